@@ -1,0 +1,37 @@
+# PYTHON=/path/to/python names an interpreter that already has Firedrake; see docs/install.md.
+# ARGS goes to the program behind a target, as in `make test ARGS="-k probes"`.
+ARGS ?=
+# Worker processes of `make test`.
+JOBS ?= 2
+BIN := .venv/bin
+
+.PHONY: help env demo test lint docs validate benchmark clean
+
+help:  ## List the targets
+	@sed -n 's/^\([a-z]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-10s %s\n", $$1, $$2}'
+
+env:  ## Make .venv; builds Firedrake first if there is none (once, 10 to 15 minutes)
+	@PYTHON="$(PYTHON)" bash scripts/make-env.sh
+
+demo: env  ## Run the rupture and wave demo
+	$(BIN)/python demos/rupture_and_wave.py $(ARGS)
+
+test: env  ## Run the tests, the MPI ones included
+	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal --durations 15 $(ARGS)
+
+lint: env  ## Check style, types and the direction of imports
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m mypy
+	$(BIN)/lint-imports
+
+docs: env  ## Build the manual into docs/_build/html
+	$(BIN)/python -m sphinx -W --keep-going -q -b html docs docs/_build/html $(ARGS)
+
+validate: env  ## Run the validation cases at full size
+	$(BIN)/python validation/run.py $(ARGS)
+
+benchmark: env  ## Time firefrac beside plain Firedrake
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+clean:  ## Remove .venv and build products; results and the Firedrake build stay
+	rm -rf .venv build dist docs/_build *.egg-info .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

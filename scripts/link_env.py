@@ -1,0 +1,114 @@
+"""Make the checkout's .venv: this checkout's firefrac on top of the running interpreter's packages.
+
+With --ours the interpreter is the cached build, and the other requirements go into it at pinned
+versions, so that a second clone finds them there. Someone's own Firedrake installation is never
+changed: what it lacks goes into .venv.
+"""
+
+import configparser
+import fcntl
+import hashlib
+import os
+import shlex
+import shutil
+import site
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+VENV = ROOT / ".venv"
+CONSTRAINTS = ROOT / "scripts" / "constraints.txt"
+SITE = VENV / "lib" / f"python{sys.version_info.major}.{sys.version_info.minor}" / "site-packages"
+#: Defaults for every process started from .venv; a variable that the user has set wins.
+DEFAULTS = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+COMMANDS = {"pytest": "pytest", "ruff": "ruff", "mypy": "mypy", "pip": "pip"}
+
+
+def requirements() -> list[str]:
+    """Everything in setup.cfg, with the extras."""
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    lists = [config["options"]["install_requires"], *config["options.extras_require"].values()]
+    return sorted({line for lines in lists for line in lines.splitlines() if line})
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def is_current(stamp: Path, text: str) -> bool:
+    return stamp.exists() and stamp.read_text() == text
+
+
+def pip_install(python: Path | str, *options: str) -> None:
+    print("Installing the Python requirements", flush=True)
+    command = [str(python), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    if subprocess.run([*command, *options, *requirements()]).returncode:
+        sys.exit("pip could not install the requirements; see above. Run make again to retry.")
+
+
+def complete_cached_build() -> None:
+    home = Path(sys.prefix).parent
+    wanted = digest(requirements(), CONSTRAINTS.read_text())
+    with open(home / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not is_current(home / "requirements.done", wanted):
+            (home / "requirements.done").unlink(missing_ok=True)
+            pip_install(sys.executable, "-c", str(CONSTRAINTS))
+            (home / "requirements.done").write_text(wanted)
+
+
+def write_command(name: str, body: str) -> None:
+    path = VENV / "bin" / name
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+
+
+def link() -> None:
+    venv.create(VENV, clear=True, symlinks=True)
+    folders = site.getsitepackages()
+    if site.ENABLE_USER_SITE:
+        folders.insert(0, site.getusersitepackages())
+    # The checkout comes first, by a relative path, so a moved or copied clone imports itself.
+    lines = [os.path.relpath(ROOT, SITE)]
+    lines += [f"import site; site.addsitedir({path!r})" for path in folders if os.path.isdir(path)]
+    lines += [f"import os; os.environ.setdefault{item!r}" for item in DEFAULTS.items()]
+    (SITE / "firefrac.pth").write_text("\n".join(lines) + "\n")
+
+    python = 'exec "$(dirname "$0")/python"'
+    for name, module in COMMANDS.items():
+        write_command(name, f'{python} -m {module} "$@"')
+    lint_imports = "from importlinter.cli import lint_imports_command as main; main()"
+    write_command("lint-imports", f'{python} -c "{lint_imports}" "$@"')
+    elsewhere = [path for path in os.get_exec_path() if Path(path).parent.name != VENV.name]
+    if mpiexec := shutil.which("mpiexec", path=os.pathsep.join(elsewhere)):
+        exports = " ".join(f'{name}="${{{name}:-{value}}}"' for name, value in DEFAULTS.items())
+        write_command("mpiexec", f'export {exports}\nexec {shlex.quote(mpiexec)} "$@"')
+
+
+def main() -> None:
+    ours = "--ours" in sys.argv[1:]
+    if ours:
+        complete_cached_build()
+    stamp = VENV / "firefrac-env.txt"
+    origin = f"{'built' if ours else 'existing'} {sys.executable}\n"
+    wanted = origin + digest(Path(__file__).read_text(), sys.version, ours or requirements()) + "\n"
+    if is_current(stamp, wanted):
+        return
+    link()
+    stamp.write_text(origin)
+    if not ours:
+        pip_install(VENV / "bin" / "python")
+    stamp.write_text(wanted)
+    print(f".venv is ready, on the Firedrake in {sys.prefix}")
+
+
+if __name__ == "__main__":
+    main()
