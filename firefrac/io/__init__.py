@@ -1,0 +1,1 @@
+"""Meshes and measurements in; histories, ParaView series, checkpoints and pictures out."""

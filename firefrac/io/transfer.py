@@ -1,0 +1,85 @@
+"""Copying fields between two copies of a mesh that are numbered and partitioned differently.
+
+A node is identified by its position and the mean centroid of its cells. The second part tells apart
+the twins on the two sides of a slit, and the quadrature points of cells that meet at a vertex.
+"""
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyop2 import op2
+
+#: Nodes are the same if they agree to this fraction of the mesh's size.
+_TOLERANCE = 1e-9
+
+
+def is_nodal(function: fd.Function) -> bool:
+    """Whether a checkpoint file can hold the field as it is."""
+    return function.ufl_element().family() != "Quadrature"
+
+
+def node_keys(space: fd.FunctionSpace) -> np.ndarray:
+    """The identity of each node that this rank owns."""
+    mesh, element = space.mesh(), space.ufl_element()
+    scalar = element.sub_elements[0] if space.value_shape else element
+    vectors = fd.VectorFunctionSpace(mesh, scalar)
+    position = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
+    coordinates = mesh.coordinates
+    centroids = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values].mean(axis=1)
+
+    # Sum over the owned cells, then send the sums at ghost nodes to their owners.
+    width = mesh.geometric_dimension
+    sums = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=width + 1))
+    terms = np.column_stack([centroids, np.ones(len(centroids))])
+    np.add.at(sums.dat.data_wo_with_halos, sums.cell_node_map().values, terms[:, None])
+    sums.dat.local_to_global_begin(op2.INC)
+    sums.dat.local_to_global_end(op2.INC)
+    summed = sums.dat.data_ro
+    return np.hstack([node_values(position), summed[:, :-1] / summed[:, -1:]])
+
+
+def node_values(function: fd.Function) -> np.ndarray:
+    """A row of values for each node that this rank owns."""
+    return function.dat.data_ro.reshape(-1, function.function_space().block_size)
+
+
+def pack(function: fd.Function) -> fd.Function:
+    """The keys and values of a cell's quadrature points, as one vector that is constant on it."""
+    space = function.function_space()
+    table = np.hstack([node_keys(space), node_values(function)])
+    points = space.cell_node_map().values
+    width = points.shape[1] * table.shape[1]
+    cellwise = fd.VectorFunctionSpace(space.mesh(), "DG", 0, dim=width)
+    packed = fd.Function(cellwise)
+    packed.dat.data[cellwise.cell_node_map().values[:, 0]] = table[points].reshape(-1, width)
+    return packed
+
+
+def unpack(packed: fd.Function, value_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The keys and the values that `pack` stored."""
+    width = 2 * packed.function_space().mesh().geometric_dimension
+    table = packed.dat.data_ro.reshape(-1, width + value_size)
+    return table[:, :width], table[:, width:]
+
+
+def look_up(
+    comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray
+) -> np.ndarray | None:
+    """The values at the wanted keys, from whichever rank has them.
+
+    All ranks get None unless the keys and the wanted keys are the same set.
+    """
+    from scipy.spatial import KDTree
+
+    box = wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)
+    boxes = np.array(comm.allgather(box))
+    low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+    tolerance = _TOLERANCE * (high - low).max() + 1e-14 * np.abs([low, high]).max()
+    inside = [((keys >= a - tolerance) & (keys <= b + tolerance)).all(axis=1) for a, b in boxes]
+    received = comm.alltoall([(keys[mask], values[mask]) for mask in inside])
+    near_keys, near_values = (np.vstack(part) for part in zip(*received, strict=True))
+    distance, nearest = KDTree(near_keys).query(wanted, distance_upper_bound=tolerance)
+    unmatched = comm.allreduce(np.count_nonzero(np.isinf(distance)))
+    if unmatched or comm.allreduce(len(keys) - len(wanted)):
+        return None
+    return near_values[nearest]

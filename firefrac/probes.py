@@ -1,0 +1,253 @@
+"""Probes: functions of the state that return one number, the same on every rank.
+
+Each works out its weights when it first sees a state, so that later calls cost microseconds. All
+but `CrackTip` are recorded on a pyadjoint tape, and can be part of a functional.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from firefrac.errors import InputError
+from firefrac.problem.places import Where, locate
+from firefrac.solvers import Integral
+
+Point = Sequence[float] | Where
+#: A probe, ready for one state. It must not hold on to that state.
+Reader = Callable[[Any], float]
+
+_FIELDS = ("displacement", "velocity", "damage")
+#: How far outside its cell a point may lie, in cell sizes, as one on a curved boundary does.
+_OUTSIDE = 0.1
+
+
+@dataclass(frozen=True)
+class _Probe:
+    _readers: WeakKeyDictionary = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False, compare=False
+    )
+
+    def __call__(self, state: Any) -> float:
+        reader = self._readers.get(state)
+        if reader is None:
+            with stop_annotating():
+                reader = self._readers[state] = self._prepare(state)
+        return reader(state)
+
+    def _prepare(self, state: Any) -> Reader:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Reaction(_Probe):
+    """The force that the supports at a place apply to the body, such as ``Reaction("top", "y")``.
+
+    It comes from the residual, with inertia, and in 2D it includes the problem's thickness.
+    """
+
+    where: Where
+    component: str
+
+    def _prepare(self, state: Any) -> Reader:
+        indices = _entries(state.displacement, _owned_nodes(state.displacement, self.where), self)
+        indices = indices[state.supported[indices]]
+        if not state.problem.mesh.comm.allreduce(len(indices)):
+            raise InputError(
+                f"{self} would always be zero: no Displacement or Velocity prescribes that "
+                "component there. Name a supported place and component."
+            )
+        return _weighted_sum("reaction", indices, np.ones(len(indices)))
+
+
+@dataclass(frozen=True)
+class PointValue(_Probe):
+    """The "displacement", "velocity" or "damage" at a point of the undeformed body.
+
+    The point is a tuple of coordinates or the name of a place. A place with several nodes gives
+    their mean. Damage takes no component.
+    """
+
+    field: str
+    point: Point
+    component: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.field, str) or self.field not in _FIELDS:
+            raise InputError(f"PointValue has no field {self.field!r}. Choose from {_FIELDS}.")
+        if self.field == "damage" and self.component is not None:
+            raise InputError("Damage is a scalar. Leave out the component of its PointValue.")
+
+    def _prepare(self, state: Any) -> Reader:
+        function = getattr(state, self.field)
+        nodes, weights = _point_weights(function, self.point)
+        indices = nodes if self.field == "damage" else _entries(function, nodes, self)
+        return _weighted_sum(self.field, indices, weights)
+
+
+@dataclass(frozen=True)
+class Opening(_Probe):
+    """A component of the displacement at `second` minus that at `first`, as a clip gauge reads it.
+
+    The points are given as for :class:`PointValue`.
+    """
+
+    first: Point
+    second: Point
+    component: str
+
+    def _prepare(self, state: Any) -> Reader:
+        u = state.displacement
+        (a, minus), (b, plus) = (_point_weights(u, point) for point in (self.first, self.second))
+        nodes, repeats = np.unique(np.concatenate([a, b]), return_inverse=True)
+        weights = np.bincount(repeats, np.concatenate([-minus, plus])).astype(float)
+        return _weighted_sum("displacement", _entries(u, nodes, self), weights)
+
+
+@dataclass(frozen=True)
+class CrackLength(_Probe):
+    """The integral of the crack model's surface density: a length in 2D and an area in 3D."""
+
+    def _prepare(self, state: Any) -> Reader:
+        integral = Integral(state.problem.crack_density(state.damage))
+        return lambda _: integral()
+
+
+@dataclass(frozen=True)
+class CrackTip(_Probe):
+    """A coordinate of the foremost node whose damage is at least `threshold`, or NaN if none is.
+
+    Foremost is farthest along `direction`, which is +x by default, or farthest from the point
+    `origin`. Nodes that are equally far are averaged.
+    """
+
+    component: str = "x"
+    _: KW_ONLY
+    direction: Sequence[float] | None = None
+    origin: Sequence[float] | None = None
+    threshold: float = 0.9
+
+    def __post_init__(self) -> None:
+        if self.direction is not None and self.origin is not None:
+            raise InputError("CrackTip takes a `direction` or an `origin`. Leave one out.")
+        if not 0 < self.threshold <= 1:
+            raise InputError(f"CrackTip needs a threshold in (0, 1], not {self.threshold}.")
+
+    def _prepare(self, state: Any) -> Reader:
+        mesh, threshold = state.problem.mesh, self.threshold
+        comm, dimension = mesh.comm, mesh.geometric_dimension
+        vectors = fd.VectorFunctionSpace(mesh, state.damage.ufl_element())
+        x = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+        x = x.reshape(-1, dimension)
+        coordinate = x[:, _axis(self, dimension)].copy()
+        if self.origin is not None:
+            reach = np.linalg.norm(x - _vector(self.origin, dimension), axis=1)
+        else:
+            along = np.eye(dimension)[0] if self.direction is None else self.direction
+            reach = x @ _vector(along, dimension)
+        scale = max(comm.allgather(np.abs(reach).max(initial=0)))
+        if scale == 0:
+            raise InputError("The direction of CrackTip is zero. Give one such as (1, 0).")
+        reach = np.round(reach / scale, 10)
+
+        def read(state: Any) -> float:
+            broken = (state.damage.dat.data_ro >= threshold).nonzero()[0]
+            best, total, count = -np.inf, 0.0, 0
+            if len(broken):
+                reached = reach[broken]
+                best = float(reached[reached.argmax()])
+                tips = coordinate[broken[reached == best]].tolist()
+                total, count = sum(tips), len(tips)
+            if comm.size > 1:
+                parts = comm.allgather((best, total, count))
+                best = max(parts)[0]
+                total, count = (sum(part[k] for part in parts if part[0] == best) for k in (1, 2))
+            return total / count if count else np.nan
+
+        return read
+
+
+def _weighted_sum(name: str, indices: np.ndarray, weights: np.ndarray) -> Reader:
+    return lambda state: state.weigh(getattr(state, name), indices, weights)
+
+
+def _axis(probe: Any, dimension: int) -> int:
+    letters = list("xyz"[:dimension])
+    if probe.component not in letters:
+        raise InputError(f"{probe} needs one of the components {letters}.")
+    return letters.index(probe.component)
+
+
+def _entries(function: Any, nodes: np.ndarray, probe: Any) -> np.ndarray:
+    """Where a probe's component of some nodes is, in a vector field's flattened values."""
+    size = function.function_space().block_size
+    return nodes * size + _axis(probe, size)
+
+
+def _vector(values: Any, dimension: int) -> np.ndarray:
+    try:
+        vector = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        vector = np.empty(0)
+    if vector.shape != (dimension,) or not np.isfinite(vector).all():
+        raise InputError(f"The mesh needs {dimension} finite coordinates here, not {values!r}.")
+    return vector
+
+
+def _owned_nodes(function: Any, where: Where) -> np.ndarray:
+    space = function.function_space()
+    nodes = locate(space.mesh(), where).nodes(space)
+    return nodes[nodes < space.node_set.size]
+
+
+def _point_weights(function: Any, point: Any) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's nodes and weights in the sum that gives a field's value at a point."""
+    space = function.function_space()
+    comm = space.mesh().comm
+    if not isinstance(point, tuple | list | np.ndarray) or any(isinstance(p, str) for p in point):
+        nodes = _owned_nodes(function, point)
+        count = comm.allreduce(len(nodes))
+        if count == 0:
+            raise InputError(f"The place {point!r} holds no node of the field. Give coordinates.")
+        return nodes, np.full(len(nodes), 1 / count)
+
+    x = _vector(point, space.mesh().geometric_dimension)
+    found = [cell for cells in comm.allgather(_cells_around(space, x)) for cell in cells]
+    if not found:
+        raise InputError(f"The point {point} lies outside the mesh. Check it, and its units.")
+    distance, weights = min(found, key=lambda cell: cell[0])
+    for other_distance, other in found:
+        agree = all(abs(weight - other.get(node, 0)) < 1e-6 for node, weight in weights.items())
+        if other_distance < distance + 1e-9 and not agree:
+            raise InputError(
+                f"The point {point} lies on a slit, where a field has two values. Move it a "
+                "little to one side, or use a named point."
+            )
+    first = sum(comm.allgather(space.node_set.size)[: comm.rank])
+    mine = [node for node in weights if first <= node < first + space.node_set.size]
+    return np.array(mine, dtype=int) - first, np.array(
+        [weights[node] for node in mine], dtype=float
+    )
+
+
+def _cells_around(space: Any, x: np.ndarray) -> list[tuple[float, dict[int, float]]]:
+    """For each local cell at a point: its distance, and the basis there by global node number."""
+    mesh, element = space.mesh(), space.finat_element
+    basis = getattr(element, "base_element", element).fiat_equivalent
+    numbers = space.dof_dset.lgmap.block_indices
+    found, seen = [], [-1]
+    while True:
+        cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(
+            x[None], cells_ignore=[seen]
+        )
+        if cells[0] < 0 or distances[0] > _OUTSIDE:
+            return found
+        seen.append(cells[0])
+        (values,) = basis.tabulate(0, reference).values()
+        nodes = numbers[space.cell_node_map().values_with_halo[cells[0]]]
+        weights = dict(zip(nodes.tolist(), values[:, 0].tolist(), strict=True))
+        found.append((float(distances[0]), weights))

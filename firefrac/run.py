@@ -1,0 +1,275 @@
+"""The time loop, with probes, progress, output and checkpoints."""
+
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+from tqdm import tqdm
+
+from firefrac.errors import ConvergenceError, InputError
+from firefrac.io import checkpoints
+from firefrac.io.clock import CHECKPOINT, ROWS, STOP, Clock, deliver
+from firefrac.io.history import History
+from firefrac.io.output import Output
+from firefrac.parallel import Ranks
+
+Probe = Callable[[Any], float]
+
+
+def run(
+    scheme: Any,
+    until: float,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    probes: Mapping[str, Probe] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    frames: int = 50,
+    deformed: float = 0.0,
+    checkpoint_every: float = 600.0,
+    wall_time: float | None = None,
+    progress: bool = True,
+) -> History:
+    """Advance a scheme to the time `until`, and return the history of its ledger and probes.
+
+    Args:
+        scheme: A time scheme, such as ``Staggered(problem, dt=1e-7)``.
+        until: The final time.
+        output: A folder for the ParaView series, ``history.csv``, pictures and checkpoints.
+        probes: Further columns by name. Each is a function of the state that returns a number.
+        overwrite: Replace a result that is already in `output`.
+        resume: Continue from the newest checkpoint in `output`, or start if it holds no result.
+        frames: The series gets the initial state and this many more, evenly spaced in time.
+        deformed: The picture of the crack is moved by this multiple of the displacement.
+        checkpoint_every: Seconds of wall-clock time between checkpoints.
+        wall_time: Seconds after which to save and return early, with ``history.stopped`` set.
+        progress: Print the problem's report and a progress bar.
+
+    Raises:
+        ConvergenceError: A step failed. The last good state is saved first, and the error's
+            ``history`` attribute holds the rows up to it.
+    """
+    probes = {} if probes is None else probes
+    if not hasattr(scheme, "steps"):
+        raise InputError(
+            f"`run` takes a scheme, not a {type(scheme).__name__}: "
+            "write `run(Staggered(problem, dt=...), until=...)`."
+        )
+    _check_probes(probes)
+    _check_output(output, overwrite, resume, frames)
+    wall_time = math.inf if wall_time is None else wall_time
+    _check_number("until", until)
+    _check_number("deformed", deformed)
+    _check_number("checkpoint_every", checkpoint_every, lowest=0, finite=False)
+    _check_number("wall_time", wall_time, lowest=0, finite=False)
+    clock = Clock(checkpoint_every, wall_time)
+
+    with ExitStack() as stack:
+        ranks = stack.enter_context(Ranks(scheme.problem.mesh.comm))
+        loop = _Loop(scheme, float(until), dict(probes), ranks, clock, frames, progress)
+        if output is None:
+            loop.start(None)
+            loop.advance()
+            return loop.history
+
+        folder = Output(Path(output).expanduser(), scheme, ranks)
+        stack.enter_context(closing(folder))
+        stack.enter_context(clock)
+        loop.start(folder.claim(overwrite, resume))
+        loop.advance_with(folder, deformed)
+        received = ranks.largest(clock.signal)
+    if received:
+        deliver(received)
+    return loop.history
+
+
+@dataclass
+class _Loop:
+    scheme: Any
+    until: float
+    probes: dict[str, Probe]
+    ranks: Ranks
+    clock: Clock
+    frames: int
+    progress: bool
+
+    def start(self, checkpoint: checkpoints.Checkpoint | None) -> None:
+        """Make the first row, or take state and history from a checkpoint. No file changes."""
+        self.ranks.together(self.scheme.begin)
+        with stop_annotating():
+            own = self.ranks.together(self.scheme.record)
+            if taken := [name for name in self.probes if name in own]:
+                raise InputError(
+                    f"The history has a column {taken[0]!r} already. Rename the probe."
+                )
+            self.history = History([*own, *self.probes])
+            if checkpoint is None:
+                _check_number("until", self.until, lowest=self.scheme.state.time)
+                self._record()
+            else:
+                self._resume(checkpoint)
+            if self.progress:
+                report = self.ranks.together(self.scheme.problem.report)
+                self._say(report)
+
+    def _resume(self, checkpoint: checkpoints.Checkpoint) -> None:
+        time, columns = checkpoint.manifest["time"], checkpoint.manifest["columns"]
+        if self.until < time:
+            raise InputError(
+                f"The run in {checkpoint.folder.parents[1]} has already reached t = {time:g}. "
+                "Give a later `until`, or read its results with `load_results`."
+            )
+        saved = checkpoints.read(checkpoint, self.scheme)
+        if changed := sorted(set(columns) ^ set(self.history)):
+            raise InputError(
+                f"This run and the one in {checkpoint.folder.parents[1]} differ in the columns "
+                f"{changed}. Resume with the same `probes`."
+            )
+        self.history = self.ranks.together(checkpoint.history)
+        checkpoints.restore(checkpoint, self.scheme, saved)
+        if self.progress:
+            self._say(f"Resuming at t = {time:g}, after {self.history.rows - 1} steps.")
+
+    def _say(self, text: str) -> None:
+        if self.ranks.is_root:
+            print(text, flush=True)
+
+    def _record(self) -> None:
+        row = dict(self.ranks.together(self.scheme.record))
+        for name, probe in self.probes.items():
+            row[name] = self.ranks.together(_measure, name, probe, self.scheme.state)
+        self.history.append(row)
+        self.time = row["time"]
+
+    def advance(self, after_step: Callable[[int], None] = lambda due: None) -> None:
+        """Take steps up to the final time, or until something says stop."""
+        state, ranks = self.scheme.state, self.ranks
+        start = self.history["time"][0]
+        self.time = state.time
+        if state.time >= self.until:
+            return
+        steps: Iterator[Any] = self.scheme.steps(self.until)
+        with self._bar(state.time - start, self.until - start) as bar:
+            try:
+                while ranks.together(next, steps, None) is not None:
+                    with stop_annotating():
+                        self._record()
+                        due = ranks.largest(self.clock.due())
+                        after_step(due)
+                    if not bar.disable:
+                        bar.postfix = f"t = {state.time:.4g}, step {self.history.rows - 1}"
+                        bar.update(min(state.time - start, bar.total) - bar.n)
+                    if due >= STOP and state.time < self.until:
+                        name = signal.Signals(due - STOP).name if due > STOP else "wall time"
+                        self.history.stopped = name
+                        return
+            except ConvergenceError as error:
+                self.history.stopped = "failed step"
+                error.history = self.history  # type: ignore[attr-defined]
+                raise
+
+    def _bar(self, done: float, total: float) -> tqdm:
+        return tqdm(
+            initial=done,
+            total=total,
+            disable=not (self.progress and self.ranks.is_root),
+            miniters=0,
+            mininterval=0.2 if sys.stderr.isatty() else 5,
+            smoothing=0.05,
+            bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
+        )
+
+    def advance_with(self, output: Output, deformed: float) -> None:
+        """Advance, and keep the output folder in step."""
+        state = self.scheme.state
+        start = self.history["time"][0]
+
+        def frame_number() -> int:
+            fraction = (state.time - start) / (self.until - start) if self.until > start else 1
+            return math.floor(fraction * self.frames + 1e-9)
+
+        def after_step(due: int) -> None:
+            nonlocal last_frame
+            if (frame := frame_number()) > last_frame:
+                last_frame = frame
+                output.write_frame()
+            if due in (ROWS, CHECKPOINT):
+                (output.write_rows if due == ROWS else output.write_checkpoint)()
+                self.clock.done(due)
+
+        def finish() -> None:
+            with stop_annotating():
+                output.finish(list(self.probes), deformed)
+            if self.history.stopped:
+                self._say(
+                    f"Stopped at t = {state.time:g} ({self.history.stopped}). The state is saved "
+                    f"in {output.folder}; run again with resume=True to continue."
+                )
+
+        last_frame = frame_number()
+        with stop_annotating():
+            output.start(self.history)
+        try:
+            self.advance(after_step)
+        except Exception as error:
+            # After a failed probe the state is a step ahead of the rows, and cannot be saved.
+            if isinstance(error, ConvergenceError) and state.time == self.time:
+                finish()
+            else:
+                output.rescue_rows()
+            raise
+        finish()
+
+
+def _measure(name: str, probe: Probe, state: Any) -> float:
+    try:
+        value = probe(state)
+    except Exception as error:
+        error.add_note(f"It came from the probe {name!r} at t = {state.time:g}.")
+        raise
+    if isinstance(value, float):
+        return float(value)
+    number = np.asarray(value)
+    if number.size != 1 or number.dtype.kind not in "biuf":
+        raise InputError(
+            f"The probe {name!r} returned a {type(value).__name__} that is not one real number. "
+            "Use one probe for each component, and assemble a form before returning it."
+        )
+    return float(number.item())
+
+
+def _check_probes(probes: Mapping[str, Probe]) -> None:
+    example = '`probes={"force": Reaction("top", "y")}`'
+    if not isinstance(probes, Mapping):
+        raise InputError(f"`probes` is a dict from column names to probes, as in {example}.")
+    for name, probe in probes.items():
+        if not (isinstance(name, str) and name.strip()):
+            raise InputError(f"A probe needs some text as its name, as in {example}, not {name!r}.")
+        if not callable(probe):
+            raise InputError(f"The probe {name!r} must be a function of the state, not {probe!r}.")
+
+
+def _check_output(output: object, overwrite: bool, resume: bool, frames: int) -> None:
+    if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
+        raise InputError(f"`output` must be the name of a folder, not {output!r}.")
+    if resume and output is None:
+        raise InputError("`resume=True` needs the `output` folder of the run to continue.")
+    if resume and overwrite:
+        raise InputError("`resume` continues a result and `overwrite` replaces it. Choose one.")
+    if not isinstance(frames, Integral) or frames < 1:
+        raise InputError(f"`frames` must be a whole number of at least 1, not {frames!r}.")
+
+
+def _check_number(name: str, value: Any, lowest: float = -math.inf, finite: bool = True) -> None:
+    if not isinstance(value, Real) or not float(value) >= lowest or (finite and math.isinf(value)):
+        bound = f" of at least {lowest:g}" if lowest > -math.inf else ""
+        raise InputError(f"`{name}` must be a {'finite ' * finite}number{bound}, not {value!r}.")
