@@ -1,0 +1,123 @@
+"""Read Gmsh's mesh files and geometry scripts."""
+
+import pickle
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from firefrac.errors import InputError
+from firefrac.io.meshes.meshio_files import convert, load
+from firefrac.io.meshes.raw import Block, Group, RawMesh
+from firefrac.io.text import decode
+
+_SHAPES = {
+    "Point": "vertex",
+    "Line": "line",
+    "Triangle": "triangle",
+    "Quadrilateral": "quad",
+    "Tetrahedron": "tetra",
+    "Pyramid": "pyramid",
+    "Prism": "wedge",
+    "Hexahedron": "hexahedron",
+}
+_HEADER = re.compile(rb"\$MeshFormat\s+(\d)\S*\s+([01])")
+_NAMES = re.compile(rb"\$PhysicalNames\s(.*?)\$EndPhysicalNames\s*", re.DOTALL)
+_NAME = re.compile(r'^\s*(\d)\s+-?(\d+)\s+"(.*)"', re.MULTILINE)
+
+
+def read_msh(file: Path, encoding: str | None) -> RawMesh:
+    """Read format 2 or 4, ASCII or binary."""
+    data = file.read_bytes()
+    header = _HEADER.search(data)
+    if header is None or header[2] == b"0":
+        if data.lstrip().startswith(b"("):
+            return convert(load(file, "ansys"), None)
+        text = decode(data, encoding)
+        data, encoding = re.sub(r"\s*\n\s*", "\n", text + "\n").encode(), "utf-8"
+        header = _HEADER.search(data)
+    if header is None:
+        raise InputError("It has no $MeshFormat section. Save it from Gmsh in format 4.1 or 2.2.")
+    data = data[header.start() :]
+    if b"$EndElements" not in data:
+        raise InputError("It ends before $EndElements, so it is cut short. Save or copy it again.")
+
+    # The names are taken out first: neither library reads every encoding or repeated names.
+    names = {}
+    if section := _NAMES.search(data):
+        lines = _NAME.findall(decode(section[1], encoding))
+        names = {(int(dim), int(tag)): name for dim, tag, name in lines}
+        data = data[: section.start()] + data[section.end() :]
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh.msh")
+        copy.write_bytes(data)
+        # Format 2 tags each element, and Gmsh would spread a tag over the element's whole entity.
+        raw = convert(load(copy, "gmsh"), None) if header[1] == b"2" else run_gmsh(copy)
+
+    groups = [replace(g, name=names.pop((g.dim, g.tag or 0), None)) for g in raw.groups]
+    if names and not groups:
+        raise InputError(
+            "It names physical groups, but no element is in one. Gmsh writes format 2.2 like "
+            "that with Mesh.SaveAll = 1. Save without that option, or in format 4.1."
+        )
+    groups += [Group(dim, tag, name, []) for (dim, tag), name in names.items()]
+    return replace(raw, groups=groups)
+
+
+def read_geo(file: Path, encoding: str | None) -> RawMesh:
+    """Run a geometry script and mesh it."""
+    data = file.read_bytes()
+    text = decode(data, encoding)
+    if text.encode() == data.replace(b"\r\n", b"\n"):
+        return run_gmsh(file.resolve())
+    # Gmsh reads only UTF-8. The copy is elsewhere, so the files that it includes need full paths.
+    text = re.sub(
+        r'\b(Include|Merge|ShapeFromFile\s*\()\s*"([^"]+)"',
+        lambda match: f'{match[1]} "{file.resolve().parent / match[2]}"',
+        text,
+    )
+    return mesh_script(text)
+
+
+def mesh_script(text: str) -> RawMesh:
+    """Mesh a geometry given in Gmsh's language."""
+    with TemporaryDirectory() as folder:
+        script = Path(folder, "geometry.geo")
+        script.write_text(text + "\n", encoding="utf-8")
+        return run_gmsh(script)
+
+
+def run_gmsh(file: Path) -> RawMesh:
+    """Have Gmsh open a file, in a process of its own."""
+    with TemporaryDirectory() as folder:
+        target = Path(folder, "mesh.pickle")
+        worker = Path(__file__).with_name("gmsh_worker.py")
+        process = subprocess.run(
+            [sys.executable, worker, file, target], stdin=subprocess.DEVNULL, capture_output=True
+        )
+        if process.returncode != 0 or not target.exists():
+            lines = process.stderr.decode(errors="replace").strip().splitlines()
+            cause = " ".join(dict.fromkeys(lines[:2] + lines[-1:])) or (
+                "it crashed" if process.returncode else "the script has an Exit command"
+            )
+            raise InputError(f"Gmsh stopped: {cause}. Open the file in Gmsh and correct it.")
+        numbers, points, elements, physical = pickle.loads(target.read_bytes())
+
+    order = np.argsort(numbers)
+    numbers, points = numbers[order], points[order]
+    blocks = {
+        entity: [
+            Block(_SHAPES[name.split()[0]], np.searchsorted(numbers, nodes))
+            for name, nodes in found
+        ]
+        for entity, found in elements.items()
+    }
+    groups = [
+        Group(dim, tag, name or None, [b for e in entities for b in blocks.get((dim, abs(e)), [])])
+        for (dim, tag), (name, entities) in physical.items()
+    ]
+    return RawMesh(points, [block for found in blocks.values() for block in found], groups)

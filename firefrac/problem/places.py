@@ -1,0 +1,202 @@
+"""Find the part of a mesh that a name, a tag or a predicate stands for."""
+
+import difflib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+from ufl.core.expr import Expr
+
+from firefrac.errors import InputError
+from firefrac.problem import tags
+
+Predicate: TypeAlias = Callable[[np.ndarray], Any]
+#: A physical name, an integer tag, a predicate on node coordinates, or a list of these.
+Where: TypeAlias = str | int | Predicate | Sequence[str | int | Predicate]
+
+_SEARCH_ORDER = {
+    "facets": ("facets", "edges", "points", "cells"),
+    "cells": ("cells", "facets", "edges", "points"),
+}
+_MOST_LISTED = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A part of a mesh, as found by :func:`locate`. Its attributes are the same on every rank."""
+
+    #: Subdomain ids for ``dx``, which cover each cell once.
+    cells: tuple[int, ...]
+    #: Subdomain ids for ``ds``, which cover each facet once.
+    exterior_facets: tuple[int, ...]
+    #: Subdomain ids for ``dS``, which cover each facet once.
+    interior_facets: tuple[int, ...]
+    #: Whether it includes points, 3D edges, bare node sets or a predicate: parts with no measure.
+    has_points: bool
+    _topology: Any = field(repr=False)
+    _closure: np.ndarray = field(repr=False)
+    _predicates: tuple[Predicate, ...] = field(repr=False)
+
+    def nodes(self, space: Any) -> np.ndarray:
+        """Return the nodes of a Lagrange space in the closure of the place. Collective.
+
+        They are sorted local numbers, owned and ghost, which index ``dat.data_with_halos``.
+        """
+        if space.mesh().topology is not self._topology:
+            raise InputError(
+                "The function space is on another mesh than the place. Build both on one mesh."
+            )
+        plex, section = self._topology.topology_dm, space.global_numbering
+        nodes: list[int] = []
+        for dim, entities in space.finat_element.entity_dofs().items():
+            if count := len(entities[0]):
+                depth = sum(dim) if isinstance(dim, tuple) else dim
+                start, end = plex.getDepthStratum(depth)
+                points = self._closure[(start <= self._closure) & (self._closure < end)]
+                nodes += [section.getOffset(p) + i for p in points.tolist() for i in range(count)]
+        for predicate in self._predicates:
+            nodes += _nodes_where(predicate, space.mesh(), space.ufl_element().degree()).tolist()
+        return np.unique(np.array(nodes, dtype=PETSc.IntType))
+
+
+def locate(mesh: Any, where: Where, prefer: str = "facets") -> Place:
+    """Return the place that ``where`` stands for. Collective.
+
+    ``where`` is a physical name, an integer tag, ``"on_boundary"``, a predicate on node
+    coordinates of shape (dim, n) such as ``lambda x: x[0] < 1e-9``, or a list of these.
+    ``prefer`` is ``"facets"`` or ``"cells"`` and settles a tag or name that exists for both.
+    """
+    if prefer not in _SEARCH_ORDER:
+        raise InputError(f'prefer is {prefer!r}. Use "facets" or "cells".')
+    if mesh.extruded:
+        raise InputError("Extruded meshes are not supported. Use a mesh of tetrahedra.")
+    items: list[Any] = list(where) if isinstance(where, list | tuple | np.ndarray) else [where]
+    if not items:
+        raise InputError("An empty list of places selects nothing. Give a name or a tag.")
+
+    topology, plex = mesh.topology, mesh.topology_dm
+    names = tags.read_names(plex)
+    known = {
+        kind: [tag for tag in tags.read_tags(mesh, kind) if tag < tags.FIRST_RESERVED_TAG]
+        for kind in tags.LABELS
+    }
+    points = {kind: np.empty(0, dtype=PETSc.IntType) for kind in tags.LABELS}
+    predicates = []
+    has_points = False
+    for item in items:
+        if callable(item) and not isinstance(item, Expr):
+            _check_predicate(item, mesh)
+            predicates.append(item)
+            has_points = True
+        elif isinstance(item, str) and item == "on_boundary" and item not in names:
+            _check_not_empty(mesh, item, len(topology.exterior_facets.facets))
+            points["facets"] = np.union1d(points["facets"], topology.exterior_facets.facets)
+        else:
+            count = 0
+            for kind, tag in _look_up(item, prefer, names, known):
+                found = tags.tagged_points(plex, kind, tag)
+                points[kind] = np.union1d(points[kind], found)
+                has_points |= kind in ("edges", "points")
+                count += len(found)
+            _check_not_empty(mesh, item, count)
+
+    all_cells = np.arange(*plex.getHeightStratum(0))
+    exterior, interior = topology.exterior_facets.facets, topology.interior_facets.facets
+    return Place(
+        cells=tags.subdomain_ids(mesh, "cells", all_cells, points["cells"]),
+        exterior_facets=tags.subdomain_ids(mesh, "facets", exterior, points["facets"]),
+        interior_facets=tags.subdomain_ids(mesh, "facets", interior, points["facets"]),
+        has_points=has_points,
+        _topology=topology,
+        _closure=tags.closure(plex, np.concatenate(list(points.values()))),
+        _predicates=tuple(predicates),
+    )
+
+
+def _look_up(
+    item: Any, prefer: str, names: dict[str, list[tuple[str, int]]], known: dict[str, list[int]]
+) -> list[tuple[str, int]]:
+    """Return the (kind, tag) pairs of one name or tag."""
+    hint = ""
+    if isinstance(item, str):
+        if groups := names.get(tags.normalise(item)):
+            preferred = [group for group in groups if (group[0] == "cells") == (prefer == "cells")]
+            return preferred or groups
+        folded = {name.casefold(): name for name in [*names, "on_boundary"]}
+        if near := difflib.get_close_matches(item.casefold(), folded, n=1):
+            hint = f" Did you mean {folded[near[0]]!r}?"
+        elif item.strip().isdecimal():
+            hint = f" Write a tag without quotes: {item}."
+    elif isinstance(item, Integral) and not isinstance(item, bool):
+        for kind in _SEARCH_ORDER[prefer]:
+            if item in known[kind]:
+                return [(kind, int(item))]
+    else:
+        raise InputError(
+            f"{item!r} is not a place. Give a name, an integer tag, a function of the "
+            "coordinates such as lambda x: x[0] < 1e-9, or a list of these."
+        )
+    listed_names = (
+        f"Known names: {_listed(sorted(names))}."
+        if names
+        else "The mesh has no names; read_mesh keeps those of a file."
+    )
+    listed_tags = "; ".join(f"{kind} {_listed(found)}" for kind, found in known.items() if found)
+    raise InputError(
+        f"The mesh has no place {item!r}.{hint} {listed_names} Known tags: {listed_tags or 'none'}."
+    )
+
+
+def _listed(items: Sequence[str | int]) -> str:
+    more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(map(repr, items[:_MOST_LISTED])) + more
+
+
+def _check_not_empty(mesh: Any, item: str | int, count: int) -> None:
+    if not any(mesh.comm.allgather(count)):
+        raise InputError(
+            f"The place {item!r} selects nothing: it is empty or not attached to the cells. "
+            "In Gmsh, embed a point or curve in its surface (Point{1} In Surface{1};)."
+        )
+
+
+def _check_predicate(predicate: Predicate, mesh: Any) -> None:
+    for degree in (1, 2):
+        if any(mesh.comm.allgather(len(_nodes_where(predicate, mesh, degree)))):
+            return
+    x = mesh.coordinates.dat.data_ro
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    raise InputError(
+        f"The function that gives a place selects nothing. The mesh spans {low} to {high}; "
+        "check the units, and compare coordinates with a tolerance."
+    )
+
+
+def _nodes_where(predicate: Predicate, mesh: Any, degree: int) -> np.ndarray:
+    """Return the nodes of the Lagrange space of a degree at which a predicate holds."""
+    space = fd.VectorFunctionSpace(mesh, "Lagrange", degree)
+    coordinates = mesh.coordinates
+    if coordinates.ufl_element() != space.ufl_element():
+        with stop_annotating():
+            coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    x = coordinates.dat.data_ro_with_halos.reshape(-1, space.value_size).T.copy()
+    failure = None
+    try:
+        holds = np.asarray(predicate(x))
+        if holds.dtype != bool or holds.shape not in ((), x.shape[1:]):
+            failure = f"returned {holds.dtype} values of shape {holds.shape}"
+    except Exception as error:
+        failure = f"raised {type(error).__name__}: {error}"
+    if failures := [text for text in mesh.comm.allgather(failure) if text]:
+        raise InputError(
+            f"The function that gives a place {failures[0]}. It gets an array of shape (dim, n) "
+            "and must return n booleans; join conditions with & and |, as in "
+            "lambda x: (x[0] < 1) & (x[1] > 0)."
+        )
+    return np.flatnonzero(np.broadcast_to(holds, x.shape[1:]))
