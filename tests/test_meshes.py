@@ -7,6 +7,7 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
+from test_meshes_abaqus import PART
 
 from firefrac.errors import InputError
 from firefrac.io.meshes import read_mesh
@@ -139,6 +140,12 @@ def test_two_ranks_and_checkpoints(shared_tmp_path):
     for comm in (fd.COMM_WORLD, fd.COMM_SELF):
         with fd.CheckpointFile(checkpoint, "r", comm=comm) as saved:
             check_plate(saved.load_mesh("plate"))
+
+    abaqus = shared_tmp_path / f"rank{mesh.comm.rank}.inp"
+    abaqus.write_text(PART if mesh.comm.rank == 0 else "", encoding="utf-8")
+    sets = read_mesh(abaqus)
+    assert measures(sets, ["Bottom", "Corner", "Soft"]) == [1, 3, 0]
+    assert points(sets, "Pin") == [[2, 1]]
 
     with pytest.raises(InputError, match="Did you mean 'joint'.*'all'.*'pin'.*facets 1, 2, 3, 4"):
         locate(mesh, "Joints")

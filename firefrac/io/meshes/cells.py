@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -175,7 +176,7 @@ def _check_conforming(points: np.ndarray, vertices: np.ndarray, shape: str) -> N
     _refuse(crowded, points[vertices], "overlap: more than two share a facet")
 
 
-def _refuse(bad: np.ndarray, corners: np.ndarray, cause: str) -> None:
+def _refuse(bad: Any, corners: np.ndarray, cause: str) -> None:
     if bad.any():
         raise InputError(
             f"{bad.sum()} of its cells {cause}. The first is near "

@@ -47,7 +47,7 @@ def mesh_outline(outline: Outline, sizes: Sizes) -> RawMesh:
     """Return triangles with the named edges and points, and the region "body"."""
     # Gmsh's tolerances are absolute, so it gets the same numbers whatever the unit.
     unit = float(np.ptp([corner for corner, _ in outline.corners], axis=0).max())
-    raw = mesh_script(_geometry(outline, unit) + _size_field(sizes, unit))
+    raw = mesh_script(_geometry(outline, unit) + _size_field(outline, sizes, unit))
     raw = replace(raw, points=unit * raw.points[:, :2])
     return _cut(raw, *outline.slit, outline.mouths) if outline.slit else raw
 
@@ -68,11 +68,9 @@ def _geometry(outline: Outline, unit: float) -> str:
 
     edges = pairwise([*outline.corners, outline.corners[0]])
     loops = [[curve("Line", [a, b], names) for (a, names), (b, _) in edges]]
-    arcs = []
     for name, ((x, y), r) in outline.holes.items():
         rim = [(x + r, y), (x, y + r), (x - r, y), (x, y - r), (x + r, y)]
         loops.append([curve("Circle", [a, (x, y), b], [name]) for a, b in pairwise(rim)])
-        arcs += loops[-1]
     slit = curve("Line", outline.slit, ["notch"]) if outline.slit else None
 
     lines = [f"Point({number}) = {{{x}}};" for x, number in numbers.items()] + curves
@@ -80,8 +78,6 @@ def _geometry(outline: Outline, unit: float) -> str:
     lines.append(f"Plane Surface(1) = {{1:{len(loops)}}};")
     if slit:
         lines.append(f"Curve{{{slit}}} In Surface{{1}};")
-    if arcs:
-        lines.append("Mesh.MeshSizeFromCurvature = 32;")
     lines += [f'Physical Curve("{name}") = {_braces(found)};' for name, found in named.items()]
     lines += [f'Physical Point("{name}") = {{{point(x)}}};' for name, x in outline.points.items()]
     return "\n".join([*lines, 'Physical Surface("body") = {1};\n'])
@@ -91,7 +87,7 @@ def _braces(numbers: Sequence[int]) -> str:
     return "{" + ", ".join(map(str, numbers)) + "}"
 
 
-def _size_field(sizes: Sizes, unit: float) -> str:
+def _size_field(outline: Outline, sizes: Sizes, unit: float) -> str:
     def number(value: float) -> str:
         return f"({round(value, 12) + 0.0:.12f})"
 
@@ -119,6 +115,9 @@ def _size_field(sizes: Sizes, unit: float) -> str:
 
     size, fine = number(sizes.size / unit), number(sizes.fine / unit)
     formulas = [size] + [f"{fine}+{_GRADING}*max(0,{distance})" for distance in distances]
+    for (x, y), radius in outline.holes.values():
+        rim = f"sqrt((x-{number(x / unit)})^2+(y-{number(y / unit)})^2)-{number(radius / unit)}"
+        formulas.append(f"{number(radius / unit / 5)}+{_GRADING}*abs({rim})")
     lines = [f'Field[{i}] = MathEval; Field[{i}].F = "{f}";' for i, f in enumerate(formulas, 2)]
     return "\n".join(
         [
