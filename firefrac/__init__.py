@@ -1,0 +1,49 @@
+"""Dynamic damage and phase-field fracture on Firedrake."""
+
+from firefrac._installation import require_firedrake
+
+require_firedrake()
+
+import firedrake as _firedrake  # noqa: F401 (it must set up PETSc and MPI before anything else)
+
+from firefrac import specimens
+from firefrac.errors import ConvergenceError, InputError
+from firefrac.io.curves import Curve, read_curve
+from firefrac.io.history import History
+from firefrac.io.meshes import read_mesh
+from firefrac.io.results import load_results
+from firefrac.materials.cracks import AT1, AT2, BulkDamage, Cohesive, PhaseField
+from firefrac.materials.degradation import CubicDegradation, ExponentialDegradation
+from firefrac.materials.dissipation import (
+    CoupledCriterion,
+    Creep,
+    Healing,
+    KelvinVoigt,
+    ModeMixity,
+    Plasticity,
+)
+from firefrac.materials.elasticity import Anisotropic, Isotropic, StoredEnergy
+from firefrac.materials.finite import Hyperelastic, NeoHookean
+from firefrac.materials.material import Material
+from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
+from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
+from firefrac.problem.conditions import BodyForce, Displacement, Intact, Precrack, Traction, Velocity
+from firefrac.problem.problem import Problem
+from firefrac.run import run
+from firefrac.schemes.explicit import Explicit
+from firefrac.schemes.monolithic import Monolithic
+from firefrac.schemes.quasistatic import QuasiStatic
+from firefrac.schemes.staggered import Staggered
+from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigrid
+
+__all__ = [
+    "AT1", "AT2", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "ConvergenceError",
+    "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation", "Curve",
+    "Displacement", "Explicit", "ExponentialDegradation", "Healing", "History", "Hyperelastic",
+    "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "ModeMixity", "ModeSensitive",
+    "Monolithic", "NeoHookean", "NonlocalGradient", "Opening", "PhaseField", "Plasticity",
+    "PointValue", "Precrack", "Problem", "QuasiStatic", "Reaction", "SecondGradient", "Spectral",
+    "Staggered", "StoredEnergy", "Traction", "Velocity", "VolDev", "direct", "fieldsplit", "jacobi",
+    "load_results", "merge", "multigrid", "read_curve", "read_mesh", "run", "specimens",
+]  # fmt: skip

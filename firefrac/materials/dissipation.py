@@ -1,0 +1,115 @@
+"""Viscosity, plasticity, and the resistance to damage and to healing."""
+
+from dataclasses import dataclass
+
+import ufl
+
+from firefrac.materials import tensors
+from firefrac.materials.degradation import Degradation
+from firefrac.materials.parameters import (
+    Checked,
+    Expr,
+    Parameter,
+    is_function,
+    non_negative,
+    positive,
+)
+
+
+@dataclass(frozen=True)
+class KelvinVoigt(Checked):
+    """The viscous stress (D₀ + χ g(d) C) ė, on the elastic strain rate.
+
+    χ is the `relaxation_time`. D₀ has the `bulk` and `shear` viscosities K_KV and G_KV, which damage
+    leaves alone unless they are given as functions of the damage.
+    """
+
+    relaxation_time: Parameter = non_negative(0.0)
+    bulk: Parameter = non_negative(0.0, functions=True)
+    shear: Parameter = non_negative(0.0, functions=True)
+
+    def potential(self, rate: Expr, damage: Expr, elastic: Expr) -> Expr:
+        """Half the dissipated power. `elastic` is ½ g(d) C ė:ė."""
+        K, G = (v(damage) if is_function(v) else v for v in (self.bulk, self.shear))
+        own = K / 2 * tensors.trace(rate) ** 2 + G * tensors.deviator_square(rate)
+        return self.relaxation_time * elastic + own
+
+
+@dataclass(frozen=True)
+class Plasticity(Checked):
+    """A trace-free plastic strain π that stores ½H|π|² + ½κ₁|∇π|².
+
+    It flows where |dev σ - Hπ| reaches σ_Y, the `yield_stress` times `degradation`(d), with the
+    dissipation potential σ_Y|π̇| + ½G_NH|π̇|². H is the `hardening`, G_NH the `viscosity` and κ₁ the
+    `gradient`. Norms are those of Frobenius, so the uniaxial yield stress is √(3/2) σ_Y.
+    """
+
+    yield_stress: Parameter = non_negative()
+    hardening: Parameter = non_negative(0.0)
+    viscosity: Parameter = non_negative(0.0)
+    gradient: Parameter = non_negative(0.0)
+    degradation: Degradation | None = None
+
+    def limit(self, damage: Expr) -> Expr:
+        return self.yield_stress * (self.degradation(damage) if self.degradation else 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Creep(Plasticity):
+    """A dashpot G_NH in series with the shear spring: Jeffreys' model when with `KelvinVoigt`."""
+
+    yield_stress: Parameter = non_negative(0.0)
+    viscosity: Parameter = positive()
+
+
+@dataclass(frozen=True)
+class Healing(Checked):
+    """Damage falls at the rate ⟨driving force - `threshold`⟩₊/`viscosity`."""
+
+    viscosity: Parameter = positive()
+    threshold: Parameter = non_negative(0.0)
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a damage threshold may depend on: the state at the start of the step."""
+
+    strain: Expr
+    damage: Expr
+    #: The elastic energy density.
+    energy: Expr
+    #: Its kernel average, if the threshold has the attribute `radius`.
+    average_energy: Expr
+
+
+@dataclass(frozen=True)
+class ModeMixity(Checked):
+    """A threshold that goes from `opening` to `shear` with the deviator's share of the strain.
+
+    The share is |dev e|²/(|dev e|² + |sph⁺e|²), in the dimension of the mesh.
+    """
+
+    opening: Parameter = non_negative()
+    shear: Parameter = non_negative()
+
+    def __call__(self, past: Past) -> Expr:
+        deviator = tensors.deviator_square(past.strain)
+        stretch = tensors.signed_squares(tensors.trace(past.strain))[0] / tensors.size(past.strain)
+        share = deviator / (deviator + stretch + tensors.TINY)
+        return self.opening + (self.shear - self.opening) * share
+
+
+@dataclass(frozen=True)
+class CoupledCriterion(Checked):
+    """A threshold `base` + `extra` ⟨1 - ψ̃/`energy`⟩₊, high until the neighbourhood holds energy.
+
+    ψ̃ is the elastic energy density averaged with the Green's function of 1 - `radius`² Δ as kernel.
+    """
+
+    base: Parameter = non_negative()
+    extra: Parameter = non_negative()
+    energy: Parameter = positive()
+    radius: Parameter = positive()
+
+    def __call__(self, past: Past) -> Expr:
+        return self.base + self.extra * ufl.max_value(1 - past.average_energy / self.energy, 0)

@@ -1,0 +1,68 @@
+"""A material: its parts, and which of them can be combined."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from firefrac.errors import InputError
+from firefrac.materials.cracks import Cohesive, Damage
+from firefrac.materials.dissipation import KelvinVoigt, Plasticity
+from firefrac.materials.elasticity import Elasticity, Isotropic, StoredEnergy
+from firefrac.materials.finite import NeoHookean
+from firefrac.materials.parameters import Checked, Parameter, is_zero, positive
+from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
+from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+
+
+@dataclass(frozen=True)
+class Material(Checked):
+    """Everything but `elasticity` is optional. The dynamic schemes need the `density`."""
+
+    elasticity: Elasticity
+    crack: Damage | None = None
+    split: Callable[..., Any] | None = None
+    viscosity: KelvinVoigt | None = None
+    density: Parameter = positive(None)
+    plasticity: Plasticity | None = None
+    second_gradient: SecondGradient | NonlocalGradient | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kinds: list[tuple[str, Any, str]] = [
+            ("elasticity", Elasticity, "ff.Isotropic(E, nu)"),
+            ("crack", Damage | None, "ff.AT1(Gc, length)"),
+            ("viscosity", KelvinVoigt | None, "ff.KelvinVoigt(relaxation_time)"),
+            ("plasticity", Plasticity | None, "ff.Plasticity(yield_stress)"),
+            ("second_gradient", SecondGradient | NonlocalGradient | None, "ff.SecondGradient(k)"),
+        ]
+        for name, kind, example in kinds:
+            if not isinstance(value := getattr(self, name), kind):
+                raise InputError(f"Material: {name} is {value!r}. Give, for example, {example}.")
+        if isinstance(self.split, type) or not (self.split is None or callable(self.split)):
+            raise InputError(f"Material: split is {self.split!r}. Give, for example, ff.Spectral().")
+        if reason := self._conflict():
+            raise InputError(f"Material: {reason}")
+
+    def _conflict(self) -> str | None:
+        elasticity, split, crack = self.elasticity, self.split, self.crack
+        hooke = isinstance(elasticity, Isotropic) and not elasticity.finite
+        if isinstance(elasticity, StoredEnergy) and split is not None:
+            return "your own energy says how damage acts, so it takes no split."
+        if isinstance(elasticity, NeoHookean):
+            if split not in (None, VolDev(), VolDev(embedded=True)):
+                return "NeoHookean has its own volumetric split, which keeps the barrier at J = 0."
+        elif isinstance(split, VolDev | Spectral | ModeSensitive) and not hooke:
+            return f"the {type(split).__name__} split needs isotropy. Give your own split, or none."
+        if isinstance(crack, Cohesive) and not isinstance(elasticity, Isotropic):
+            return "a Cohesive crack needs one Young's modulus, so it needs isotropic elasticity."
+        if crack and crack.configuration == "current" and not elasticity.finite:
+            return "the current configuration needs a finite-strain elasticity such as NeoHookean."
+        linear_in_shear = isinstance(split, VolDev | None) or (
+            isinstance(split, ModeSensitive) and is_zero(split.regularisation)
+        )
+        if self.plasticity and not (hooke and linear_in_shear):
+            return (
+                "the plastic flow rule needs a shear stress proportional to the small elastic strain. "
+                "Use Isotropic, with no split, VolDev, or ModeSensitive without regularisation."
+            )
+        return None

@@ -1,0 +1,96 @@
+"""Material parameters and their allowed ranges."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias, TypeVar
+
+import ufl
+
+from firefrac.errors import InputError
+
+Expr: TypeAlias = Any
+#: A number, a scalar UFL expression or a Firedrake Function (in the R space for a scalar control).
+Parameter: TypeAlias = Any
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    includes_low: bool
+    description: str
+    #: Whether a function may stand in for the value.
+    functions: bool = False
+
+    def contains(self, value: float) -> bool:
+        return (value >= self.low if self.includes_low else value > self.low) and value < self.high
+
+
+def positive(default: Any = MISSING) -> Any:
+    return within(Range(0, math.inf, False, "positive"), default)
+
+
+def non_negative(default: Any = MISSING, functions: bool = False) -> Any:
+    return within(Range(0, math.inf, True, "zero or positive", functions), default)
+
+
+def within(allowed: Range, default: Any = MISSING) -> Any:
+    """Declare a dataclass field as a parameter: it is checked, and changing it compiles nothing."""
+    return field(default=default, metadata={"range": allowed})
+
+
+def is_zero(value: Any) -> bool:
+    """Whether a parameter is the plain number zero, which switches its term off."""
+    return isinstance(value, Real) and value == 0
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+
+
+class Checked:
+    """Base of the dataclasses that hold parameters. `Problem` checks those that are fields."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):  # type: ignore[arg-type]
+            value, allowed = getattr(self, item.name), item.metadata.get("range")
+            if allowed is None or (value is None and item.default is None):
+                continue
+            name = f"{type(self).__name__}: {item.name}"
+            if isinstance(value, Real) and not isinstance(value, bool):
+                if not allowed.contains(float(value)):
+                    raise InputError(f"{name} must be {allowed.description}, but is {value}.")
+            elif getattr(value, "ufl_shape", None) != ():
+                if not (allowed.functions and is_function(value)):
+                    raise InputError(
+                        f"{name} must be a number, a scalar UFL expression or a scalar Function, "
+                        f"but is {value!s:.60}."
+                    )
+
+
+def parameters(part: Any) -> Iterator[tuple[str, Parameter, Range]]:
+    """The name, value and range of every parameter in a material."""
+    if is_dataclass(part) and not isinstance(part, type):
+        for item in fields(part):
+            value = getattr(part, item.name)
+            if "range" in item.metadata and value is not None and not is_function(value):
+                yield f"{type(part).__name__}: {item.name}", value, item.metadata["range"]
+            else:
+                yield from parameters(value)
+
+
+def map_parameters(part: Part, change: Callable[[Parameter], Parameter]) -> Part:
+    """A copy of a material with `change` applied to every parameter."""
+    if not is_dataclass(part) or isinstance(part, type):
+        return part
+    values = {}
+    for item in fields(part):
+        value = getattr(part, item.name)
+        if "range" in item.metadata and value is not None and not is_function(value):
+            values[item.name] = change(value)
+        elif item.init:
+            values[item.name] = map_parameters(value, change)
+    return replace(part, **values)

@@ -1,0 +1,123 @@
+"""Invariants of symmetric tensors, written entry by entry so that they compile to scalar code."""
+
+from itertools import combinations
+from typing import Any
+
+import ufl
+
+from firefrac.materials.parameters import Expr
+
+#: Added under roots and to denominators, so that derivatives stay finite at zero strain.
+TINY = 1e-60
+
+
+def size(e: Expr) -> int:
+    return e.ufl_shape[0]
+
+
+def pairs(n: int) -> list[tuple[int, int]]:
+    """The independent entries of a symmetric tensor: the diagonal, then the upper triangle."""
+    return [(i, i) for i in range(n)] + list(combinations(range(n), 2))
+
+
+def symmetric(n: int, entry: Any) -> Expr:
+    """The tensor whose upper triangle is `entry(i, j)`."""
+    entries = {(i, j): entry(i, j) for i, j in pairs(n)}
+    return ufl.as_matrix([[entries[min(i, j), max(i, j)] for j in range(n)] for i in range(n)])
+
+
+def resized(e: Expr, n: int) -> Expr:
+    """The leading n by n block, padded with zeros if need be."""
+    return e if size(e) == n else symmetric(n, lambda i, j: e[i, j] if j < size(e) else 0)
+
+
+def trace(e: Expr) -> Expr:
+    return sum(e[i, i] for i in range(size(e)))
+
+
+def contract(a: Expr, b: Expr) -> Expr:
+    return sum((1 if i == j else 2) * (a[i, j] * b[i, j]) for i, j in pairs(size(a)))
+
+
+def deviator(e: Expr) -> Expr:
+    mean = trace(e) / size(e)
+    return symmetric(size(e), lambda i, j: e[i, j] - mean if i == j else e[i, j])
+
+
+def deviator_square(e: Expr) -> Expr:
+    """|dev e|², as a sum of squares."""
+    n = size(e)
+    return sum((e[i, i] - e[j, j]) ** 2 / n + 2 * e[i, j] ** 2 for i, j in pairs(n)[n:])
+
+
+def determinant(e: Expr) -> Expr:
+    minor = e[0, 0] * e[1, 1] - e[0, 1] ** 2
+    if size(e) == 2:
+        return minor
+    mixed = 2 * e[0, 1] * e[0, 2] * e[1, 2] - e[0, 0] * e[1, 2] ** 2 - e[1, 1] * e[0, 2] ** 2
+    return minor * e[2, 2] + mixed
+
+
+def signed_squares(x: Expr) -> tuple[Expr, Expr]:
+    """⟨x⟩₊² and ⟨x⟩₋². Their second derivatives add up to 2 at x = 0 too."""
+    return ufl.conditional(ufl.gt(x, 0), x**2, 0), ufl.conditional(ufl.gt(x, 0), 0, x**2)
+
+
+def eigenvalue_squares(e: Expr) -> tuple[Expr, Expr]:
+    """Σ⟨eᵢ⟩₊² and Σ⟨eᵢ⟩₋², with finite and accurate derivatives where eigenvalues coincide."""
+    mean, spread = trace(e) / size(e), deviator_square(e) / 2
+    if size(e) == 2:
+        return _pair(mean, spread)
+
+    # The eigenvalue furthest from the others is always well conditioned. Once it is projected
+    # out, the other two are those of a plane tensor.
+    dev, radius = deviator(e), ufl.sqrt(spread / 3 + TINY)
+    cosine = determinant(dev) / (2 * radius**3)
+    sign = ufl.conditional(ufl.gt(cosine, 0), 1.0, -1.0)
+    far = 2 * sign * radius * _trisect(sign * cosine)
+    weight = 0.5 * far / (far**2 - radius**2)
+
+    def rest(i: int, j: int) -> Expr:
+        adjugate = sum(dev[i, k] * dev[k, j] for k in range(3)) + far * dev[i, j]
+        if i == j:
+            return dev[i, j] + far / 2 - weight * (adjugate + far**2 - spread)
+        return dev[i, j] - weight * adjugate
+
+    plane = symmetric(3, rest)
+    near = _pair(mean - far / 2, contract(plane, plane) / 2)
+    mixed = [a + b for a, b in zip(signed_squares(mean + far), near, strict=True)]
+    one_sign, square = ufl.gt(mean**2 + 1e10 * TINY, 4 / 3 * spread), contract(e, e)
+    return (
+        ufl.conditional(one_sign, ufl.conditional(ufl.gt(mean, 0), square, 0), mixed[0]),
+        ufl.conditional(one_sign, ufl.conditional(ufl.gt(mean, 0), 0, square), mixed[1]),
+    )
+
+
+def _pair(mean: Expr, spread: Expr) -> tuple[Expr, Expr]:
+    """The signed squares of the two numbers mean ± √spread."""
+    root, square = ufl.sqrt(spread + TINY), 2 * (mean**2 + spread)
+    both, one = ufl.gt(mean, root), ufl.gt(mean, -root)
+    return (
+        ufl.conditional(both, square, ufl.conditional(one, (mean + root) ** 2, 0)),
+        ufl.conditional(both, 0, ufl.conditional(one, (mean - root) ** 2, square)),
+    )
+
+
+def _trisect(c: Expr) -> Expr:
+    """cos(acos(c)/3) on [0, 1], where acos itself has no derivative at 1.
+
+    Two Newton steps on 4x³ - 3x = c take the cubic's error of 4e-5 to rounding level.
+    """
+    x = 0.866066 + c * (0.165330 + c * (-0.040691 + c * 0.009320))
+    for _ in range(2):
+        x = (8 * x**3 + c) / (12 * x**2 - 3)
+    return x
+
+
+def deviator_basis(n: int, plane: bool) -> list[Expr]:
+    """An orthonormal basis of trace-free tensors; with `plane`, those without xz and yz parts."""
+    root = 0.5**0.5
+    diagonals = [(root, -root, 0.0), (6**-0.5, 6**-0.5, -2 * 6**-0.5)][: n - 1]
+    basis = [symmetric(n, lambda i, j, d=d: d[i] if i == j else 0) for d in diagonals]
+    shears = pairs(n)[n:][: 1 if plane else None]
+    return basis + [symmetric(n, lambda i, j, s=s: root if (i, j) == s else 0) for s in shears]

@@ -1,0 +1,1 @@
+"""A mesh, materials and conditions, turned into spaces, fields and total energies."""

@@ -1,0 +1,77 @@
+"""Damage conditions, as bounds on the nodal damage."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyop2 import op2
+
+from firefrac.errors import InputError
+from firefrac.problem.conditions import Intact, Precrack
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.places import locate
+
+
+class DamageBounds:
+    """`lower` is 1 on pre-cracks. `upper` is 0 where the body stays intact, and 1 elsewhere.
+
+    `breakable` marks the owned cells whose material has a crack model.
+    """
+
+    def __init__(
+        self, grid: Discretisation, conditions: Sequence[Precrack | Intact], breakable: np.ndarray
+    ) -> None:
+        self._grid = grid
+        reached = self._nodes_of(breakable)
+        lower, upper = np.zeros_like(reached), reached.copy()
+        for condition in conditions:
+            if isinstance(condition, Precrack):
+                lower |= self._precrack(condition)
+            else:
+                upper &= ~self._marked(condition.where)
+        if grid.count(lower & ~reached):
+            raise InputError("A Precrack lies in a material without a crack model. Give it one.")
+        if grid.count(lower & ~upper):
+            raise InputError("A Precrack and an Intact condition share nodes. Move one of them.")
+        self.has_precrack = any(isinstance(condition, Precrack) for condition in conditions)
+        self.lower = grid.constant_field(grid.scalars, lower)
+        self.upper = grid.constant_field(grid.scalars, upper)
+        #: 1 at the nodes that no breakable cell touches, if there are any.
+        self.void = grid.constant_field(grid.scalars, ~reached) if grid.count(~reached) else None
+
+    def _marked(self, where: Any) -> np.ndarray:
+        space = self._grid.scalars
+        marks = np.zeros(space.node_set.total_size, dtype=bool)
+        marks[locate(self._grid.mesh, where).nodes(space)] = True
+        return marks
+
+    def _precrack(self, condition: Precrack) -> np.ndarray:
+        if condition.end is None:
+            return self._marked(condition.where)
+        try:
+            start, end = np.array([condition.where, condition.end], dtype=float).reshape(2, 2)
+        except (TypeError, ValueError):
+            raise InputError(f"{condition} needs two points (x, y), or one place.") from None
+        length = np.linalg.norm(end - start)
+        if not length > 0:
+            raise InputError(f"{condition} has no length.")
+        along = (end - start) / length
+        coordinates = self._grid.mesh.coordinates
+        corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values, :2] - start
+        # A segment along a mesh line takes the cells on its left, or on the boundary the only ones.
+        height, middle = corners @ [-along[1], along[0]] / length, corners.mean(axis=1) @ along
+        within = (middle > 0) & (middle < length)
+        for level in (1e-9, -1e-9):
+            crossed = within & (height.min(axis=1) < level) & (height.max(axis=1) > level)
+            if self._grid.count(crossed):
+                return self._nodes_of(crossed)
+        raise InputError(f"{condition} selects nothing: it crosses no cell. Check the units.")
+
+    def _nodes_of(self, cells: np.ndarray) -> np.ndarray:
+        """The local nodes of some owned cells, those of other ranks included."""
+        marks = fd.Function(self._grid.scalars).dat
+        marks.data_wo_with_halos[self._grid.scalars.cell_node_map().values[cells]] = 1.0
+        marks.local_to_global_begin(op2.INC)
+        marks.local_to_global_end(op2.INC)
+        return marks.data_ro_with_halos > 0

@@ -1,0 +1,80 @@
+"""Supports, loads and damage conditions, as users state them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from firefrac.errors import InputError
+from firefrac.problem.places import Where
+
+
+@dataclass(frozen=True, eq=False)
+class VectorCondition:
+    """A component that is left out is free.
+
+    A value is a number, a UFL expression, a function of the UFL scalar `t` that returns one, or a
+    table: a pair (times, values), rows of (time, value), or a curve from `read_curve`.
+    """
+
+    where: Where
+    x: Any = None
+    y: Any = None
+    z: Any = None
+
+    def __post_init__(self) -> None:
+        if not self.components:
+            raise InputError(f"{self} gives no component. Add x=, y= or z=.")
+
+    @property
+    def components(self) -> dict[int, Any]:
+        return {k: v for k, v in enumerate((self.x, self.y, self.z)) if v is not None}
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.where!r})"
+
+
+class Displacement(VectorCondition):
+    """Prescribes the displacement. Where supports overlap, the later one holds."""
+
+
+class Velocity(VectorCondition):
+    """Prescribes the velocity, from whatever displacement the nodes start with."""
+
+
+class Traction(VectorCondition):
+    """A force per reference area. On named points, a force per thickness at each of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class BodyForce(VectorCondition):
+    """A force per reference volume, in a region or, without `where`, everywhere."""
+
+    where: Where | None = None  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, eq=False)
+class Precrack:
+    """Holds the damage at 1: `Precrack(place)`, or `Precrack((x0, y0), (x1, y1))`.
+
+    The second form breaks every cell that the segment crosses, through the whole depth in 3D, so
+    that the crack carries no load. The damage around it is relaxed before the first step.
+    """
+
+    where: Where | Sequence[float]
+    end: Sequence[float] | None = None
+
+    def __str__(self) -> str:
+        return f"Precrack({self.where!r}{'' if self.end is None else f', {self.end!r}'})"
+
+
+@dataclass(frozen=True, eq=False)
+class Intact:
+    """Holds the damage at 0."""
+
+    where: Where
+
+    def __str__(self) -> str:
+        return f"Intact({self.where!r})"
+
+
+Condition = VectorCondition | Precrack | Intact

@@ -1,0 +1,144 @@
+"""Function spaces, quadrature rules and nodal masks on one mesh."""
+
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from pyop2 import op2
+
+from firefrac.errors import InputError
+from firefrac.materials.parameters import Expr
+
+#: The share of a quadratic simplex's mass at each vertex and each edge, by diagonal scaling.
+_LUMPED_SHARES = {2: (1 / 19, 16 / 57), 3: (1 / 36, 4 / 27)}
+
+
+def gauss(degree: int) -> dict[str, Any]:
+    return {"quadrature_degree": degree, "quadrature_rule": "default"}
+
+
+class Discretisation:
+    """Lagrange elements: of `degree` for the displacement, and linear for the damage."""
+
+    def __init__(self, mesh: Any, degree: int, quadrature: str | int) -> None:
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise InputError(f"{mesh!r} is not a Firedrake mesh. Read a file with ff.read_mesh.")
+        self.dimension = mesh.geometric_dimension
+        if self.dimension not in (2, 3) or mesh.topological_dimension != self.dimension:
+            raise InputError(
+                "The mesh must be a plane 2D mesh or a solid 3D one. For a bar use a thin strip; "
+                "read a flat mesh that has a z column with ff.read_mesh."
+            )
+        if mesh.extruded:
+            raise InputError("Extruded meshes are not supported. Use a mesh of tetrahedra.")
+        if degree not in (1, 2):
+            raise InputError(f"degree is {degree!r}, but must be 1 or 2.")
+        self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+        self.simplex = mesh.ufl_cell().is_simplex
+        self.displacements = fd.VectorFunctionSpace(mesh, "CG", degree)
+        self.scalars = fd.FunctionSpace(mesh, "CG", 1)
+        self.cells = fd.FunctionSpace(mesh, "DG", 0)
+        self._weights: dict[Any, np.ndarray] = {}
+
+        lowest = 2 * degree - (2 if self.simplex else 0)
+        if quadrature == "nodal":
+            linear = degree == 1
+            self.rule = self.nodal_rule(self.scalars) if linear else gauss(lowest)
+            self.mass_rule = self.rule if linear else gauss(4)
+            self.facet_rule = gauss(2 * degree)
+        elif isinstance(quadrature, Integral) and quadrature >= max(lowest, 1):
+            self.rule = self.mass_rule = self.facet_rule = gauss(int(quadrature))
+        else:
+            raise InputError(
+                f'quadrature is {quadrature!r}. Use "nodal", or a Gauss degree of at least '
+                f"{max(lowest, 1)}, below which these elements have modes without stiffness."
+            )
+
+    def nodal_rule(self, space: Any) -> dict[str, Any]:
+        """The rule whose points are the nodes of a Lagrange space."""
+        degree = space.ufl_element().degree()
+        if degree == 1 or not self.simplex:
+            return {"quadrature_degree": degree, "quadrature_rule": "KMV", "nodal": degree == 1}
+        cell = space.finat_element.cell
+        vertices = np.array(cell.get_vertices())
+        edges = [vertices[list(edge)].mean(axis=0) for edge in cell.get_topology()[1].values()]
+        shares = np.repeat(_LUMPED_SHARES[self.dimension], [len(vertices), len(edges)])
+        rule = QuadratureRule(PointSet(np.vstack([vertices, edges])), shares * cell.volume(), cell)
+        return {"quadrature_degree": 2, "quadrature_rule": rule}
+
+    def nodal_measure(self, space: Any, near: np.ndarray | None = None) -> ufl.Measure:
+        """The nodal rule on all cells, or on those with a local node that is marked `near`."""
+        subset = None
+        if near is not None:
+            touching = near[space.cell_node_map().values_with_halo].any(axis=1)
+            subset = op2.Subset(self.mesh.cell_set, np.flatnonzero(touching))
+        return ufl.dx(domain=self.mesh, metadata=self.nodal_rule(space), subdomain_data=subset)
+
+    def point_space(self, components: int) -> Any:
+        """Values at the quadrature points."""
+        degree, scheme = self.rule["quadrature_degree"], self.rule["quadrature_rule"]
+        element = fd.FiniteElement("Quadrature", self.mesh.ufl_cell(), degree, quad_scheme=scheme)
+        return fd.VectorFunctionSpace(self.mesh, element, dim=components)
+
+    def constant_field(self, space: Any, values: Any = 0.0) -> fd.Function:
+        """A Function that never changes, from its values at the local nodes, ghosts included."""
+        function = fd.Function(space)
+        function.dat.data_wo_with_halos[...] = values
+        function.immutable = True
+        return function
+
+    def inverse_weights(self, space: Any) -> np.ndarray:
+        """One over each local node's quadrature weight.
+
+        With these as a factor, a form under the space's own rule gives the integrand's nodal values.
+        """
+        if space not in self._weights:
+            points = space.ufl_element().family() == "Quadrature"
+            rule = self.rule if points else self.nodal_rule(space)
+            test = fd.TestFunction(space)
+            total = sum(test[k] for k in range(space.block_size)) if space.shape else test
+            weights = fd.assemble(total * ufl.dx(metadata=rule), annotate=False)
+            self._weights[space] = 1 / weights.dat.data_ro_with_halos
+        return self._weights[space]
+
+    def sampled(self, expression: Expr, space: Any) -> ufl.Form:
+        """The form whose assembled vector holds the values of an expression at the nodes."""
+        scale, test = self.constant_field(space, self.inverse_weights(space)), fd.TestFunction(space)
+        scale = scale[0] if space.shape else scale
+        return scale * ufl.inner(expression, test) * self.nodal_measure(space)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The coordinates of the displacement nodes that this rank owns."""
+        if self.mesh.coordinates.function_space() == self.displacements:
+            return self.mesh.coordinates.dat.data_ro
+        nodes = fd.Function(self.displacements)
+        return nodes.interpolate(ufl.SpatialCoordinate(self.mesh), annotate=False).dat.data_ro
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return self.cell_integrals(1.0, ufl.dx(domain=self.mesh, metadata=gauss(2)))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """h of each owned cell: the side of the square or cube that it fills or is a corner of."""
+        corners = (2 if self.dimension == 2 else 6) if self.simplex else 1
+        return (corners * self.volumes) ** (1 / self.dimension)
+
+    def cell_integrals(self, integrand: Expr, measure: ufl.Measure) -> np.ndarray:
+        form = integrand * fd.TestFunction(self.cells) * measure
+        return fd.assemble(form, annotate=False).dat.data_ro.copy()
+
+    def extremes(self, values: np.ndarray) -> tuple[float, float]:
+        """The smallest and the largest of some values on all ranks."""
+        local = (values.min(initial=np.inf), values.max(initial=-np.inf))
+        lows, highs = zip(*self.comm.allgather(local), strict=True)
+        return float(min(lows)), float(max(highs))
+
+    def count(self, flags: np.ndarray) -> int:
+        return self.comm.allreduce(int(np.count_nonzero(flags)))

@@ -1,0 +1,152 @@
+"""Supports and loads, located on the mesh and written as forms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firefrac.errors import InputError
+from firefrac.materials.parameters import Expr
+from firefrac.problem.conditions import BodyForce, Displacement, VectorCondition, Velocity
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.places import locate
+from firefrac.problem.signals import Clock, Signal, signal
+
+
+@dataclass(frozen=True)
+class _Component:
+    condition: VectorCondition
+    axis: int
+    signal: Signal
+
+    def __str__(self) -> str:
+        return f"{self.condition}: {'xyz'[self.axis]}"
+
+
+class Loading:
+    def __init__(
+        self, grid: Discretisation, conditions: Sequence[VectorCondition], thickness: Expr
+    ) -> None:
+        self._grid, self._thickness = grid, thickness
+        space = grid.displacements
+        self._supports: list[_Component] = []
+        self._loads: list[tuple[_Component, Callable[[Expr], ufl.Form]]] = []
+        # For each local node and axis, the position in `_supports` of the one that holds it.
+        self._holder = np.full((space.node_set.total_size, grid.dimension), -1)
+        for condition in conditions:
+            components = [self._component(condition, *item) for item in condition.components.items()]
+            if isinstance(condition, Displacement | Velocity):
+                nodes = locate(grid.mesh, condition.where).nodes(space)
+                for component in components:
+                    self._holder[nodes, component.axis] = len(self._supports)
+                    self._supports.append(component)
+            else:
+                integrate = self._integrator(condition)
+                self._loads += [(component, integrate) for component in components]
+
+        owned = self._holder[: space.node_set.size].ravel()
+        #: Which of this rank's displacement entries are prescribed.
+        self.fixed = owned >= 0
+        self.has_supports = bool(self._supports)
+        self.fixed_mask = grid.constant_field(space, self._holder >= 0)
+        still = [k for k, support in enumerate(self._supports) if _is_still(support)]
+        self.still_mask = grid.constant_field(space, np.isin(self._holder, still))
+        self._near = grid.nodal_measure(space, (self._holder >= 0).any(axis=1))
+
+    def _component(self, condition: VectorCondition, axis: int, value: object) -> _Component:
+        if axis >= self._grid.dimension:
+            raise InputError(f"{condition} gives z, but the mesh is 2D. Leave z out.")
+        return _Component(condition, axis, signal(value, f"{condition}: {'xyz'[axis]}"))
+
+    def _integrator(self, condition: VectorCondition) -> Callable[[Expr], ufl.Form]:
+        grid, mesh, where = self._grid, self._grid.mesh, condition.where
+        if isinstance(condition, BodyForce):
+            cells = "everywhere" if where is None else locate(mesh, where, prefer="cells").cells
+            if not cells:
+                raise InputError(f"{condition} selects no cells. Name a region, or use a Traction.")
+            return lambda f: f * ufl.dx(cells, domain=mesh, metadata=grid.mass_rule)
+
+        place = locate(mesh, where)
+        outer, inner = place.exterior_facets, place.interior_facets
+        predicate = any(map(callable, where if isinstance(where, list | tuple) else [where]))
+        if predicate or place.cells or (place.has_points and (outer or inner)):
+            raise InputError(
+                f"{condition} must name either facets or points. For part of a side, multiply the "
+                "value by a ufl.conditional; for a region, use a BodyForce."
+            )
+        if place.has_points:
+            space = grid.displacements
+            scale = np.zeros_like(self._holder, dtype=float)
+            nodes = place.nodes(space)
+            scale[nodes] = grid.inverse_weights(space)[nodes]
+            spike = grid.constant_field(space, scale)[0]
+            return lambda f: spike * f * grid.nodal_measure(space)
+
+        def integrate(f: Expr) -> ufl.Form:
+            form = ufl.Form([])
+            if outer:
+                form += f * ufl.ds(outer, domain=mesh, metadata=grid.facet_rule)
+            if inner:
+                form += ufl.avg(f) * ufl.dS(inner, domain=mesh, metadata=grid.facet_rule)
+            return form
+
+        return integrate
+
+    def forces(self, clock: Clock, mean: bool) -> ufl.Form:
+        """The loads at the end of the clock's step, or their mean over it."""
+        test, form = fd.TestFunction(self._grid.displacements), ufl.Form([])
+        for load, integrate in self._loads:
+            if not load.signal.zero:
+                value = load.signal.mean(clock) if mean else load.signal.at_end(clock)
+                form += integrate(self._thickness * value * test[load.axis])
+        return form
+
+    def positions(self, clock: Clock, before: fd.Function) -> ufl.Form:
+        """Assembles to the supports' displacements at the end of a step that starts at `before`."""
+        return self._sampled(
+            lambda s: before[s.axis] + clock.step * s.signal.mean(clock)
+            if isinstance(s.condition, Velocity)
+            else s.signal.at_end(clock)
+        )
+
+    def velocities(self, clock: Clock) -> ufl.Form:
+        """Assembles to the supports' velocities at the end of the step."""
+        return self._sampled(
+            lambda s: s.signal.at_end(clock)
+            if isinstance(s.condition, Velocity)
+            else s.signal.rate(clock)
+        )
+
+    def near_supports(self, form: ufl.Form) -> ufl.Form:
+        """A form that vanishes away from the supports, restricted to the cells that touch them."""
+        cells = self._near.subdomain_data()
+        whole = [i for i in form.integrals() if i.subdomain_id() == "everywhere"]
+        return ufl.Form([i.reconstruct(subdomain_data=cells) for i in whole]) if whole else form
+
+    def _sampled(self, value_of: Callable[[_Component], Expr]) -> ufl.Form:
+        grid, space = self._grid, self._grid.displacements
+        test, terms = fd.TestFunction(space), []
+        for k, support in enumerate(self._supports):
+            if not isinstance(value := value_of(support), ufl.classes.Zero):
+                scale = (self._holder == k) * grid.inverse_weights(space)
+                weight = grid.constant_field(space, scale)[support.axis]
+                # A formula may be singular away from its support.
+                terms.append(ufl.conditional(weight > 0, weight * value, 0) * test[support.axis])
+        return sum(terms) * self._near if terms else ufl.Form([])
+
+    def digest(self) -> dict[str, str | float]:
+        entries: dict[str, str | float] = {}
+        owned = self._holder[: self._grid.displacements.node_set.size]
+        for k, support in enumerate(self._supports):
+            name = f"support {k + 1}, {type(support.condition).__name__} in {'xyz'[support.axis]}"
+            entries |= support.signal.digest(name)
+            entries[f"{name} (nodes)"] = float(self._grid.count(owned == k))
+        for k, (load, _) in enumerate(self._loads):
+            entries |= load.signal.digest(f"load {k + 1}, {load}")
+        return entries
+
+
+def _is_still(support: _Component) -> bool:
+    return support.signal.zero if isinstance(support.condition, Velocity) else support.signal.steady

@@ -1,0 +1,210 @@
+"""A body with its materials and conditions, and its total energies."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from firefrac.errors import InputError
+from firefrac.materials import tensors
+from firefrac.materials.calculus import StrainDensity
+from firefrac.materials.cracks import PhaseField
+from firefrac.materials.material import Material
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr, Parameter, Range
+from firefrac.problem import summary
+from firefrac.problem.bounds import DamageBounds
+from firefrac.problem.conditions import Condition, Intact, Precrack, VectorCondition
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.expressions import lifted
+from firefrac.problem.loading import Loading
+from firefrac.problem.regions import make_regions
+from firefrac.problem.second_gradient import second_gradient_product
+
+
+@dataclass(eq=False)
+class Fields:
+    """The unknowns at one time. `plastic` holds components in the models' `plastic_basis`."""
+
+    displacement: fd.Function
+    velocity: fd.Function
+    damage: fd.Function
+    plastic: fd.Function | None
+
+
+class Problem:
+    """A mesh, its `material` (or a dict from region to material) and its `conditions`.
+
+    `plane` is "strain" or "stress" and, like `thickness`, matters in 2D only. `quadrature` is
+    "nodal" or a Gauss degree, and `degree` is that of the displacement elements. The initial fields
+    are numbers, expressions or Functions; vectors may be sequences of those. With `prestress=True`
+    the body starts in equilibrium with the conditions at time zero; a list of conditions is used in
+    their place, and released at the start.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        mesh: Any,
+        material: Material | Mapping[Any, Material],
+        conditions: Iterable[Condition] = (),
+        *,
+        plane: str = "strain",
+        thickness: Parameter = 1,
+        quadrature: str | int = "nodal",
+        degree: int = 1,
+        initial_displacement: Any = None,
+        initial_velocity: Any = None,
+        initial_damage: Any = None,
+        prestress: bool | Sequence[Condition] = False,
+    ) -> None:
+        if plane not in ("strain", "stress"):
+            raise InputError(f'plane is {plane!r}, but must be "strain" or "stress".')
+        self.grid = grid = Discretisation(mesh, degree, quadrature)
+        self.mesh, self.dimension, self.material = mesh, grid.dimension, material
+        self.plane = plane if grid.dimension == 2 else None
+        self.thickness = thickness if grid.dimension == 2 else 1
+        self.dx = ufl.dx(domain=mesh, metadata=grid.rule)
+        depth = lifted(_scalar(self.thickness, "thickness"))
+        self.regions = make_regions(grid, material, self.plane, depth)
+        self.models = [region.model for region in self.regions]
+        self.has_damage = any(model.crack for model in self.models)
+        self.finite = any(model.elasticity.finite for model in self.models)
+
+        self.conditions = _listed(conditions)
+        self.loading = Loading(grid, _mechanical(self.conditions), depth)
+        breakable = np.zeros(mesh.cell_set.size, dtype=bool)
+        for region in self.regions:
+            breakable |= region.cells & (region.model.crack is not None)
+        limits = [c for c in self.conditions if isinstance(c, Precrack | Intact)]
+        self.bounds = DamageBounds(grid, limits, breakable)
+
+        self.initial_displacement = self._vector(initial_displacement, "initial_displacement")
+        self.initial_velocity = self._vector(initial_velocity, "initial_velocity")
+        self.initial_damage = None
+        if initial_damage is not None:
+            if not self.has_damage:
+                raise InputError("initial_damage needs a material with a crack model.")
+            self.initial_damage = ufl.as_ufl(lifted(_scalar(initial_damage, "initial_damage")))
+        self.preloading = self.loading if prestress else None
+        if not isinstance(prestress, bool):
+            self.preloading = Loading(grid, _mechanical(_listed(prestress)), depth)
+        if self.preloading and initial_displacement is not None:
+            raise InputError("prestress computes the initial displacement. Give only one of the two.")
+        for region in self.regions:
+            region.check("thickness", depth, Range(0, np.inf, False, "positive"))
+            if self.initial_damage is not None:
+                unit = Range(-1e-12, 1 + 1e-12, True, "between 0 and 1")
+                region.check("initial_damage", self.initial_damage, unit)
+
+        self.second_gradient = second_gradient_product(self.regions[0])
+        summary.warn_about_resolution(self.regions)
+
+    def _vector(self, value: Any, name: str) -> Expr | None:
+        if value is None:
+            return None
+        if isinstance(value, list | tuple | np.ndarray):
+            value = ufl.as_vector([lifted(_scalar(entry, name)) for entry in value])
+        if getattr(value, "ufl_shape", None) != (self.dimension,):
+            raise InputError(f"{name} must be a vector with {self.dimension} components.")
+        if any(domain is not self.mesh for domain in ufl.domain.extract_domains(value)):
+            raise InputError(f"{name} lives on another mesh. Interpolate it onto this one.")
+        return value
+
+    def fields(self) -> Fields:
+        """New fields, all zero."""
+        grid, plastic = self.grid, None
+        if count := max(len(model.plastic_basis) for model in self.models):
+            nodal = self.models[0].plastic_gradient
+            space = fd.VectorFunctionSpace(self.mesh, "CG", 1, dim=count) if nodal else None
+            plastic = fd.Function(space or grid.point_space(count), name="plastic")
+        return Fields(
+            fd.Function(grid.displacements, name="displacement"),
+            fd.Function(grid.displacements, name="velocity"),
+            fd.Function(grid.scalars, name="damage"),
+            plastic,
+        )
+
+    def integral(self, density: Callable[[Model], Expr], rule: Any = None) -> ufl.Form:
+        """The integral over the body of a density that depends on the region's model."""
+        return sum((r.integral(density(r.model), rule) for r in self.regions), ufl.Form([]))
+
+    def mass_product(self, a: Expr, b: Expr, rule: Any = None) -> ufl.Form:
+        """∫ρ a·b."""
+        for region in self.regions:
+            if region.model.material.density is None:
+                raise InputError(
+                    f"{region.label}The material has no density, which a dynamic scheme needs. "
+                    "Give Material(density=...), or use ff.QuasiStatic."
+                )
+        return self.integral(lambda m: m.material.density * ufl.dot(a, b), rule or self.grid.mass_rule)
+
+    def elastic_energy(self, u: Expr, d: Expr, plastic: Expr) -> ufl.Form:
+        """What the deformation stores, hardening and second gradients included."""
+        return self.integral(
+            lambda m: m.elastic_energy(m.elastic_strain(u, plastic), d)
+            + m.plastic_product(plastic, plastic) / 2
+        ) + self.second_gradient(u / 2, u)
+
+    def fracture_energy(self, u: Expr, d: Expr) -> ufl.Form:
+        return self.integral(lambda m: m.damage_energy(m.strain(ufl.grad(u)), d, ufl.grad(d)))
+
+    def crack_density(self, damage: Expr) -> ufl.Form:
+        """Integrates to the length of the phase-field cracks in 2D, and to their area in 3D."""
+        slope = ufl.inner(ufl.grad(damage), ufl.grad(damage))
+        cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
+        if not cracked:
+            raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
+        forms = [r.model.crack.density(damage, slope) * r.measure() for r in cracked]  # type: ignore[union-attr]
+        return sum(forms, ufl.Form([]))
+
+    def piecewise(self, value: Callable[[Model], Expr]) -> Expr:
+        """One expression for a value that depends on the region's model."""
+        *others, last = self.regions
+        expression = value(last.model)
+        for region in others:
+            expression = ufl.conditional(region.indicator > 0.5, value(region.model), expression)
+        return expression
+
+    def stress(self, fields: Fields) -> Expr:
+        """Cauchy's stress, without the viscous and the second-gradient part."""
+        u, d = fields.displacement, fields.damage
+
+        def cauchy(model: Model) -> Expr:
+            density = StrainDensity(lambda e: model.stored_energy(e, d, ufl.grad(d)), model.size)
+            stress = density.gradient(model.elastic_strain(u, fields.plastic))
+            F = ufl.Identity(self.dimension) + ufl.grad(u)
+            stress = tensors.resized(stress, self.dimension)
+            return F * stress * F.T / ufl.det(F) if model.elasticity.finite else stress
+
+        return self.piecewise(cauchy)
+
+    @no_annotations
+    def report(self) -> str:
+        """The mesh, h/ℓ, the implied strength and the wave speed, as text. Collective."""
+        return summary.report(self.regions)
+
+
+def _scalar(value: Any, name: str) -> Any:
+    if not isinstance(value, int | float | np.number) and getattr(value, "ufl_shape", None) != ():
+        raise InputError(f"{name} must be a number or a scalar UFL expression, not {value!r:.60}.")
+    return value
+
+
+def _listed(conditions: Any) -> list[Condition]:
+    items = list(conditions) if isinstance(conditions, Iterable) else [conditions]
+    for item in items:
+        if not isinstance(item, Condition):
+            raise InputError(
+                f"{item!r:.60} is not a condition. Use ff.Displacement, Velocity, Traction, "
+                "BodyForce, Precrack or Intact."
+            )
+    return items
+
+
+def _mechanical(conditions: Sequence[Condition]) -> list[VectorCondition]:
+    return [condition for condition in conditions if isinstance(condition, VectorCondition)]

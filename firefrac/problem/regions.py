@@ -1,0 +1,118 @@
+"""The parts of the body, each with one material."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.domain import extract_domains
+
+from firefrac.errors import InputError
+from firefrac.materials.material import Material
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr, Range, map_parameters, parameters
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.expressions import lifted, uniform_value
+from firefrac.problem.places import locate
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    #: Empty if the region is the whole body.
+    label: str
+    model: Model
+    grid: Discretisation
+    tags: Any
+    #: Marks the owned cells of the region.
+    cells: np.ndarray
+    thickness: Expr
+
+    def measure(self, rule: Mapping[str, Any] | None = None) -> ufl.Measure:
+        return ufl.dx(self.tags, domain=self.grid.mesh, metadata=dict(rule or self.grid.rule))
+
+    def integral(self, density: Expr, rule: Mapping[str, Any] | None = None) -> ufl.Form:
+        if isinstance(ufl.as_ufl(density), ufl.classes.Zero):
+            return ufl.Form([])
+        return self.thickness * density * self.measure(rule)
+
+    @cached_property
+    def indicator(self) -> Expr:
+        """1 in the region and 0 outside."""
+        function = self.grid.constant_field(self.grid.cells)
+        function.dat.data_wo[:] = self.cells
+        return function
+
+    def values(self, expression: Expr) -> np.ndarray:
+        """The mean of an expression on each of the region's owned cells."""
+        if (value := uniform_value(expression)) is not None:
+            return np.full(np.count_nonzero(self.cells), value)
+        return (self.grid.cell_integrals(expression, self.measure()) / self.grid.volumes)[self.cells]
+
+    def check(self, name: str, value: Expr, allowed: Range) -> None:
+        """Refuse a value that leaves its range at any quadrature point."""
+        value, mesh = ufl.as_ufl(value), self.grid.mesh
+        if any(domain is not mesh for domain in extract_domains(value)):
+            raise InputError(f"{name} lives on another mesh. Interpolate it onto this one.")
+        if (number := uniform_value(value)) is not None:
+            if not allowed.contains(number):
+                raise InputError(f"{name} must be {allowed.description}, but is {number}.")
+            return
+        above = (ufl.ge if allowed.includes_low else ufl.gt)(value, max(allowed.low, -1e300))
+        outside = ufl.conditional(ufl.And(above, value < min(allowed.high, 1e300)), 0.0, 1.0)
+        bad = self.grid.cell_integrals(outside, self.measure())[self.cells] > 0
+        if count := self.grid.count(bad | ~np.isfinite(self.values(value))):
+            raise InputError(f"{name} must be {allowed.description}, but is not in {count} cells.")
+
+
+def make_regions(
+    grid: Discretisation, material: Any, plane: str | None, thickness: Expr
+) -> list[Region]:
+    by_place = material if isinstance(material, Mapping) else {None: material}
+    regions = [_region(grid, *item, plane, thickness) for item in by_place.items()]
+    owners = sum((region.cells.astype(int) for region in regions), np.zeros(grid.mesh.cell_set.size))
+    if count := grid.count(owners != 1):
+        fault = "no material" if grid.count(owners == 0) else "more than one material"
+        raise InputError(
+            f"{count} cells have {fault}. The regions {list(by_place)} must cover every cell once."
+        )
+    for region in regions:
+        for name, value, allowed in parameters(region.model.material):
+            region.check(region.label + name, value, allowed)
+    _check_together([region.model for region in regions], grid)
+    return regions
+
+
+def _region(
+    grid: Discretisation, where: Any, material: Any, plane: str | None, thickness: Expr
+) -> Region:
+    if not isinstance(material, Material):
+        raise InputError(f"{material!r:.60} is not an ff.Material, nor a dict from regions to them.")
+    model = Model(map_parameters(material, lifted), grid.dimension, plane)
+    cells = np.ones(grid.mesh.cell_set.size, dtype=bool)
+    if where is None:
+        return Region("", model, grid, "everywhere", cells, thickness)
+    tags = locate(grid.mesh, where, prefer="cells").cells
+    if not tags:
+        raise InputError(f"The region {where!r} of a material holds no cells. Name a region of cells.")
+    inside = np.concatenate([grid.mesh.cell_subset(tag).indices for tag in tags])
+    cells = np.isin(np.arange(len(cells)), inside)
+    return Region(f"Region {where!r}: ", model, grid, tags, cells, thickness)
+
+
+def _check_together(models: Sequence[Model], grid: Discretisation) -> None:
+    """Refuse regions that cannot share their fields."""
+    cracks = [model.crack for model in models if model.crack]
+    second_gradient = any(model.material.second_gradient for model in models)
+    if len({crack.healing is None for crack in cracks}) > 1:
+        raise InputError("Regions share their damage nodes, so all cracks must heal or none.")
+    if len({len(model.plastic_basis) for model in models} - {0}) > 1:
+        raise InputError("Plastic regions must agree on whether the plane strain is embedded in 3D.")
+    if len(models) > 1 and (second_gradient or any(model.plastic_gradient for model in models)):
+        raise InputError(
+            "A second gradient or a plastic-strain gradient has no interface conditions between "
+            "regions. Use one material, with parameters that vary in space."
+        )
+    if second_gradient and grid.degree == 1:
+        raise InputError("Linear elements have no second gradient. Pass degree=2 to the Problem.")

@@ -1,0 +1,41 @@
+"""The bilinear forms of the second-gradient energies: the energy is half the product of u with u."""
+
+from collections.abc import Callable
+
+import ufl
+
+from firefrac.errors import InputError
+from firefrac.materials.parameters import Expr
+from firefrac.materials.second_gradient import SecondGradient
+from firefrac.problem.discretisation import gauss
+from firefrac.problem.expressions import uniform_value
+from firefrac.problem.kernel import KernelMatrix
+from firefrac.problem.regions import Region
+
+
+def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
+    term, mesh = region.model.material.second_gradient, region.grid.mesh
+    if term is None:
+        return lambda a, b: ufl.Form([])
+    k = region.thickness * term.modulus
+    if isinstance(term, SecondGradient):
+        return lambda a, b: _interior_penalty(region, k, term.penalty, a, b)
+    if uniform_value(k) is None:
+        raise InputError("NonlocalGradient needs a modulus and a thickness that do not vary in space.")
+    # The assembler reads ∫ a·b over this measure as aᵀ N b, with the kernel's matrix N.
+    measure = ufl.dx(domain=mesh, subdomain_data=KernelMatrix(region.grid, term.order, term.horizon))
+    return lambda a, b: k * ufl.dot(a, b) * measure
+
+
+def _interior_penalty(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
+    mesh = region.grid.mesh
+    normal = ufl.FacetNormal(mesh)("+")
+    curvatures = [ufl.grad(ufl.grad(u)) for u in (a, b)]
+    moments = [ufl.dot(ufl.avg(k * curvature), normal) for curvature in curvatures]
+    kinks = [ufl.jump(ufl.grad(u)) for u in (a, b)]
+    stiffness = ufl.avg(penalty * k / ufl.CellVolume(mesh)) * ufl.FacetArea(mesh)
+    facets = (
+        stiffness * ufl.inner(*kinks) - ufl.inner(moments[0], kinks[1]) - ufl.inner(moments[1], kinks[0])
+    )
+    rule = gauss(2 if region.grid.simplex else 4)
+    return k * ufl.inner(*curvatures) * region.measure() + facets * ufl.dS(domain=mesh, metadata=rule)

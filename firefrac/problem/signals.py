@@ -1,0 +1,137 @@
+"""The values of conditions as functions of time, and the clock that they read."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from firefrac.errors import InputError
+from firefrac.materials.calculus import placeholders
+from firefrac.materials.parameters import Expr, is_function
+from firefrac.problem.expressions import Slot, digest, lifted, uniform_value
+
+
+class Clock:
+    """The time step under way, as Constants."""
+
+    def __init__(self) -> None:
+        self._readings: list[tuple[fd.Constant, np.ndarray, Callable[[float, float], float]]] = []
+        self.step = self.follow(lambda start, step: step)
+        self.middle = self.follow(lambda start, step: start + step / 2)
+        self.end = self.follow(lambda start, step: start + step)
+
+    def follow(self, reading: Callable[[float, float], float]) -> fd.Constant:
+        """A Constant that holds `reading(start, step)`."""
+        constant = Slot(1.0)
+        self._readings.append((constant, constant.dat.data, reading))
+        return constant
+
+    def set(self, start: float, step: float) -> None:
+        for _, value, reading in self._readings:
+            value[0] = reading(start, step)
+
+    @property
+    def constants(self) -> list[fd.Constant]:
+        return [constant for constant, _, _ in self._readings]
+
+
+class Formula:
+    """A number, a UFL expression, or a function of time that returns one."""
+
+    def __init__(self, value: Any, name: str) -> None:
+        (self._time,) = placeholders(1)
+        if is_function(value):
+            try:
+                value = value(self._time)
+            except Exception as error:
+                raise InputError(
+                    f"{name} failed on the UFL scalar t ({type(error).__name__}: {error!s:.80}). Use "
+                    "UFL's functions, such as ufl.sin, ufl.min_value and ufl.conditional."
+                ) from error
+        if not isinstance(value, Real) and getattr(value, "ufl_shape", None) != ():
+            raise InputError(f"{name} must be a scalar, but is {value!s:.60}.")
+        self._expression = ufl.as_ufl(lifted(value))
+        self.steady = self._time not in extract_coefficients(self._expression)
+        self.zero = isinstance(self._expression, ufl.classes.Zero)
+        if self.steady and not np.isfinite(uniform_value(self._expression) or 0.0):
+            raise InputError(f"{name} must be finite, but is {value}.")
+
+    def at_end(self, clock: Clock) -> Expr:
+        return ufl.replace(self._expression, {self._time: clock.end})
+
+    def mean(self, clock: Clock) -> Expr:
+        return ufl.replace(self._expression, {self._time: clock.middle})
+
+    def rate(self, clock: Clock) -> Expr:
+        slope = expand_derivatives(ufl.diff(self._expression, self._time))
+        return ufl.replace(slope, {self._time: clock.end})
+
+    def digest(self, name: str) -> dict[str, str | float]:
+        return digest(self._expression, name)
+
+
+class Table:
+    """Straight lines between measured points; constant before the first and after the last."""
+
+    steady = zero = False
+
+    def __init__(self, table: Any, name: str) -> None:
+        self._times, self._values = times, values = _columns(table, name)
+        self._slopes = np.concatenate([[0.0], np.diff(values) / np.diff(times), [0.0]])
+
+    def at_end(self, clock: Clock) -> Expr:
+        return clock.follow(lambda start, step: np.interp(start + step, self._times, self._values))
+
+    def mean(self, clock: Clock) -> Expr:
+        return clock.follow(self._mean)
+
+    def rate(self, clock: Clock) -> Expr:
+        def slope(start: float, step: float) -> float:  # from the left, if the step ends on a point
+            return self._slopes[np.searchsorted(self._times, start + step * (1 - 1e-9))]
+
+        return clock.follow(slope)
+
+    def digest(self, name: str) -> dict[str, str | float]:
+        moments = {"times": self._times.sum(), "values": np.abs(self._values).sum()}
+        return {f"{name} (table's {key})": float(value) for key, value in moments.items()}
+
+    def _mean(self, start: float, step: float) -> float:
+        inside = self._times[slice(*np.searchsorted(self._times, [start, start + step]))]
+        times = np.concatenate([[start], inside, [start + step]])
+        values, widths = np.interp(times, self._times, self._values), np.diff(times)
+        return widths @ (values[1:] + values[:-1]) / (2 * widths.sum()) if widths.any() else values[0]
+
+
+def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A tuple or a curve is read as columns first, a list or an array as rows first."""
+    try:
+        array = np.array([table[0], table[1]] if hasattr(table, "names") else table, dtype=float)
+    except (TypeError, ValueError, IndexError, KeyError):
+        array = np.empty(0)
+    readings = (array.T, array) if isinstance(table, list | np.ndarray) else (array, array.T)
+    shaped = [r for r in readings if r.ndim == 2 and len(r) == 2 and r.shape[1] >= 2]
+    if not shaped:
+        raise InputError(
+            f"{name} must be a number, a UFL expression, a function of time, or a table of at least "
+            f"two times and as many values, but is {table!s:.60}."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"The table for {name} has missing values. Remove those rows.")
+    for times, values in shaped:
+        if (np.diff(times) > 0).all():
+            return times, values
+    row = int(np.argmax(np.diff(shaped[0][0]) <= 0)) + 2
+    raise InputError(f"The times of the table for {name} must increase, but do not at row {row}.")
+
+
+Signal = Formula | Table
+
+
+def signal(value: Any, name: str) -> Signal:
+    if isinstance(value, Real | ufl.core.expr.Expr) or callable(value):
+        return Formula(value, name)
+    return Table(value, name)

@@ -1,0 +1,54 @@
+"""The displacement and the damage solved together, as the monolithic and quasi-static schemes do."""
+
+import ufl
+
+from firefrac.schemes import defaults
+from firefrac.schemes.damage import DamageRule
+from firefrac.schemes.inversion import inversion_guard
+from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.step import Step
+from firefrac.solvers.alternation import Alternation
+from firefrac.solvers.fields import Field
+from firefrac.solvers.stages import Stage
+from firefrac.solvers.system import Unknown
+
+
+class Coupled:
+    """The optimality conditions of the incremental potential: all forces at the new state."""
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+        self.damage = DamageRule(step, conserving=False)
+        self.mechanics = Mechanics(step, self.damage.value, conserving=False)
+
+    def stages(
+        self, motion: Unknown, dt: float | None, tolerance: float, max_iterations: int
+    ) -> list[Stage]:
+        """With inertia, whose step is `dt`, Newton's method comes before alternate minimisation."""
+        step, problem, mechanics = self._step, self._step.problem, self.mechanics
+        moving = [motion, *mechanics.flow_unknowns()]
+        solve: Stage
+        solve = free = step.solve("displacement", moving, defaults.displacement(problem, mechanics, dt))
+        if not problem.has_damage:
+            return [solve, *inversion_guard(step), *mechanics.flow()]
+        u = step.new.displacement
+        breaking = self.damage.unknowns(lambda model: model.elastic_strain(u, mechanics.plastic(model)))
+        solve = Alternation(
+            free,
+            step.solve("damage", breaking, defaults.damage(problem)),
+            lambda: step.solve("coupled", [*moving, *breaking], defaults.coupled(problem, dt)),
+            tolerance,
+            max_iterations,
+            coupled_first=dt is not None,
+        )
+        return [
+            *self.damage.prepare(),
+            solve,
+            *inversion_guard(step),
+            *mechanics.flow(),
+            *self.damage.finish(book_bounds=dt is not None),
+        ]
+
+    def energies(self) -> dict[Field, ufl.Form]:
+        """The stored energies and the dissipation, for an `Assemble` stage."""
+        return self._step.energies() | self.mechanics.dissipation() | self.damage.dissipation()

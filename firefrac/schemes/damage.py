@@ -1,0 +1,154 @@
+"""The damage's flow rule over a step, as a problem with bounds."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import sympy
+import ufl
+
+from firefrac.materials.calculus import Density
+from firefrac.materials.dissipation import Past
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr, is_function
+from firefrac.schemes import defaults
+from firefrac.schemes.step import Step
+from firefrac.solvers.fields import Field
+from firefrac.solvers.stages import Stage
+from firefrac.solvers.system import Unknown
+
+Strain = Callable[[Model], Expr]
+
+
+class DamageRule:
+    """∂ζ(Δd/τ) + the driving force ∋ 0, with d₀ ≤ d ≤ 1.
+
+    With healing, d = grown + healed - d₀, with d₀ ≤ grown ≤ 1 and 0 ≤ healed ≤ d₀: two smooth
+    problems with bounds again. If `conserving`, the driving force is a discrete gradient. A
+    `static` rule has no viscosity and no healing.
+    """
+
+    def __init__(self, step: Step, conserving: bool, static: bool = False) -> None:
+        self._step, self._problem, self._conserving = step, step.problem, conserving
+        self._static = static
+        self._cracks = {model: model.crack for model in step.problem.models if model.crack}
+        space = step.grid.scalars
+        self._heals = not static and any(crack.healing for crack in self._cracks.values())
+        self._grown = fd.Function(space) if self._heals else step.new.damage
+        self._healed = fd.Function(space) if self._heals else None
+        self._residuals = [fd.Function(space) for _ in range(2 if self._heals else 1)]
+        self._radii = {m: c.threshold.radius for m, c in self._cracks.items() if hasattr(c.threshold, "radius")}
+        self._average = fd.Function(space) if self._radii else None
+        #: The new damage, in terms of the unknowns.
+        self.value = self._grown + (self._healed - step.old.damage) if self._heals else self._grown
+
+    def prepare(self) -> list[Stage]:
+        """Average the old elastic energy, if a threshold asks for it: ψ̃ - R²Δψ̃ = ψ."""
+        if self._average is None:
+            return []
+        step, average = self._step, self._average
+        q, radius = fd.TestFunction(step.grid.scalars), next(iter(self._radii.values()))
+        form = self._problem.integral(
+            lambda m: (average - self._past(m).energy) * q
+            + self._radii.get(m, radius) ** 2 * ufl.dot(ufl.grad(average), ufl.grad(q))
+        )
+        unknown = Unknown(average, form, step.grid.constant_field(step.grid.scalars))
+        return [step.solve("average", [unknown], defaults.average(self._problem))]
+
+    def _past(self, model: Model) -> Past:
+        old = self._step.old
+        strain = model.elastic_strain(old.displacement, old.plastic)
+        total = model.elasticity.strain(ufl.grad(old.displacement))
+        return Past(total, old.damage, model.elastic_energy(strain, old.damage), self._average)
+
+    def _driving_work(self, model: Model, strain: Expr, new: Expr, direction: Expr) -> Expr:
+        """The stored energy's derivative with respect to the damage, in some direction."""
+        if model.crack is None:
+            return 0
+
+        def point(d: Expr) -> list[Expr]:
+            return [d, *(d.dx(i) for i in range(model.dimension))]
+
+        density = Density(
+            lambda z: model.stored_energy(strain, z[0], ufl.as_vector(z[1:])),
+            [1] * (1 + model.dimension),
+            unit=True,
+        )
+        if self._conserving:
+            slopes = density.discrete_gradient(point(new), point(self._step.old.damage))
+        else:
+            slopes = density.gradient(point(new))
+        return sum(slope * change for slope, change in zip(slopes, point(direction), strict=True))
+
+    def _resistances(self, model: Model) -> list[Expr]:
+        """∂ζ for growth, and then for healing."""
+        crack, old, tau = model.crack, self._step.old.damage, self._step.tau
+        if crack is None:
+            return [0, 0]
+        growth = crack.threshold(self._past(model)) if is_function(crack.threshold) else crack.threshold
+        if not self._static:
+            growth = growth + crack.viscosity * (self._grown - old) / tau
+        if not self._heals or crack.healing is None:
+            return [growth, 0]
+        return [growth, crack.healing.viscosity * (self._healed - old) / tau - crack.healing.threshold]
+
+    def unknowns(self, strain: Strain) -> list[Unknown]:
+        """The rule, driven by the elastic `strain` of each model."""
+        problem, grid, old = self._problem, self._step.grid, self._step.old.damage
+        q, bounds = fd.TestFunction(grid.scalars), problem.bounds
+        driving = {m: self._driving_work(m, strain(m), self.value, q) for m in problem.models}
+
+        def unknown(k: int, field: Field, lower: Field, upper: Field) -> Unknown:
+            form = problem.integral(lambda m: driving[m] + self._resistances(m)[k] * q)
+            if bounds.void is not None:  # nodes without an equation are pressed against their bound
+                form += bounds.void * q * grid.nodal_measure(grid.scalars)
+            reaction = None if self._static else self._residuals[k]
+            return Unknown(
+                field, form, old, lower=lower, upper=upper, reaction=reaction, typical=1.0, split=1
+            )
+
+        unknowns = [unknown(0, self._grown, old, bounds.upper)]
+        if self._heals:
+            unknowns.append(unknown(1, self._healed, bounds.lower, old))
+        return unknowns
+
+    def finish(self, book_bounds: bool = True) -> list[Stage]:
+        """Store the new damage, and book the work of the bounds 0 and 1 as `numerical`."""
+        step, entries = self._step, self._step.entries
+        old, grown, force = entries(step.old.damage, self._grown, self._residuals[0])
+        work = sympy.Piecewise((force * (old - grown), grown >= 1), (0, True))
+        formulas = {}
+        if self._heals:
+            healed, force = entries(self._healed, self._residuals[1])
+            work += sympy.Piecewise((force * (old - healed), healed <= 0), (0, True))
+            # Exactly `grown` or `healed` wherever the other has not moved.
+            formulas[step.new.damage] = sympy.Piecewise(
+                (grown, healed >= old), (healed, grown <= old), (grown + healed - old, True)
+            )
+        if book_bounds:
+            formulas[step.ledger.add("numerical")] = work
+        return [entries.assign(formulas)] if formulas else []
+
+    def dissipation(self) -> dict[Field, ufl.Form]:
+        old = self._step.old.damage
+
+        def density(model: Model) -> Expr:
+            growth, healing = self._resistances(model)
+            return growth * (self._grown - old) + (healing * (self._healed - old) if self._heals else 0)
+
+        return {self._step.ledger.add("dissipated_damage"): self._problem.integral(density)}
+
+    def stored_work(self) -> ufl.Form:
+        """∂E·Δd at the new state, for the stored energy E."""
+        new, change = self._step.new, self._step.new.damage - self._step.old.damage
+        return self._problem.integral(
+            lambda m: self._driving_work(m, m.elastic_strain(new.displacement, new.plastic), new.damage, change)
+        )
+
+    def stages(self) -> list[Stage]:
+        """The whole rule, for a displacement and a plastic strain that are already known."""
+        if not self._cracks:
+            return []
+        step, new = self._step, self._step.new
+        unknowns = self.unknowns(lambda m: m.elastic_strain(new.displacement, new.plastic))
+        solve = step.solve("damage", unknowns, defaults.damage(self._problem))
+        return [*self.prepare(), solve, *self.finish()]

@@ -1,0 +1,93 @@
+"""The linear solvers that each solve gets unless told otherwise, and those it falls back on."""
+
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from firefrac.problem.problem import Problem
+from firefrac.problem.summary import wave_speed
+from firefrac.schemes.mechanics import Mechanics
+from firefrac.solvers.options import REBUILD, Options, direct, fieldsplit, jacobi, merge, multigrid
+
+Solvers = tuple[Options, Options]
+
+#: Up to this many unknowns a factorisation beats multigrid, in 2D and in 3D.
+DIRECT_LIMIT = {2: 400_000, 3: 30_000}
+#: Up to this many cells crossed by a wave in a step, the mass makes Jacobi good enough.
+COURANT_LIMIT = 4.0
+
+#: Active sets grow by one ring of nodes in each iteration, so bounded solves may need many.
+_BOUNDED = {"snes_max_it": 150}
+
+
+def _is_small(problem: Problem, size: int) -> bool:
+    return size <= DIRECT_LIMIT[problem.dimension]
+
+
+def _lu(problem: Problem) -> Options:
+    has = PETSc.Sys.hasExternalPackage
+    if problem.mesh.comm.size == 1 and has("suitesparse"):
+        return direct("umfpack")
+    if has("mumps"):
+        return direct()
+    return {"ksp_type": "preonly", "pc_type": "redundant" if problem.mesh.comm.size > 1 else "lu"}
+
+
+def _cholesky(problem: Problem) -> Options:
+    lu = _lu(problem)
+    package = {"umfpack": "cholmod", "mumps": "mumps"}.get(lu.get("pc_factor_mat_solver_type", ""))
+    return merge(lu, {"pc_type": "cholesky", "pc_factor_mat_solver_type": package} if package else {})
+
+
+def _robust(problem: Problem, size: int) -> Options:
+    return _lu(problem) if _is_small(problem, size) else multigrid("gmres") | {"ksp_rtol": 1e-8}
+
+
+def _mass_dominates(problem: Problem, dt: float | None) -> bool:
+    if dt is None or any(model.material.second_gradient for model in problem.models):
+        return False
+    grid = problem.grid
+    crossings = [
+        grid.extremes(r.values(wave_speed(r.model)) / grid.sizes[r.cells])[1] for r in problem.regions
+    ]
+    return dt * grid.degree * max(crossings) <= COURANT_LIMIT
+
+
+def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> Solvers:
+    """`dt` is None without inertia."""
+    size = problem.grid.displacements.dim()
+    if problem.models[0].plastic_gradient:  # its Jacobian has zeros on the diagonal
+        return _lu(problem), _lu(problem)
+    tolerance: dict[str, Any] = {"ksp_rtol": 1e-12 if mechanics.linear else 1e-4}
+    krylov = "cg" if mechanics.symmetric else "gmres"
+    if _mass_dominates(problem, dt):
+        first = jacobi("cg" if mechanics.symmetric else "bcgs")
+    elif _is_small(problem, size):
+        # An old factorisation stays as the preconditioner while it serves.
+        factor = _cholesky(problem) if mechanics.symmetric else _lu(problem)
+        lagged = {REBUILD: 20, "ksp_max_it": 12, "ksp_converged_maxits": True}
+        first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
+    else:
+        first = multigrid(krylov) | {REBUILD: 200}
+    return first | tolerance, _robust(problem, size)
+
+
+def damage(problem: Problem) -> Solvers:
+    """ℓ/h bounds the condition number, so Jacobi serves at any size."""
+    robust = _robust(problem, problem.grid.scalars.dim())
+    return jacobi() | _BOUNDED | {"ksp_rtol": 1e-12}, merge(robust, _BOUNDED)
+
+
+def average(problem: Problem) -> Solvers:
+    return jacobi() | {"ksp_rtol": 1e-12}, _robust(problem, problem.grid.scalars.dim())
+
+
+def coupled(problem: Problem, dt: float | None) -> Solvers:
+    size = problem.grid.displacements.dim() + problem.grid.scalars.dim()
+    patience = {"snes_max_it": 30}  # alternate minimisation takes over after that
+    blocks = fieldsplit() | {"ksp_rtol": 1e-6}
+    robust = _lu(problem) if _is_small(problem, size) or problem.models[0].plastic_gradient else blocks
+    if size > 5000 and _mass_dominates(problem, dt) and not problem.models[0].plastic_gradient:
+        sweep = {"ksp_type": "preonly", "pc_type": "sor"}
+        return fieldsplit(sweep, sweep) | {"ksp_rtol": 1e-6} | patience, merge(robust, patience)
+    return merge(robust, patience), merge(robust, patience)

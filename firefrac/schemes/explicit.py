@@ -1,0 +1,145 @@
+"""The paper's explicit scheme (section 4.3), which is leapfrog when there is no damage."""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from firefrac.errors import InputError
+from firefrac.problem.problem import Problem
+from firefrac.schemes import defaults
+from firefrac.schemes.damage import DamageRule
+from firefrac.schemes.inversion import inversion_guard
+from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.scheme import Scheme, StepSize
+from firefrac.schemes.stability import StabilityLimit
+from firefrac.solvers.fields import Field, Number
+from firefrac.solvers.options import Options
+from firefrac.solvers.program import Program
+from firefrac.solvers.stages import Assemble, Stage
+
+#: The share of the stability limit that an automatic step takes.
+SAFETY = 0.9
+
+
+class Explicit(Scheme):
+    """With the lumped mass M, the loads f and the internal force r:
+
+    1. u = u₀ + τv₋, with the half-step velocity v₋ = v₀ + ½τ M⁻¹(f₀ - r₀)
+    2. the damage step of `Staggered`
+    3. v = v₋ + ½τ M⁻¹(f - r), with r = r(u, d)
+
+    `kinetic` is ½ v₊·M v₋. `numerical` is ½(r + r₀)·Δu - [E(u, d₀) - E(u₀, d₀)], less the plastic
+    dissipation, plus the work of the bound d ≤ 1. Without `dt` the step follows the stability limit.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        dt: StepSize | None = None,
+        options: Options | None = None,
+        *,
+        max_cuts: int = 8,
+    ) -> None:
+        self._automatic: float | None = None
+        super().__init__(problem, 1.0 if dt is None else dt, options, max_cuts=max_cuts)
+        self._limit = StabilityLimit(self._step, self._lumped_mass())
+        if dt is None:
+            self.dt = self._automatic = SAFETY * self.stability_limit
+        # The velocity half a step before the start is that of a step like the first.
+        first = self._step.entries.assign({self._step.private["last_step"]: self._step.entries(self._step.tau)[0]})
+        self._call(Program([first]), 0.0, self._step_size())
+
+    @property
+    def stability_limit(self) -> float:
+        """2/ω_max at the present state."""
+        return self._limit.value()
+
+    def _step_size(self, time: float | None = None) -> float:
+        if self.dt == self._automatic:
+            self.dt = self._automatic = SAFETY * self.stability_limit
+        return super()._step_size(time)
+
+    def _checked(self, dt: Any) -> float:
+        size = super()._checked(dt)
+        if size > (limit := self.stability_limit):
+            raise InputError(
+                f"dt = {size:.4g} is unstable: at t = {self.state.time:g} the explicit scheme needs "
+                f"dt ≤ {limit:.4g}. Leave dt out to follow that limit, or use ff.Staggered."
+            )
+        return size
+
+    def _lumped_mass(self) -> ufl.Form:
+        grid = self._step.grid
+        rule = grid.mass_rule if grid.degree == 1 else grid.nodal_rule(grid.displacements)
+        ones = ufl.as_vector([1.0] * grid.dimension)
+        return self.problem.mass_product(ones, fd.TestFunction(grid.displacements), rule)
+
+    def _stages(self) -> list[Stage]:
+        step, problem, new, old = self._step, self.problem, self._step.new, self._step.old
+        ledger, entries = step.ledger, step.entries
+        if any(model.material.viscosity for model in problem.models):
+            raise InputError(
+                "Explicit cannot take Kelvin-Voigt viscosity, which would shrink its stable step with "
+                "the square of the cell size. Use ff.Staggered, or leave the viscosity out."
+            )
+        mass, force, force0, load0, speed = (step.vector() for _ in range(5))
+        last, last0, trial_energy = Number(), Number(), Number()
+        step.keep("mass", mass)
+        step.keep("force", force, force0)
+        step.keep("load", step.load, load0)
+        step.keep("last_step", last, last0)
+
+        u, u0, v0, tau, tau0 = entries(new.displacement, old.displacement, old.velocity, step.tau, last0)
+        m, r, r0, f, f0 = entries(mass, force, force0, step.load, load0)
+        fixed, g, support_v = entries(step.loading.fixed_mask, step.prescribed, speed)
+        free = 1 - fixed
+        half = v0 + tau * (f0 - r0) / (2 * m)
+        v = free * (half + tau * (f - r) / (2 * m)) + fixed * support_v
+        supports = fixed * ((r + r0 - f - f0) * (u - u0) + m * (support_v**2 - v0**2)) / 2
+        resizing = free * (tau**2 - tau0**2) * (f0 - r0) ** 2 / (8 * m)  # `kinetic` depends on τ
+
+        flow = Mechanics(step, old.damage, conserving=False)
+        damage = DamageRule(step, conserving=True)
+        internal = Mechanics(step, new.damage, conserving=False, static=True).force()
+        stored = problem.elastic_energy(new.displacement, old.damage, new.plastic)
+        stored += problem.fracture_energy(new.displacement, old.damage)
+        stages = [
+            *step.loads(mean=False),
+            Assemble({speed: step.loading.velocities(step.clock)}),
+            entries.assign({new.displacement: free * (u0 + tau * half) + fixed * g}),
+            *inversion_guard(step),
+            *self._flow(flow),
+            *damage.stages(),
+            Assemble(
+                {force: internal, trial_energy: stored}
+                | step.energies() | flow.dissipation() | damage.dissipation()
+            ),
+            entries.assign({
+                new.velocity: v,
+                step.reaction: fixed * (m * (support_v - v0) / tau + r - f),
+                ledger.new["kinetic"]: self._kinetic(v, tau),
+                ledger.add("work"): (f + f0) * (u - u0) / 2 + supports,
+                ledger.add("numerical"): (r + r0) * (u - u0) / 2 + resizing,
+            }),
+        ]  # fmt: skip
+        trial, elastic0, fracture0 = entries(trial_energy, ledger.old["elastic"], ledger.old["fracture"])
+        spent = trial - elastic0 - fracture0 + ledger.increment("dissipated_plastic")
+        return [*stages, entries.assign({ledger.add("numerical"): -spent, last: tau})]
+
+    def _flow(self, mechanics: Mechanics) -> list[Stage]:
+        if unknowns := mechanics.flow_unknowns():
+            solvers = defaults.displacement(self.problem, mechanics, None)
+            return [self._step.solve("displacement", unknowns, solvers)]
+        return mechanics.flow()
+
+    def _kinetic(self, v: Any, tau: Any) -> Any:
+        step = self._step
+        m, r, f, fixed = step.entries(step.private["mass"], step.private["force"], step.load, step.loading.fixed_mask)
+        return m * v**2 / 2 - (1 - fixed) * tau**2 * (f - r) ** 2 / (8 * m)
+
+    def _levels(self, forms: dict[Field, Any]) -> list[Stage]:
+        step = self._step
+        v, last = step.entries(step.new.velocity, step.private["last_step"])
+        kinetic = step.entries.assign({step.ledger.new["kinetic"]: self._kinetic(v, last)})
+        return [Assemble(forms | {step.private["mass"]: self._lumped_mass()}), kinetic]

@@ -1,0 +1,37 @@
+"""At finite strain, refuse a step that turns a cell inside out."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firefrac.errors import ConvergenceError
+from firefrac.schemes.step import Step
+from firefrac.solvers.assembly import assembly
+from firefrac.solvers.fields import anywhere
+from firefrac.solvers.stages import Stage
+
+
+def inversion_guard(step: Step) -> list[Stage]:
+    return [_Guard(step)] if step.problem.finite else []
+
+
+class _Guard(Stage):
+    def __init__(self, step: Step) -> None:
+        self._grid = grid = step.grid
+        J = ufl.det(ufl.Identity(grid.dimension) + ufl.grad(step.new.displacement))
+        inverted = ufl.conditional(J > 0, 0.0, 1.0) * fd.TestFunction(grid.cells)
+        self._inverted = assembly(
+            step.problem.integral(lambda model: inverted if model.elasticity.finite else 0)
+        )
+
+    def forward(self) -> None:
+        grid, (inverted,) = self._grid, self._inverted()
+        if not anywhere(grid.comm, inverted.any()):
+            return
+        coordinates = grid.mesh.coordinates
+        corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values[inverted > 0]]
+        centres = np.concatenate(grid.comm.allgather(corners.mean(axis=1)))
+        where = ", ".join(f"{x:.4g}" for x in min(centres.tolist()))
+        raise ConvergenceError(
+            f"{len(centres)} cell(s) would invert, one of them at the reference position ({where})"
+        )

@@ -1,0 +1,82 @@
+"""The energy ledger. Every column has its own formula; only `imbalance` is a remainder."""
+
+import math
+from collections import defaultdict
+
+import sympy
+
+from firefrac.errors import ConvergenceError, InputError
+from firefrac.solvers.fields import Number
+from firefrac.solvers.nodal import Entries
+from firefrac.solvers.stages import Stage
+
+#: Energies of the state.
+LEVELS = ("kinetic", "elastic", "fracture")
+DISSIPATION = ("dissipated_viscous", "dissipated_plastic", "dissipated_damage")
+#: Sums over the steps. `jump` is a part of `numerical`.
+TOTALS = (*DISSIPATION, "work", "numerical", "jump")
+
+#: Each column as a combination of the numbers that are kept.
+COLUMNS: dict[str, dict[str, float]] = {
+    **{name: {name: 1.0} for name in LEVELS},
+    "dissipated": dict.fromkeys(DISSIPATION, 1.0),
+    "work": {"work": 1.0},
+    "numerical": {"numerical": 1.0},
+    "imbalance": dict.fromkeys((*LEVELS, *DISSIPATION, "numerical"), 1.0) | {"work": -1, "initial": -1},
+    **{name: {name: 1.0} for name in (*DISSIPATION, "jump")},
+}
+
+
+class Ledger:
+    def __init__(self, entries: Entries) -> None:
+        self._entries = entries
+        self.new = {name: Number() for name in (*LEVELS, *TOTALS, "initial")}
+        self.old = {name: Number() for name in (*LEVELS, *TOTALS)}
+        self._increments: dict[str, list[Number]] = defaultdict(list)
+
+    def add(self, column: str) -> Number:
+        """A Number for a stage to fill, which each step adds to the column."""
+        self._increments[column].append(Number())
+        return self._increments[column][-1]
+
+    def increment(self, *columns: str) -> sympy.Expr:
+        """The formula for this step's change of some columns, from what is booked so far."""
+        terms = []
+        for name in columns:
+            if name in LEVELS:
+                new, old = self._entries(self.new[name], self.old[name])
+                terms.append(new - old)
+            else:
+                terms += self._entries(*self._increments[name])
+        return sympy.Add(*terms)
+
+    def opening(self) -> Stage:
+        levels = self._entries(*(self.new[name] for name in LEVELS))
+        return self._entries.assign({self.new["initial"]: sum(levels)})
+
+    def closing(self) -> list[Stage]:
+        totals = {
+            self.new[name]: self._entries(self.old[name])[0] + self.increment(name) for name in TOTALS
+        }
+        return [self._entries.assign(totals), _Finite(list(self.new.values()))]
+
+    def weights(self, column: str) -> dict[Number, float]:
+        if column not in COLUMNS:
+            raise InputError(f"The ledger has no column {column!r}. It has {', '.join(COLUMNS)}.")
+        return {self.new[name]: weight for name, weight in COLUMNS[column].items()}
+
+    def row(self) -> dict[str, float]:
+        values = {name: float(number) for name, number in self.new.items()}
+        return {
+            column: math.fsum([weight * values[name] for name, weight in weights.items()])
+            for column, weights in COLUMNS.items()
+        }
+
+
+class _Finite(Stage):
+    def __init__(self, numbers: list[Number]) -> None:
+        self._numbers = numbers
+
+    def forward(self) -> None:
+        if not math.isfinite(sum(map(float, self._numbers))):
+            raise ConvergenceError("the energies are not finite; a load or the solution has blown up")

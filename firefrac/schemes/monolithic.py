@@ -1,0 +1,29 @@
+"""The paper's monolithic scheme (section 4.1), which minimises an incremental potential."""
+
+from firefrac.schemes.coupled import Coupled
+from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
+from firefrac.solvers.stages import Assemble, Stage
+
+
+class Monolithic(MidpointScheme):
+    """Minimises over (u, d), with d₀ ≤ d ≤ 1, and then sets v = 2Δu/τ - v₀:
+
+    ∫ ρ|Δu/τ - v₀|² + E(u, d) + τζ(Δd/τ) + D(d₀) e(Δu):e(Δu)/(2τ) - f·u
+
+    It is first order. `numerical` is ∂E·(Δu, Δd) - ΔE, plus the work of the bound d ≤ 1. If Newton's
+    method fails, alternate minimisation takes over, and then a smaller step.
+    """
+
+    def _stages(self) -> list[Stage]:
+        step, ledger = self._step, self._step.ledger
+        inertia, coupled = Inertia(step), Coupled(step)
+        force = inertia.force + coupled.mechanics.force()
+        motion = step.displacement(force, inertia.balance, inertia.flight)
+        tangent = coupled.mechanics.stored_work() + coupled.damage.stored_work()
+        return [
+            *inertia.predict(),
+            *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
+            *inertia.finish(),
+            Assemble(kinetic_energy(step) | coupled.energies() | {ledger.add("numerical"): tangent}),
+            step.entries.assign({ledger.add("numerical"): -ledger.increment("elastic", "fracture")}),
+        ]

@@ -1,0 +1,79 @@
+"""Evolution without inertia, by alternate minimisation."""
+
+import sympy
+
+from firefrac.errors import InputError
+from firefrac.problem.problem import Problem
+from firefrac.problem.rigid import require_supports
+from firefrac.schemes.coupled import Coupled
+from firefrac.schemes.ledger import DISSIPATION
+from firefrac.schemes.scheme import Scheme, StepSize
+from firefrac.solvers.fields import Field, Number
+from firefrac.solvers.options import Options
+from firefrac.solvers.stages import Assemble, Stage
+
+#: A step is a jump if it loses more than this share of the energy that it puts into damage.
+JUMP_SHARE = 0.05
+
+
+class QuasiStatic(Scheme):
+    """Finds a local minimum of E(u, d) + dissipation - f·u at each step, with d₀ ≤ d ≤ 1.
+
+    It iterates until the body is in equilibrium and a projected Jacobi step would move no damage
+    value by more than `tolerance`, for at most `max_iterations`. The velocity is Δu/τ.
+
+    Work follows the trapezoidal rule. `numerical` is the internal forces' work by the same rule,
+    less what is stored and dissipated. `jump` is its part from steps in which the crack jumped.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        dt: StepSize,
+        options: Options | None = None,
+        *,
+        tolerance: float = 1e-9,
+        max_iterations: int = 5000,
+        max_cuts: int = 8,
+    ) -> None:
+        if not tolerance > 0 or not max_iterations >= 1:
+            raise InputError("QuasiStatic needs a positive tolerance and max_iterations.")
+        self._tolerance, self._max_iterations = tolerance, max_iterations
+        super().__init__(problem, dt, options, max_cuts=max_cuts)
+
+    def _stages(self) -> list[Stage]:
+        step, ledger, entries = self._step, self._step.ledger, self._step.entries
+        self._step_size(0.0)
+        require_supports(step.grid, step.loading.fixed, "QuasiStatic")
+        guess, balance, applied, applied0, internal, internal0 = (step.vector() for _ in range(6))
+        step.keep("applied", applied, applied0)
+        step.keep("internal", internal, internal0)
+        coupled = Coupled(step)
+        motion = step.displacement(coupled.mechanics.force(), balance, guess)
+
+        u, u0, v0, tau = entries(step.new.displacement, step.old.displacement, step.old.velocity, step.tau)
+        fixed, load, residual, f0, r0 = entries(step.loading.fixed_mask, step.load, balance, applied0, internal0)
+        f, r, internal_work = load + fixed * residual, load + residual, Number()
+        stages = [
+            *step.loads(mean=False),
+            entries.assign({guess: u0 + tau * v0}),
+            *coupled.stages(motion, None, self._tolerance, self._max_iterations),
+            entries.assign({
+                step.new.velocity: (u - u0) / tau,
+                step.reaction: fixed * residual,
+                applied: f,
+                internal: r,
+                ledger.add("work"): (f + f0) * (u - u0) / 2,
+                internal_work: (r + r0) * (u - u0) / 2,
+            }),
+            Assemble(coupled.energies()),
+        ]  # fmt: skip
+        lost = entries(internal_work)[0] - ledger.increment("elastic", "fracture", *DISSIPATION)
+        broken = ledger.increment("fracture", "dissipated_damage")
+        jump = sympy.Piecewise((lost, (broken > 0) & (lost > JUMP_SHARE * broken)), (0, True))
+        return [*stages, entries.assign({ledger.add("numerical"): lost, ledger.add("jump"): jump})]
+
+    def _first_only(self, force: Field) -> list[Stage]:
+        """The first step starts from the forces that hold the initial state."""
+        private, (r,) = self._step.private, self._step.entries(force)
+        return [self._step.entries.assign({private["applied"]: r, private["internal"]: r})]

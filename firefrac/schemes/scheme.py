@@ -1,0 +1,236 @@
+"""What all schemes share: the start, the time loop, step cutting and the saved state."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from firefrac.errors import ConvergenceError, InputError
+from firefrac.problem import summary
+from firefrac.problem.problem import Problem
+from firefrac.problem.signals import Clock
+from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.start import initial_stages
+from firefrac.schemes.state import State
+from firefrac.schemes.step import Step
+from firefrac.solvers.fields import Field, Number, Watch, anywhere, read, write
+from firefrac.solvers.options import Options, flatten
+from firefrac.solvers.program import Program
+from firefrac.solvers.stages import Assemble, Stage
+from firefrac.solvers.tape import Recorder, load
+
+StepSize = float | Callable[[float], float]
+
+
+class Scheme:
+    """Advances a `problem` in steps of `dt`: a number, which you may change, or a function of time.
+
+    A step that fails is taken as two halves, up to `max_cuts` times over. `options` are PETSc's.
+    """
+
+    def __init__(
+        self, problem: Problem, dt: StepSize, options: Options | None = None, *, max_cuts: int = 8
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"A scheme needs an ff.Problem, not {problem!r:.60}.")
+        self.problem, self.dt, self.max_cuts = problem, dt, max_cuts
+        self._comm, self._clock = problem.mesh.comm, Clock()
+        with stop_annotating():
+            options = flatten(options or {})
+            self._step = step = Step(problem, problem.fields(), problem.loading, self._clock, options)
+            self._advance = Program([*self._stages(), *step.ledger.closing()], step.previous)
+            self._initial = Program(initial_stages(problem, step.new, self._clock, options))
+            self._measure, self._open = self._openings()
+        self._public = {f.name(): f for f in (*vars(step.new).values(), step.reaction) if f is not None}
+        private = [*step.private.values(), *step.ledger.new.values()]
+        self._recorder = Recorder(list(self._public.values()), private, self._comm)
+        self.state = State(step, self._recorder.memory)
+        #: The iterations and cuts of the last step.
+        self.counts = dict.fromkeys([*asdict(step.counts), "cuts"], 0)
+        self._run_of_steps = (0.0, 0.0, 0)  # start, size and count of the latest equal steps
+        self._opened = False
+        self._assigned = False  # whether the user has written to the fields
+
+        programs = (self._advance, self._initial, self._open)
+        ours = {*self._recorder.state, *self._clock.constants}
+        inputs = dict.fromkeys(f for program in programs for f in program.inputs if f not in ours)
+        self._parameters = Watch(inputs, self._comm)
+        self._call(self._initial, 0.0, 0.0)
+        self._parameters.changed()
+
+    def _stages(self) -> list[Stage]:
+        """One step."""
+        raise NotImplementedError
+
+    def _levels(self, forms: dict[Field, Any]) -> list[Stage]:
+        """Assemble `forms`, and whatever else follows from the fields alone."""
+        return [Assemble(forms)]
+
+    def _first_only(self, force: Field) -> list[Stage]:
+        """What the first step needs besides, given the initial internal force."""
+        return []
+
+    def _openings(self) -> tuple[Program, Program]:
+        """Programs that measure the present state, and that also open the ledger with it."""
+        step, new = self._step, self._step.new
+        force = step.private.get("force", step.vector())
+        elastic = Mechanics(step, new.damage, conserving=False, static=True)
+        levels = [step.loads(mean=False)[0], *self._levels(step.energies() | {force: elastic.force()})]
+        v0, still, fixed = step.entries(step.old.velocity, step.loading.still_mask, step.loading.fixed_mask)
+        r, f = step.entries(force, step.load)
+        opening = [
+            step.entries.assign({new.velocity: (1 - still) * v0}),
+            *levels,
+            step.entries.assign({step.reaction: fixed * (r - f)}),
+            step.ledger.opening(),
+            *self._first_only(force),
+        ]
+        return Program(levels), Program(opening, {new.velocity: step.old.velocity})
+
+    def begin(self) -> None:
+        """Bring the ledger up to date with fields and parameters that were set from outside."""
+        touched = anywhere(self._comm, self._versions != self._current_versions())
+        stale = self._parameters.changed() or self._recorder.is_untaped()
+        first = self.state.step == 0
+        if not (touched or stale or (first and not self._opened)):
+            return
+        if first and stale and not touched and not self._assigned:
+            self._call(self._initial, self.state.time, 0.0)
+        self._assigned |= touched
+        damage, upper = read(self.state.damage), read(self.problem.bounds.upper)
+        if anywhere(self._comm, not ((damage >= 0) & (damage <= upper)).all()):
+            raise InputError("The damage must lie in [0, 1], and be 0 where the body stays intact.")
+        self._call(self._open if first else self._measure, self.state.time, 0.0)
+        self._opened = True
+
+    def step(self, dt: float | None = None) -> State:
+        """Take one step, of size `dt` if given. If it fails, the state stays as it was."""
+        self.begin()
+        size = self._step_size() if dt is None else self._checked(dt)
+        return self._take(size, self._time_after(size))
+
+    def steps(self, until: float) -> Iterator[State]:
+        """Yield the state after every step. The last step ends exactly at `until`."""
+        if not isinstance(until, Real) or not self.state.time <= until < math.inf:
+            raise InputError(f"until is {until!r}, but must be a time from {self.state.time:g} on.")
+        return self._steps(float(until))
+
+    def _steps(self, until: float) -> Iterator[State]:
+        while self.state.time < until:
+            self.begin()
+            size, left = self._step_size(), until - self.state.time
+            if left > size * (1 + 1e-6):
+                yield self._take(size, self._time_after(size))
+            else:
+                yield self._take(size if math.isclose(left, size, rel_tol=1e-12) else left, until)
+
+    def _step_size(self, time: float | None = None) -> float:
+        time = self.state.time if time is None else time
+        return self._checked(self.dt(time) if callable(self.dt) else self.dt)
+
+    def _checked(self, dt: Any) -> float:
+        if not isinstance(dt, Real) or not 0 < dt < math.inf:
+            raise InputError(f"dt must be a positive number, but is {dt!r}.")
+        return float(dt)
+
+    def _time_after(self, size: float) -> float:
+        """Equal steps are counted, not added, so that rounding errors do not pile up."""
+        start, last_size, count = self._run_of_steps
+        if size != last_size or start + count * size != self.state.time:
+            start, count = self.state.time, 0
+        self._run_of_steps = (start, size, count + 1)
+        return start + (count + 1) * size
+
+    def _take(self, size: float, end: float) -> State:
+        counts, start = self._step.counts, self.state.time
+        vars(counts).update(dict.fromkeys(vars(counts), 0))
+        self._cuts = 0
+        try:
+            self._recorder.call(self._advance, partial(self._cut_as_needed, start, size))
+        finally:
+            self._versions = self._current_versions()
+        self.counts = {**vars(counts), "cuts": self._cuts}
+        self.state.time, self.state.step = end, self.state.step + 1
+        if self.state.step % 100 == 0:
+            PETSc.garbage_cleanup(self._comm)
+        return self.state
+
+    def _cut_as_needed(self, start: float, size: float) -> None:
+        pending, backup = [(start, size, 0)], None
+        try:
+            while pending:
+                time, length, depth = pending.pop()
+                try:
+                    self._clock.set(time, length)
+                    self._recorder.run(self._advance)
+                except ConvergenceError as error:
+                    if depth >= self.max_cuts:
+                        raise ConvergenceError(
+                            f"The step from t = {start:g} did not converge, even when cut to "
+                            f"{length:.3g}: {error}. The state at t = {start:g} is kept. Try a "
+                            "smaller dt, some viscosity, or other solver options."
+                        ) from None
+                    backup = backup or {f: read(f).copy() for f in self._recorder.state}
+                    self._cuts += 1
+                    pending += [(time + length / 2, length / 2, depth + 1), (time, length / 2, depth + 1)]
+        except BaseException:
+            load(backup or {})
+            raise
+
+    def _call(self, program: Program, time: float, size: float) -> None:
+        def action() -> None:
+            self._clock.set(time, size)
+            self._recorder.run(program)
+
+        if program.stages:
+            self._recorder.call(program, action)
+        self._versions = self._current_versions()
+
+    def _current_versions(self) -> list[int]:
+        return [function.dat.dat_version for function in self._public.values()]
+
+    def record(self) -> dict[str, float]:
+        """The history's row for the present state."""
+        return {"time": self.state.time, **self._step.ledger.row(), **self.counts}
+
+    def snapshot(self) -> tuple[dict[str, fd.Function], dict[str, float]]:
+        """The live Functions and the numbers that make up the whole state."""
+        private = self._step.private
+        functions = self._public | {k: f for k, f in private.items() if not isinstance(f, Number)}
+        numbers = {name: float(number) for name, number in self._numbers().items()}
+        return functions, numbers | {"time": self.state.time, "step": self.state.step} | self.counts
+
+    def restore(self, numbers: dict[str, float]) -> None:
+        """Take up the numbers of a snapshot, once its Functions hold their values again."""
+        for name, number in self._numbers().items():
+            write(number, numbers[name])
+        self.state.time, self.state.step = float(numbers["time"]), int(numbers["step"])
+        self.counts = {name: int(numbers[name]) for name in self.counts}
+        self._opened = self._assigned = True
+        self._versions = self._current_versions()
+
+    def _numbers(self) -> dict[str, Number]:
+        private = {k: f for k, f in self._step.private.items() if isinstance(f, Number)}
+        return self._step.ledger.new | private
+
+    def fingerprint(self) -> dict[str, str | float]:
+        """What must be the same for a run to be resumed."""
+        problem, grid = self.problem, self.problem.grid
+        entries: dict[str, str | float] = {
+            "scheme": type(self).__name__,
+            "plane": str(problem.plane),
+            "degree": float(grid.degree),
+            "quadrature": f"{grid.rule['quadrature_rule']} {grid.rule['quadrature_degree']}",
+            "pre-crack nodes": float(grid.count(read(problem.bounds.lower))),
+            "breakable nodes": float(grid.count(read(problem.bounds.upper))),
+        }
+        with stop_annotating():
+            for region in problem.regions:
+                entries |= summary.fingerprint(region)
+        return entries | problem.loading.digest()

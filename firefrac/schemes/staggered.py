@@ -1,0 +1,39 @@
+"""The paper's staggered scheme (section 4.2), which conserves energy exactly."""
+
+from firefrac.schemes import defaults
+from firefrac.schemes.damage import DamageRule
+from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
+from firefrac.schemes.inversion import inversion_guard
+from firefrac.schemes.mechanics import Mechanics
+from firefrac.solvers.stages import Assemble, Stage
+
+
+class Staggered(MidpointScheme):
+    """The midpoint rule for the motion at the old damage, then the damage at the new strain.
+
+    1. Δu/τ = v̄ and ρΔv/τ - div(D(d₀) e(v̄) + σ°) = f
+    2. ∂ζ(Δd/τ) + ∂°E/∂d ∋ 0, with d₀ ≤ d ≤ 1
+
+    The circle marks a discrete gradient, so the energy equality holds for any energy and any step.
+    `numerical` is the work of the bound d ≤ 1.
+    """
+
+    def _stages(self) -> list[Stage]:
+        step = self._step
+        inertia = Inertia(step)
+        mechanics = Mechanics(step, step.old.damage, conserving=True)
+        damage = DamageRule(step, conserving=True)
+
+        motion = step.displacement(inertia.force + mechanics.force(), inertia.balance, inertia.flight)
+        solvers = defaults.displacement(self.problem, mechanics, self._step_size(0.0))
+        return [
+            *inertia.predict(),
+            step.solve("displacement", [motion, *mechanics.flow_unknowns()], solvers),
+            *inversion_guard(step),
+            *mechanics.flow(),
+            *inertia.finish(),
+            *damage.stages(),
+            Assemble(
+                kinetic_energy(step) | step.energies() | mechanics.dissipation() | damage.dissipation()
+            ),
+        ]

@@ -1,0 +1,134 @@
+"""Alternate minimisation of a coupled problem, with safeguarded Anderson acceleration."""
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from firefrac.errors import ConvergenceError
+from firefrac.solvers.fields import Field, Values, total
+from firefrac.solvers.solve import BoundedSolve
+from firefrac.solvers.stages import Stage
+
+#: How far the inner solves reduce their residuals while the outer iteration is still moving.
+INNER_REDUCTION = 1e-3
+
+
+class Alternation(Stage):
+    """Solves `free` and `bounded` in turn until both hold.
+
+    It ends with `free` solved in full, and no entry of `bounded` further than `tolerance` from its
+    optimality condition, measured as a projected Jacobi step. With `coupled_first`, Newton's method
+    on the coupled system is tried before, and polishes the result after. Derivatives are always
+    those of the coupled system, not of the iterations.
+    """
+
+    def __init__(
+        self,
+        free: BoundedSolve,
+        bounded: BoundedSolve,
+        coupled: Callable[[], BoundedSolve],
+        tolerance: float,
+        max_iterations: int,
+        coupled_first: bool = False,
+    ) -> None:
+        self._free, self._bounded, self._make_coupled = free, bounded, coupled
+        self._tolerance, self._max_iterations = tolerance, max_iterations
+        self._coupled_first = coupled_first
+        self.stored = [*free.stored, *bounded.stored]
+        self.outputs = [*free.outputs, *bounded.outputs]
+        inputs = dict.fromkeys([*free.inputs, *bounded.inputs])
+        self.inputs = [field for field in inputs if field not in self.stored]
+
+    @cached_property
+    def _coupled(self) -> BoundedSolve:
+        return self._make_coupled()
+
+    def forward(self) -> None:
+        if self._coupled_first:
+            try:
+                return self._coupled.forward()
+            except ConvergenceError:
+                pass
+        self._bounded.guess()
+        self._free.guess()
+        self._alternate()
+
+    def _alternate(self) -> None:
+        free, bounded, system = self._free, self._bounded, self._bounded.system
+        lower, upper = bounded.bounds()
+        mixer = Anderson(system.comm)
+        for _ in range(self._max_iterations):
+            free.solve(INNER_REDUCTION)
+            if self._violation() <= self._tolerance:
+                free.solve()
+                if self._violation() <= self._tolerance:
+                    return bounded.refresh()
+            x = system.values()
+            bounded.solve(INNER_REDUCTION)
+            system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
+            bounded.counts.alternations += 1
+        raise ConvergenceError(
+            f"alternate minimisation left a residual of {self._violation():.1e} after "
+            f"{self._max_iterations} iterations, against a tolerance of {self._tolerance:.1e}"
+        )
+
+    def _violation(self) -> float:
+        worst = self._bounded.violation().max(initial=0.0)
+        return self._bounded.system.comm.allreduce(worst, MPI.MAX)
+
+    def refresh(self) -> None:
+        self._free.refresh()
+        self._bounded.refresh()
+
+    def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
+        self._coupled.adjoint(gradients, wanted)
+
+    def tangent(self, changes: Values) -> None:
+        self._coupled.tangent(changes)
+
+
+class Anderson:
+    """Extrapolates a fixed-point iteration while it contracts, and over-relaxes it otherwise.
+
+    Extrapolation finds unstable equilibria as readily as stable ones. So it is used only while the
+    steps shrink, and only if it leads on in the direction of the plain step, which is downhill.
+    """
+
+    DEPTH = 6
+    RELAXATION = 1.6
+    #: Plain steps that must shrink in a row before extrapolation resumes.
+    PATIENCE = 3
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self._images: list[np.ndarray] = []
+        self._steps: list[np.ndarray] = []
+        self._size = np.inf
+        self._wait = 1
+
+    def next(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        size = total(self._comm, step @ step)[0]
+        grew, self._size = size > self._size, size
+        self._images = [*self._images[-self.DEPTH :], x + step]
+        self._steps = [*self._steps[-self.DEPTH :], step]
+        self._wait = self.PATIENCE if grew else self._wait - 1
+        if grew:
+            del self._images[:-1], self._steps[:-1]
+        if self._wait < 0:
+            guess = self._extrapolate()
+            if total(self._comm, (guess - x) @ step)[0] > 0:
+                return guess
+            del self._images[:-1], self._steps[:-1]
+        first = self._wait == 0 and len(self._steps) == 1
+        return x + (1.0 if first else self.RELAXATION) * step
+
+    def _extrapolate(self) -> np.ndarray:
+        steps, images = np.diff(self._steps, axis=0), np.diff(self._images, axis=0)
+        products = total(self._comm, steps @ np.vstack([steps, self._steps[-1]]).T)
+        scale = 1 / np.sqrt(np.maximum(np.diag(products), 1e-300))
+        gram = products[:, :-1] * np.outer(scale, scale)
+        weights = scale * np.linalg.lstsq(gram, scale * products[:, -1], rcond=1e-10)[0]
+        return self._images[-1] - weights @ images

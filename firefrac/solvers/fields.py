@@ -1,0 +1,97 @@
+"""One way to read and write everything that holds values: Functions, Constants and Numbers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from tsfc.ufl_utils import TSFCConstantMixin
+from ufl.algorithms import extract_type
+
+
+class Number:
+    """A scalar result that is the same on every rank, such as an energy."""
+
+    def __init__(self, value: float = 0.0) -> None:
+        self.array = np.array([value])
+
+    def __float__(self) -> float:
+        return float(self.array[0])
+
+
+Field = Any  # a Function, a Constant or a Number
+Values = dict[Field, np.ndarray]
+
+
+def read(field: Field) -> np.ndarray:
+    """The values that this rank owns, flat. A view, not to be written to."""
+    return field.array if type(field) is Number else field.dat.data_ro.reshape(-1)
+
+
+def writable(field: Field) -> np.ndarray:
+    """As `read`, but for writing. Collective, since it marks the ghost values as outdated."""
+    return field.array if type(field) is Number else field.dat.data.reshape(-1)
+
+
+def write(field: Field, values: np.ndarray | float) -> None:
+    writable(field)[:] = values
+
+
+def is_uniform(field: Field) -> bool:
+    """Whether every rank holds the same values, instead of its own part of them."""
+    return not isinstance(field, fd.Function) or field.ufl_element().family() == "Real"
+
+
+def is_immutable(field: Field) -> bool:
+    """Masks and the like carry the attribute `immutable`, and are neither watched nor taped."""
+    return getattr(field, "immutable", False)
+
+
+def accumulate(values: Values, field: Field, addition: np.ndarray) -> None:
+    """Add to an entry without writing to an array that someone else may hold."""
+    values[field] = values[field] + addition if field in values else addition.copy()
+
+
+def terminals(form: Any) -> list[Field]:
+    """The Functions and then the Constants of a form, each in order of creation."""
+    constants = extract_type(form, TSFCConstantMixin)
+    return [*form.coefficients(), *sorted(constants, key=lambda constant: constant.count())]
+
+
+def total(comm: MPI.Comm, values: Any) -> np.ndarray:
+    """The sum over the ranks of a few numbers."""
+    result = np.array(values, dtype=float, ndmin=1)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+    return bool(total(comm, bool(flag))[0]) if comm.size > 1 else bool(flag)
+
+
+class Watch:
+    """Tells whether the values of some fields have changed since it was last asked."""
+
+    def __init__(self, fields: Iterable[Field], comm: MPI.Comm) -> None:
+        fields = [field for field in fields if not is_immutable(field)]
+        self._uniform = [read(field) for field in fields if is_uniform(field)]
+        self._fields = [field for field in fields if not is_uniform(field)]
+        self._comm = comm
+        self._numbers: list[bytes] | None = None
+        self._versions: list[int] = []
+        self._values: list[np.ndarray] = []
+
+    def changed(self) -> bool:
+        numbers = [array.tobytes() for array in self._uniform]
+        changed, self._numbers = numbers != self._numbers, numbers
+        if not self._fields:
+            return changed
+        versions = [field.dat.dat_version for field in self._fields]
+        if versions != self._versions:
+            values = [read(field) for field in self._fields]
+            if not self._values or not all(map(np.array_equal, values, self._values)):
+                changed, self._values = True, [array.copy() for array in values]
+            self._versions = versions
+        return anywhere(self._comm, changed)

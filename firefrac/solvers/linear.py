@@ -1,0 +1,93 @@
+"""The linear solves of the adjoint and the tangent: the Jacobian on the free entries."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from firedrake.utils import IntType
+
+from firefrac.errors import ConvergenceError
+from firefrac.solvers.fields import anywhere, total
+from firefrac.solvers.options import REBUILD, Options, merge
+from firefrac.solvers.preconditioners import configure
+
+TOLERANCE = 1e-10
+
+
+class FreeSolver:
+    """Solves with the forward solve's linear solvers, each of `attempts` in turn."""
+
+    def __init__(
+        self, name: str, equations: Any, fixed: np.ndarray, attempts: Sequence[Options]
+    ) -> None:
+        self._name = name
+        self._equations = equations
+        self._fixed = fixed
+        self._attempts = attempts
+        self._solvers: dict[int, PETSc.KSP] = {}
+        self._rows: np.ndarray | None = None
+        self._transpose: PETSc.Mat | None = None
+
+    def solve(self, load: np.ndarray, held: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The solution, which is zero on the `held` entries."""
+        equations = self._equations
+        comm = equations.matrix.comm.tompi4py()
+        solution = np.zeros_like(load)
+        load = np.where(held, 0.0, load * equations.scale)
+        size = np.sqrt(total(comm, load @ load)[0])
+        if size == 0:
+            return solution
+        equations.update()
+
+        # Supports already have unit rows, and keeping them keeps the blocks that multigrid needs.
+        at_bound = held & ~self._fixed
+        self._rows = np.flatnonzero(~at_bound) if anywhere(comm, at_bound.any()) else None
+        rows = slice(None) if self._rows is None else self._rows
+        matrix = self._matrix(transpose)
+        x, b = matrix.createVecs()
+        b.array[:] = load[rows] / size
+        for attempt in range(len(self._attempts)):
+            ksp = self._solver(attempt)
+            if self._rows is not None or ksp.getOperators()[0] != matrix:
+                ksp.reset()
+                ksp.setOperators(matrix)
+            ksp.solve(b, x)
+            if ksp.getConvergedReason() > 0:
+                break
+        else:
+            raise ConvergenceError(
+                f"The linearised {self._name} solve of a derivative failed (PETSc reason "
+                f"{ksp.getConvergedReason()}). The state may be at a bifurcation; try ff.direct()."
+            )
+        solution[rows] = x.array_r * size
+        x.destroy()
+        b.destroy()
+        if self._rows is not None:
+            matrix.destroy()
+        return np.where(held, 0.0, solution * equations.scale)
+
+    def _matrix(self, transpose: bool) -> PETSc.Mat:
+        matrix = self._equations.matrix
+        if self._rows is not None:
+            rows = (self._rows + matrix.getOwnershipRange()[0]).astype(IntType)
+            free = PETSc.IS().createGeneral(rows, comm=matrix.comm)
+            part = matrix.createSubMatrix(free, free)
+            free.destroy()
+            return part.transpose() if transpose else part
+        if not transpose:
+            return matrix
+        self._transpose = matrix.transpose(self._transpose or PETSc.Mat())
+        if modes := matrix.getNearNullSpace():
+            self._transpose.setNearNullSpace(modes)
+        return self._transpose
+
+    def _solver(self, attempt: int) -> PETSc.KSP:
+        if attempt not in self._solvers:
+            options = {k: v for k, v in self._attempts[attempt].items() if not k.startswith("snes_")}
+            exact = {"ksp_rtol": TOLERANCE, "ksp_converged_maxits": None, REBUILD: None}
+            ksp = self._solvers[attempt] = PETSc.KSP().create(self._equations.matrix.comm)
+            this = weakref.proxy(self)
+            configure(ksp, merge(options, exact), self._equations.splits, lambda: this._rows, self)
+        return self._solvers[attempt]

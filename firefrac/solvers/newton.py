@@ -1,0 +1,191 @@
+"""The only caller of SNES: Newton's method, with bounds through `vinewtonrsls`."""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firefrac.errors import ConvergenceError
+from firefrac.solvers.fields import total
+from firefrac.solvers.options import REBUILD, Options
+from firefrac.solvers.preconditioners import Split, configure, rejected
+
+Reason = PETSc.SNES.ConvergedReason
+REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()}
+
+#: The residual that rounding the unknowns leaves, relative to |diag(J) x|.
+ROUNDING = 1e-15
+#: A residual that has stopped falling within this factor of its target is rounding noise.
+NOISE = 1e3
+
+DEFAULTS = {
+    "snes_rtol": 1e-12,
+    "snes_atol": 0.0,
+    "snes_max_it": 40,
+    "snes_linesearch_type": "basic",
+    "snes_linesearch_maxlambda": 1.0,
+    "snes_vi_zero_tolerance": 0.0,
+}
+
+
+@dataclass
+class Counts:
+    """Work done since the last reset."""
+
+    newton_iterations: int = 0
+    krylov_iterations: int = 0
+    alternations: int = 0
+
+
+class Equations(Protocol):
+    """A residual and its Jacobian, on this rank's rows."""
+
+    matrix: PETSc.Mat
+    diagonal: np.ndarray  # |diag(J)| at some recent point
+    splits: Sequence[Split]
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None: ...
+    def linearise(self, x: np.ndarray, force: bool = False) -> None: ...
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What to solve for: the bounds, and what the tolerance is measured against.
+
+    The residual must fall below `snes_rtol` |diag(J) (x - start)|, the force that the step itself
+    takes, or to rounding level; both scale with the units. `typical` is a size that rounding errors
+    have even where x is zero. A `reduction` of the first residual is enough if one is given.
+    """
+
+    start: np.ndarray
+    typical: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    reduction: float = 0.0
+
+
+class Newton:
+    """One SNES, built once, for `equations`."""
+
+    def __init__(self, equations: Equations, options: Options, bounded: bool, counts: Counts) -> None:
+        self._equations = equations
+        self._counts = counts
+        self._options = options = {"snes_type": "vinewtonrsls" if bounded else "newtonls", **options}
+        self._bounded = bounded
+        self._comm = equations.matrix.comm.tompi4py()
+        self._x, self._f = equations.matrix.createVecs()
+        self._lower, self._upper = self._x.duplicate(), self._x.duplicate()
+        self._pull: tuple[np.ndarray, np.ndarray] | None = None
+        self._target = self._first = self._last = 0.0
+        self._spent = 0
+        self._was_pulled = False
+        self._rebuild = None if bounded else options.get(REBUILD)
+        if self._rebuild is not None:
+            options["snes_lag_preconditioner"] = -1
+
+        # PETSc holds these callbacks out of the garbage collector's sight, so they must be weak.
+        this = weakref.proxy(self)
+        self._snes = PETSc.SNES().create(equations.matrix.comm)
+        self._snes.setFunction(lambda _, x, f: this._function(x, f), self._f)
+        self._snes.setJacobian(lambda _, x, *__: this._jacobian(x), equations.matrix)
+        configure(self._snes, options, equations.splits, lambda: this._free_rows(), self)
+        self._snes.setConvergenceTest(lambda _, its, norms: this._test(its, norms[2]))
+        self._ksp = self._snes.getKSP()
+        self._rtol, self._atol, _, self._max_it = self._snes.getTolerances()
+        self._steer = options.get("ksp_norm_type") == "unpreconditioned" and "ksp_atol" not in options
+
+    def solve(self, x: np.ndarray, goal: Goal) -> np.ndarray:
+        """The solution from the guess `x`, which is left as it is."""
+        self._goal = goal
+        self._x.array[:] = x
+        if self._bounded:
+            self._lower.array[:], self._upper.array[:] = goal.lower, goal.upper
+            self._snes.setVariableBounds(self._lower, self._upper)
+        try:
+            self._snes.solve(None, self._x)
+        except PETSc.Error as error:
+            if error.ierr in (56, 86, 92):  # unsupported, unknown type, missing package
+                raise rejected(error, self._options) from None
+            raise ConvergenceError(str(error).splitlines()[-1].split("] ", 1)[-1]) from error
+        iterations = self._snes.getIterationNumber()
+        self._counts.newton_iterations += iterations
+        self._counts.krylov_iterations += self._snes.getLinearSolveIterations()
+        if (reason := self._snes.getConvergedReason()) <= 0:
+            self._spent = np.iinfo(np.int32).max
+            raise ConvergenceError(
+                f"{REASONS[reason]} after {iterations} Newton iterations, with a residual of "
+                f"{self._last:.2e} against a target of {self._target:.2e}"
+            )
+        return self._x.array_r.copy()
+
+    def creep(self, x: np.ndarray, goal: Goal) -> np.ndarray:
+        """Solve a chain of problems, each pulled towards the last solution, ever more weakly.
+
+        This is a gradient flow, so it finds a minimum also where the energy is not convex.
+        """
+        strength = 0.1
+        rough = replace(goal, reduction=max(goal.reduction, 1e-3))
+        try:
+            for _ in range(10 * self._max_it):
+                last = strength < 1e-7
+                self._pull = None if last else (strength * self._equations.diagonal, x)
+                try:
+                    x = self.solve(x, goal if last else rough)
+                except ConvergenceError:
+                    strength *= 30 if last else 5
+                    if strength > 1e3:
+                        raise
+                    continue
+                if last:
+                    return x
+                strength /= 3
+            raise ConvergenceError("damped Newton iterations did not settle")
+        finally:
+            self._pull = None
+            self._equations.linearise(x, force=True)
+
+    def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        values, out = x.array_r, f.array
+        self._equations.residual(values, out)
+        if self._pull is not None:
+            out += self._pull[0] * (values - self._pull[1])
+
+    def _jacobian(self, x: PETSc.Vec) -> None:
+        equations = self._equations
+        equations.linearise(x.array_r, force=self._pull is not None or self._was_pulled)
+        self._was_pulled = self._pull is not None
+        if self._pull is not None:
+            shift = PETSc.Vec().createWithArray(self._pull[0], comm=x.comm)
+            equations.matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
+            shift.destroy()
+        if self._steer:
+            self._ksp.setTolerances(atol=0.3 * self._target)
+        if self._rebuild is not None:
+            self._spent += max(self._ksp.getIterationNumber() - 1, 0)
+            if self._spent > int(self._rebuild):
+                self._spent = 0
+                self._ksp.getPC().setReusePreconditioner(False)
+                self._ksp.getPC().setUp()
+
+    def _test(self, iteration: int, norm: float) -> int:
+        goal, diagonal, x = self._goal, self._equations.diagonal, self._x.array_r
+        step, size = diagonal * (x - goal.start), diagonal * (np.abs(x) + goal.typical)
+        step_norm, size_norm = np.sqrt(total(self._comm, [step @ step, size @ size]))
+        if iteration == 0:
+            self._first, self._last = norm, np.inf
+        stalled, self._last = norm > 0.5 * self._last, norm
+        tight = max(self._rtol * step_norm + ROUNDING * size_norm, self._atol)
+        self._target = max(tight, max(goal.reduction, self._rtol) * min(self._first, 1e300))
+        if not np.isfinite(norm + size_norm):
+            return Reason.DIVERGED_FUNCTION_NANORINF
+        if norm <= self._target or (stalled and norm <= NOISE * tight):
+            return Reason.CONVERGED_FNORM_RELATIVE
+        return Reason.DIVERGED_MAX_IT if iteration >= self._max_it else Reason.ITERATING
+
+    def _free_rows(self) -> np.ndarray | None:
+        if not self._bounded:
+            return None
+        return self._snes.getVIInactiveSet().indices - self._x.getOwnershipRange()[0]

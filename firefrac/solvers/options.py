@@ -1,0 +1,123 @@
+"""PETSc options as data: presets that nest, and the order in which they merge."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from firefrac.errors import InputError
+
+Options = Mapping[str, Any]
+
+#: The solves that options can address, as `{"damage": {...}}` or `-firefrac_damage_...`.
+SOLVES = ("displacement", "damage", "coupled", "average")
+#: Not a PETSc option: keep a preconditioner until it has cost this many extra Krylov iterations.
+REBUILD = "pc_rebuild_after"
+
+_LINEAR = ("ksp_", "pc_", "mg_", "sub_", "mat_", "fieldsplit_")
+_FIELDSPLITS = ("additive", "multiplicative", "symmetric_multiplicative", "schur")
+
+
+def direct(package: str = "mumps") -> dict[str, Any]:
+    """A sparse LU factorisation."""
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+    return options | ({"mat_mumps_icntl_14": 100} if package == "mumps" else {})
+
+
+def jacobi(krylov: str = "cg") -> dict[str, Any]:
+    """A Krylov method with the diagonal as preconditioner: best where the mass dominates."""
+    return _krylov(krylov) | {"pc_type": "jacobi", "ksp_max_it": 5000}
+
+
+def multigrid(krylov: str = "cg") -> dict[str, Any]:
+    """A Krylov method with smoothed-aggregation multigrid, which knows the rigid-body modes.
+
+    `krylov="preonly"` gives one cycle, for use inside `fieldsplit`.
+    """
+    return _krylov(krylov) | {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_threshold_scale": 0.5,
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_coarse_eq_limit": 300,
+        "mg_levels_ksp_max_it": 2,
+        "mg_coarse_pc_type": "redundant",
+        "mg_coarse_redundant_pc_factor_shift_type": "nonzero",
+    }
+
+
+def fieldsplit(
+    displacement: Options | None = None,
+    damage: Options | None = None,
+    type: str = "multiplicative",  # noqa: A002
+) -> dict[str, Any]:
+    """Flexible GMRES with one sub-solver for each field; by default one multigrid cycle."""
+    if type not in _FIELDSPLITS:
+        raise InputError(f"Unknown fieldsplit type {type!r}. Use one of {', '.join(_FIELDSPLITS)}.")
+    options = _krylov("fgmres") | {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": type,
+        "fieldsplit_0": multigrid("preonly") if displacement is None else displacement,
+        "fieldsplit_1": multigrid("preonly") if damage is None else damage,
+    }
+    if type == "schur":
+        options |= {"pc_fieldsplit_schur_fact_type": "full", "pc_fieldsplit_schur_precondition": "a11"}
+    return options
+
+
+def _krylov(method: str) -> dict[str, Any]:
+    options: dict[str, Any] = {"ksp_type": method}
+    if method in ("cg", "bcgs", "gmres", "fgmres"):  # the true residual, which Newton's test uses
+        options |= {"ksp_norm_type": "unpreconditioned", "ksp_max_it": 1000}
+    if method.endswith("gmres"):
+        options["ksp_gmres_restart"] = 60
+    return options
+
+
+def flatten(options: Options, prefix: str = "") -> dict[str, Any]:
+    """Join the keys of nested dicts with underscores, and number fieldsplit's named fields."""
+    if not isinstance(options, Mapping):
+        raise InputError(f"Solver options must be a dict, such as ff.direct(), not {options!r}.")
+    flat = {}
+    for key, value in options.items():
+        name = prefix + str(key).strip("-_")
+        if isinstance(value, Mapping):
+            flat.update(flatten(value, name + "_"))
+        else:
+            name = name.replace("fieldsplit_displacement_", "fieldsplit_0_")
+            flat[name.replace("fieldsplit_damage_", "fieldsplit_1_")] = value
+    return flat
+
+
+def merge(*layers: Options) -> dict[str, Any]:
+    """Flatten and merge option dicts. Later ones win, and the value None deletes a key."""
+    merged = {key: value for layer in layers for key, value in flatten(layer).items()}
+    return {key: value for key, value in merged.items() if value is not None}
+
+
+def resolve(solve: str, defaults: Options, options: Options | None) -> dict[str, Any]:
+    """The options of one solve: its defaults, then the user's, then the command line's.
+
+    Within a layer, keys that name the solve win over plain ones. A layer that chooses another
+    preconditioner drops the linear-solver settings that came with the earlier choice.
+    """
+    merged = merge(defaults)
+    for layer in (flatten(options or {}), _command_line()):
+        plain = {k: v for k, v in layer.items() if k.split("_")[0] not in SOLVES}
+        named = {k[len(solve) + 1 :]: v for k, v in layer.items() if k.startswith(solve + "_")}
+        for part in (plain, named):
+            if part.get("pc_type") not in (None, merged.get("pc_type")):
+                merged = {k: v for k, v in merged.items() if not k.startswith(_LINEAR)}
+                merged |= _krylov("fgmres") | {"ksp_rtol": 1e-8}
+            if part.get("ksp_type") not in (None, merged.get("ksp_type")):
+                merged = merge(merged, {"ksp_norm_type": None}, _krylov(part["ksp_type"]))
+            if part.get("ksp_type") == "preonly":
+                merged.pop(REBUILD, None)
+            merged = merge(merged, part)
+    return merged
+
+
+def _command_line() -> dict[str, Any]:
+    database = PETSc.Options("firefrac_")
+    # Reading each key marks it as used, so that PETSc does not report it at exit.
+    return flatten({key: database.getString(key, "") or "" for key in database.getAll()})

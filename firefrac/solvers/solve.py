@@ -1,0 +1,205 @@
+"""The one solve primitive: find x in [lower, upper] with F(x; inputs) = 0 on the free entries."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from firefrac.errors import ConvergenceError
+from firefrac.solvers.derivatives import Derivatives
+from firefrac.solvers.fields import Field, Values, accumulate, write
+from firefrac.solvers.linear import FreeSolver
+from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton
+from firefrac.solvers.options import Options, merge, resolve
+from firefrac.solvers.stages import Stage
+from firefrac.solvers.system import Scaled, System, Unknown
+from firefrac.solvers.zone import Zone, zone_for
+
+
+class BoundedSolve(Stage):
+    """Solves for the unknowns, and leaves them at their guess if it fails.
+
+    It tries full Newton steps with the `defaults`, then a line search and then damped steps with
+    the `fallback` linear solver. The user's `options` and the command line override both.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        unknowns: Sequence[Unknown],
+        defaults: Options,
+        fallback: Options,
+        options: Options | None,
+        counts: Counts,
+    ) -> None:
+        self.name = name
+        self.unknowns = unknowns
+        self.counts = counts
+        self.system = System(unknowns)
+        self._bounded = any(unknown.lower is not None for unknown in unknowns)
+        search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
+        self._options = resolve(name, merge(DEFAULTS, defaults), options)
+        self._fallback = resolve(name, merge(DEFAULTS, fallback, search), options)
+        self._typical = self.system.pack([unknown.typical for unknown in unknowns], 0.0)
+
+        self.stored = [unknown.function for unknown in unknowns]
+        self.outputs = [*self.stored, *(u.reaction for u in unknowns if u.reaction is not None)]
+        data = [f for u in unknowns for f in (u.source, u.lower, u.upper, u.prescribed)]
+        self._coefficients = [f for f in self.system.inputs if f not in self.stored]
+        self.inputs = list(dict.fromkeys([*self._coefficients, *(f for f in data if f is not None)]))
+        self._derivatives = Derivatives([unknown.form for unknown in unknowns], self.system.comm)
+
+    def forward(self) -> None:
+        self.guess()
+        self.solve()
+
+    def guess(self) -> None:
+        """Put the unknowns at their guess, within the bounds and on the supports."""
+        system, unknowns = self.system, self.unknowns
+        x = system.pack([u.start if u.guess is None else u.guess for u in unknowns], 0.0)
+        rows = system.fixed_rows
+        if rows.size:
+            x[rows] = system.pack([unknown.prescribed for unknown in unknowns], 0.0)[rows]
+        system.assign(np.clip(x, *self.bounds(), out=x) if self._bounded else x)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        pack = self.system.pack
+        return (
+            pack([unknown.lower for unknown in self.unknowns], -1e300),
+            pack([unknown.upper for unknown in self.unknowns], 1e300),
+        )
+
+    def solve(self, reduction: float = 0.0) -> None:
+        """Solve from the present values; roughly if a `reduction` of the residual is given."""
+        system = self.system
+        x = system.values()
+        start = system.pack([unknown.start for unknown in self.unknowns], 0.0)
+        bounds = self.bounds() if self._bounded else (None, None)
+        goal = Goal(start, self._typical, *bounds, reduction)
+        try:
+            if self._zone is not None:
+                try:
+                    return self._report(self._zone.solve(x, goal))
+                except ConvergenceError:
+                    system.assign(x)
+            self._solve_everywhere(x, goal)
+        except ConvergenceError as error:
+            system.assign(x)
+            raise ConvergenceError(f"the {self.name} solve failed: {error}") from None
+        self.refresh()
+
+    def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
+        scale = self._scaled.scale
+        if len(self.unknowns) > 1:
+            goal = replace(goal, start=goal.start / scale, typical=goal.typical / scale)
+        try:
+            solution = self._newton.solve(x / scale, goal)
+        except ConvergenceError:
+            try:
+                solution = self._careful.solve(x / scale, goal)
+            except ConvergenceError:
+                solution = self._careful.creep(x / scale, goal)
+        if len(self.unknowns) > 1:  # scaling must not round the prescribed values
+            solution = np.where(self.system.fixed, x, solution * scale)
+        self.system.assign(solution)
+
+    def violation(self) -> np.ndarray:
+        """How far one projected Jacobi step would move each entry of a bounded solve."""
+        if self._zone is not None:
+            force, diagonal = self._zone.evaluate()
+        else:
+            force, diagonal = np.concatenate(self.system.forces()), self._scaled.diagonal
+        x = self.system.values()
+        return np.abs(np.clip(x - force / np.maximum(diagonal, 1e-300), *self.bounds()) - x)
+
+    def refresh(self) -> None:
+        if len(self.outputs) > len(self.stored):
+            self._report(np.concatenate(self.system.forces()))
+
+    def _report(self, forces: np.ndarray) -> None:
+        for unknown, force in zip(self.unknowns, self.system.unpack(forces), strict=True):
+            if unknown.reaction is not None:
+                write(unknown.reaction, force)
+
+    def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
+        """Solve Jᵀλ = x̄ on the free entries; inputs get -λᵀ∂F, the active bounds x̄ - Jᵀλ."""
+        system, unknowns = self.system, self.unknowns
+        held, limits = self._active()
+        seed = system.pack([gradients.pop(f, None) for f in self.stored], 0.0)
+        reactions = [gradients.pop(unknown.reaction, None) for unknown in unknowns]
+        weights = system.pack(reactions, 0.0) * held
+        load = seed
+        if any(reaction is not None for reaction in reactions):
+            load = seed + self._transposed(weights, [], gradients)
+        weights -= self._free_solver.solve(load, held, transpose=True)
+        for unknown, weight in zip(unknowns, system.unpack(weights), strict=True):
+            if unknown.source in wanted:
+                accumulate(gradients, unknown.source, -weight)
+
+        limits = [(f, mask, k) for f, mask, k in limits if f in wanted]
+        fields = [f for f in self._coefficients if f in wanted]
+        if not limits:
+            return self._derivatives.pull_back(system.unpack(weights), fields, gradients)
+        excess = system.unpack(seed + self._transposed(weights, fields, gradients))
+        for limit, mask, k in limits:
+            accumulate(gradients, limit, excess[k] * mask)
+
+    def _transposed(self, weights: np.ndarray, fields: list[Field], gradients: Values) -> np.ndarray:
+        """Jᵀ weights on all rows. The same pass adds the gradients of `fields`."""
+        self._derivatives.pull_back(self.system.unpack(weights), [*self.stored, *fields], gradients)
+        return np.concatenate([gradients.pop(function) for function in self.stored])
+
+    def tangent(self, changes: Values) -> None:
+        system = self.system
+        held, limits = self._active()
+        change = np.zeros(system.numbering.size)
+        for limit, mask, k in limits:
+            if limit in changes:
+                system.unpack(change)[k] += changes[limit] * mask
+        varied = [*self.stored, *(f for f in self._coefficients if f in changes)]
+
+        def forces() -> list[np.ndarray]:
+            changes.update(zip(self.stored, system.unpack(change), strict=True))
+            parts = zip(self.unknowns, self._derivatives.push_forward(changes, varied), strict=True)
+            return [part - changes.get(unknown.source, 0.0) for unknown, part in parts]
+
+        change = change - self._free_solver.solve(np.concatenate(forces()), held)
+        for unknown, force in zip(self.unknowns, forces(), strict=True):
+            if unknown.reaction is not None:
+                changes[unknown.reaction] = force
+
+    def _active(self) -> tuple[np.ndarray, list[tuple[Field, np.ndarray, int]]]:
+        """The entries that are not free, and for each bound or support: where, in which unknown."""
+        system = self.system
+        x, (lower, upper) = system.values(), self.bounds()
+        at_lower = x <= lower
+        at_upper = (x >= upper) & ~at_lower
+        limits = [
+            (limit, system.unpack(mask)[k], k)
+            for k, u in enumerate(self.unknowns)
+            for limit, mask in ((u.lower, at_lower), (u.upper, at_upper), (u.prescribed, system.fixed))
+            if limit is not None
+        ]
+        return at_lower | at_upper | system.fixed, limits
+
+    @cached_property
+    def _scaled(self) -> Scaled:
+        return Scaled(self.system)
+
+    @cached_property
+    def _zone(self) -> Zone | None:
+        return zone_for(self.system, self._options, self.counts)
+
+    @cached_property
+    def _newton(self) -> Newton:
+        return Newton(self._scaled, self._options, self._bounded, self.counts)
+
+    @cached_property
+    def _careful(self) -> Newton:
+        return Newton(self._scaled, self._fallback, self._bounded, self.counts)
+
+    @cached_property
+    def _free_solver(self) -> FreeSolver:
+        equations = self._zone.whole if self._zone is not None else self._scaled
+        return FreeSolver(self.name, equations, self.system.fixed, [self._options, self._fallback])

@@ -1,0 +1,68 @@
+"""A time step is a list of stages. Each computes some fields from others, and knows its derivative."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import firedrake as fd
+import ufl
+
+from firefrac.solvers.assembly import assembly
+from firefrac.solvers.derivatives import Derivatives
+from firefrac.solvers.fields import Field, Values, Watch, write
+
+
+class Stage:
+    """By itself, a stage that does nothing."""
+
+    inputs: Sequence[Field] = ()
+    outputs: Sequence[Field] = ()
+    #: Outputs that are too costly to compute again, which the tape therefore keeps.
+    stored: Sequence[Field] = ()
+
+    def forward(self) -> None:
+        """Compute the outputs, or raise ConvergenceError."""
+
+    def refresh(self) -> None:
+        """Compute the outputs, given that the stored ones are in place."""
+        self.forward()
+
+    def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
+        """Take the outputs' entries out of `gradients`, and add those of the wanted inputs."""
+
+    def tangent(self, changes: Values) -> None:
+        """Set the outputs' entries of `changes` from those of the inputs."""
+
+
+class Assemble(Stage):
+    """Each target, a Number or a Function, receives its assembled form; all in one pass.
+
+    With `reuse`, nothing is assembled while the inputs keep their values. The target of an empty
+    form is left alone.
+    """
+
+    def __init__(self, forms: Mapping[Field, ufl.Form], reuse: bool = False) -> None:
+        forms = {target: form for target, form in forms.items() if not form.empty()}
+        self.outputs = list(forms)
+        if not forms:
+            return
+        comm = next(iter(forms.values())).ufl_domain().comm
+        self._assembly = assembly(*forms.values())
+        self._derivatives = Derivatives(list(forms.values()), comm)
+        self._watch = Watch(self._assembly.inputs, comm) if reuse else None
+        self.inputs = self._assembly.inputs
+
+    def forward(self) -> None:
+        if not self.outputs:
+            return
+        if self._watch is None or self._watch.changed():
+            self._results = self._assembly()
+        for target, result in zip(self.outputs, self._results, strict=True):
+            write(target, result)
+
+    def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
+        weights = [gradients.pop(target, None) for target in self.outputs]
+        self._derivatives.pull_back(weights, [f for f in self.inputs if f in wanted], gradients)
+
+    def tangent(self, changes: Values) -> None:
+        varied = [f for f in self.inputs if f in changes and isinstance(f, fd.Function)]
+        results = self._derivatives.push_forward(changes, varied)
+        changes.update(zip(self.outputs, results, strict=True))

@@ -1,0 +1,155 @@
+"""Residual forms for several unknown fields, seen as one vector equation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from firefrac.solvers.assembly import Assembly
+from firefrac.solvers.derivatives import derive
+from firefrac.solvers.fields import Field, Watch, anywhere, read, total, write
+from firefrac.solvers.jacobian import Jacobian, Numbering
+from firefrac.solvers.preconditioners import Split
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A field to solve for, with its equation `form = source` on the entries that are free.
+
+    An entry is not free if it is `fixed`, and then equals `prescribed`, or if it is at a bound.
+    """
+
+    function: fd.Function
+    form: ufl.Form
+    #: The value before the step, which is the default guess and the origin for tolerances.
+    start: fd.Function
+    #: Nodal forces, already assembled.
+    source: fd.Function | None = None
+    lower: fd.Function | None = None
+    upper: fd.Function | None = None
+    fixed: np.ndarray | None = None
+    prescribed: fd.Function | None = None
+    #: Receives the residual at the solution: the force of the bounds and supports.
+    reaction: fd.Function | None = None
+    guess: fd.Function | None = None
+    #: The size of the field's rounding errors, in units of machine precision, where it is zero.
+    typical: float = 0.0
+    #: Its number in a fieldsplit, and the motions that multigrid should keep.
+    split: int = 0
+    modes: Callable[[], PETSc.NullSpace] | None = None
+
+
+class System:
+    """The unknowns side by side in one vector, each divided by a scale.
+
+    The scales give all fields equally large Jacobian entries, so that one norm is fair to all of
+    them in any units. Bounded fields have the scale 1.
+    """
+
+    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+        self.unknowns = unknowns
+        spaces = [unknown.function.function_space() for unknown in unknowns]
+        self.numbering = Numbering(spaces)
+        self.comm = self.numbering.comm
+        self.fixed = self.pack([u.fixed for u in unknowns], 0.0).astype(bool)
+        self.fixed_rows = np.flatnonzero(self.fixed)
+        self._assembly = Assembly([unknown.form for unknown in unknowns], spaces, self.comm)
+        sources = [unknown.source for unknown in unknowns if unknown.source is not None]
+        self._watch = Watch([*self._assembly.inputs, *sources], self.comm)
+        self.inputs: list[Field] = self._assembly.inputs
+
+    def pack(self, parts: Sequence[Field | np.ndarray | float | None], default: float) -> np.ndarray:
+        """One value or field for each unknown, side by side and not scaled."""
+        vector = np.empty(self.numbering.size)
+        for part, rows in zip(parts, self.numbering.slices, strict=True):
+            vector[rows] = default if part is None else read(part) if hasattr(part, "dat") else part
+        return vector
+
+    def unpack(self, vector: np.ndarray) -> list[np.ndarray]:
+        return [vector[rows] for rows in self.numbering.slices]
+
+    def values(self) -> np.ndarray:
+        return self.pack([unknown.function for unknown in self.unknowns], 0.0)
+
+    def assign(self, vector: np.ndarray) -> None:
+        for unknown, part in zip(self.unknowns, self.unpack(vector), strict=True):
+            write(unknown.function, part)
+
+    def forces(self) -> list[np.ndarray]:
+        """Every residual at the present values, on all rows."""
+        if self._watch.changed():
+            self._forces = self._assembly()
+            for unknown, force in zip(self.unknowns, self._forces, strict=True):
+                if unknown.source is not None:
+                    force -= read(unknown.source)
+        return self._forces
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        blocks = {
+            (i, j): derive(row.form, column.function, fd.TrialFunction(space))
+            for i, row in enumerate(self.unknowns)
+            for j, (column, space) in enumerate(zip(self.unknowns, self.numbering.spaces, strict=True))
+        }
+        blocks = {ij: form for ij, form in blocks.items() if not form.empty()}
+        return Jacobian(blocks, self.numbering, self.fixed)
+
+
+class Scaled:
+    """A `System` as the `Equations` that Newton's method works on."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self.matrix = system.jacobian.matrix
+        self.splits = [
+            Split(u.split, rows.start, rows.stop, space.block_size, u.modes and u.modes())
+            for u, rows, space in zip(
+                system.unknowns, system.numbering.slices, system.numbering.spaces, strict=True
+            )
+        ]
+        if len(self.splits) == 1 and self.splits[0].modes is not None:
+            self.matrix.setNearNullSpace(self.splits[0].modes)
+        self._diagonal = self.matrix.createVecLeft()
+        self._scale: PETSc.Vec | None = None
+        self.scale: np.ndarray | float = 1.0
+        self.update(force=True)
+        if len(self.splits) > 1:
+            self.scale = self._choose_scale()
+            self._scale = PETSc.Vec().createWithArray(self.scale, comm=self.matrix.comm)
+            self.update(force=True)
+
+    def _choose_scale(self) -> np.ndarray:
+        system = self._system
+        parts = system.unpack(self.diagonal)
+        sums, counts = (total(system.comm, [f(part) for part in parts]) for f in (np.sum, np.size))
+        means = np.where(sums > 0, sums / counts, 1.0)
+        bounded = [unknown.lower is not None for unknown in system.unknowns]
+        reference = means[bounded.index(True) if any(bounded) else 0]
+        return system.pack(list(np.where(bounded, 1.0, np.sqrt(reference / means))), 1.0)
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._place(x)
+        np.concatenate(self._system.forces(), out=out)
+        out[self._system.fixed_rows] = 0.0
+        if self._scale is not None:
+            out *= self.scale
+
+    def linearise(self, x: np.ndarray, force: bool = False) -> None:
+        self._place(x)
+        self.update(force)
+
+    def update(self, force: bool = False) -> None:
+        """Linearise at the present values of the fields."""
+        if self._system.jacobian.assemble(force):
+            if self._scale is not None:
+                self.matrix.diagonalScale(self._scale, self._scale)
+            self.diagonal = np.abs(self.matrix.getDiagonal(self._diagonal).array_r)
+
+    def _place(self, x: np.ndarray) -> None:
+        values = x if self._scale is None else x * self.scale
+        if anywhere(self._system.comm, not np.array_equal(values, self._system.values())):
+            self._system.assign(values)

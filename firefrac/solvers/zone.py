@@ -1,0 +1,240 @@
+"""A fast path for one bounded scalar field under nodal quadrature, such as damage.
+
+The Jacobian is then a matrix that rarely changes plus a diagonal, so nothing is assembled into a
+matrix in the loop. `vinewtonrsls` runs only on a zone around the entries that want to move. The
+optimality conditions are then checked everywhere, and the zone grows until they hold, so the
+answer is that of the full problem.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from firedrake.utils import IntType
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
+
+from firefrac.solvers.assembly import assembly, fast_paths
+from firefrac.solvers.derivatives import derive
+from firefrac.solvers.fields import Watch, anywhere, read, terminals, total, writable, write
+from firefrac.solvers.jacobian import Jacobian
+from firefrac.solvers.newton import ROUNDING, Counts, Goal, Newton
+from firefrac.solvers.options import Options
+from firefrac.solvers.preconditioners import Split
+from firefrac.solvers.system import System
+
+#: Rings of neighbours around the moving entries. More rings mean fewer new zones.
+MARGIN = 8
+#: An entry stays in the zone for this many solves after it last moved.
+MEMORY = 30
+
+
+def zone_for(system: System, options: Options, counts: Counts) -> "Zone | None":
+    """The fast path if the system has the structure that it needs."""
+    unknown, *others = system.unknowns
+    space = unknown.function.function_space()
+    plain = unknown.fixed is None and unknown.source is None
+    if others or unknown.lower is None or not plain or not fast_paths():
+        return None
+    nodal = all(i.metadata().get("nodal") for i in unknown.form.integrals())
+    if not nodal or space.shape or space.ufl_element().degree() != 1:
+        return None
+    jacobian = expand_derivatives(derive(unknown.form, unknown.function, fd.TrialFunction(space)))
+    stiffness, mass, *mixed = (
+        map_integrand_dags(_Keep(gradients), jacobian)
+        for gradients in ((True, True), (False, False), (True, False), (False, True))
+    )
+    if stiffness.empty() or unknown.function in terminals(stiffness):
+        return None
+    if not all(form.empty() for form in mixed):
+        return None
+
+    diagonal = ufl.replace(mass, {fd.TrialFunction(space): ufl.as_ufl(1.0)})
+    return Zone(system, stiffness, diagonal, options, counts)
+
+
+class _Keep(MultiFunction):
+    """Keeps, of the test and the trial function, either the gradient or the value."""
+
+    def __init__(self, gradients: tuple[bool, bool]) -> None:
+        super().__init__()
+        self._gradients = gradients
+
+    ufl_type = MultiFunction.reuse_if_untouched
+
+    def argument(self, o: Any) -> Any:
+        return ufl.zero(*o.ufl_shape) if self._gradients[o.number()] else o
+
+    def grad(self, o: Any) -> Any:
+        (f,) = o.ufl_operands
+        dropped = isinstance(f, ufl.Argument) and not self._gradients[f.number()]
+        return ufl.zero(*o.ufl_shape) if dropped else o
+
+    def conditional(self, o: Any, condition: Any, a: Any, b: Any) -> Any:
+        zero = ufl.classes.Zero
+        return a if isinstance(a, zero) and isinstance(b, zero) else ufl.conditional(condition, a, b)
+
+
+class Zone:
+    def __init__(
+        self,
+        system: System,
+        stiffness: ufl.Form,
+        diagonal: ufl.Form,
+        options: Options,
+        counts: Counts,
+    ) -> None:
+        (unknown,) = system.unknowns
+        self._field, self._comm, self._split = unknown.function, system.comm, unknown.split
+        self._options, self._counts = options, counts
+        self._stiffness = Jacobian({(0, 0): stiffness}, system.numbering, system.fixed)
+        self._matrix = self._stiffness.matrix
+        self._affine = self._field not in terminals(diagonal)
+        self._assembly = assembly(unknown.form, *([] if diagonal.empty() else [diagonal]))
+        self._watch = Watch(self._assembly.inputs, self._comm)
+        self._in, self._out = self._matrix.createVecs()
+        self._age = np.full(system.numbering.size, MEMORY)
+        self._inside = np.zeros(system.numbering.size, dtype=bool)
+        self._part: _Part | None = None
+        self._links: PETSc.Mat | None = None
+
+    def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and the Jacobian's diagonal at the present values."""
+        if self._stiffness.assemble():
+            self._base = self._matrix.getDiagonal(self._out).array_r.copy()
+            self._part = None
+        if self._watch.changed():
+            self._force, *extra = self._assembly()
+            self._extra = extra[0] if extra else np.zeros_like(self._force)
+        return self._force, self._base + self._extra
+
+    def solve(self, x: np.ndarray, goal: Goal) -> np.ndarray:
+        """Solve from `x`, the field's present value, and return the residual at the solution."""
+        assert goal.lower is not None and goal.upper is not None
+        force, diagonal = self.evaluate()
+        noise = ROUNDING * np.abs(diagonal)
+        self._age += 1
+        solved = False
+        while True:
+            wanting = ((force < -noise) & (x < goal.upper)) | ((force > noise) & (x > goal.lower))
+            count, outside = total(self._comm, [wanting.any(), (wanting & ~self._inside).any()])
+            if not count or (solved and not outside):
+                return force
+            self._age[wanting] = 0
+            if outside or self._part is None:
+                self._enclose()
+            x, force = self._solve_inside(x, force, diagonal, goal)
+            solved = True
+
+    def _solve_inside(
+        self, x: np.ndarray, force: np.ndarray, diagonal: np.ndarray, goal: Goal
+    ) -> tuple[np.ndarray, np.ndarray]:
+        part = self._part
+        assert part is not None and goal.lower is not None and goal.upper is not None
+        rows = part.rows
+        part.centre(x[rows], force[rows], diagonal[rows])
+        local = replace(
+            goal,
+            start=goal.start[rows],
+            typical=goal.typical[rows],
+            lower=goal.lower[rows],
+            upper=goal.upper[rows],
+        )
+        solution = x.copy()
+        solution[rows] = self._newton.solve(x[rows], local)
+        write(self._field, solution)
+        if not self._affine:
+            return solution, self.evaluate()[0]
+        change = solution - x
+        return solution, force + self._extra * change + self._apply(self._matrix, change)
+
+    def _enclose(self) -> None:
+        """Choose the zone, and build its matrix and its solver."""
+        if self._links is None:
+            starts, columns, values = self._matrix.getValuesCSR()
+            self._links = self._matrix.duplicate()
+            self._links.setValuesCSR(starts, columns, np.ones_like(values))
+            self._links.assemble()
+        reach = (self._age < MEMORY).astype(float)
+        for _ in range(MARGIN):
+            reach = self._apply(self._links, reach)
+        self._inside = reach > 0
+        if 2 * total(self._comm, self._inside.sum())[0] > self._matrix.getSize()[0]:
+            self._inside[:] = True
+        rows = np.flatnonzero(self._inside)
+        self._part = _Part(self._matrix, rows, self._split, None if self._affine else self._move)
+        self._newton = Newton(self._part, self._options, True, self._counts)
+        PETSc.garbage_cleanup(self._matrix.comm)
+
+    def _move(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if anywhere(self._comm, not np.array_equal(read(self._field)[rows], values)):
+            writable(self._field)[rows] = values
+        force, diagonal = self.evaluate()
+        return force[rows], diagonal[rows]
+
+    def _apply(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        self._in.array[:] = values
+        matrix.mult(self._in, self._out)
+        return self._out.array_r.copy()
+
+    @property
+    def whole(self) -> "_Whole":
+        return _Whole(self.evaluate, self._matrix, self._split)
+
+
+class _Part:
+    """The equations on some rows. Without `move` they are affine, and need no pass over the cells."""
+
+    def __init__(
+        self, stiffness: PETSc.Mat, rows: np.ndarray, split: int, move: Callable[..., Any] | None
+    ) -> None:
+        self.rows = rows
+        self._move = move
+        numbers = (rows + stiffness.getOwnershipRange()[0]).astype(IntType)
+        indices = PETSc.IS().createGeneral(numbers, comm=stiffness.comm)
+        self.matrix = stiffness.createSubMatrix(indices, indices)
+        self.splits = [Split(split, 0, len(rows))]
+        self._in, self._out = self.matrix.createVecs()
+
+    def centre(self, x: np.ndarray, force: np.ndarray, diagonal: np.ndarray) -> None:
+        self._x, self._force = x, force
+        self._set_diagonal(diagonal)
+
+    def _set_diagonal(self, diagonal: np.ndarray) -> None:
+        self._in.array[:] = diagonal
+        self.matrix.setDiagonal(self._in)
+        self.diagonal = np.abs(diagonal)
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        if self._move is not None:
+            out[:] = self._move(self.rows, x)[0]
+        else:
+            np.subtract(x, self._x, out=self._in.array)
+            self.matrix.mult(self._in, self._out)
+            np.add(self._force, self._out.array_r, out=out)
+
+    def linearise(self, x: np.ndarray, force: bool = False) -> None:
+        if self._move is not None:
+            self._set_diagonal(self._move(self.rows, x)[1])
+
+
+class _Whole:
+    """The full Jacobian, for derivatives."""
+
+    scale = 1.0
+
+    def __init__(self, evaluate: Callable[[], Any], stiffness: PETSc.Mat, split: int) -> None:
+        self._evaluate, self._stiffness = evaluate, stiffness
+        self.matrix = stiffness.duplicate()
+        self.splits = [Split(split, 0, stiffness.getLocalSize()[0])]
+        self._diagonal = stiffness.createVecLeft()
+
+    def update(self) -> None:
+        self._diagonal.array[:] = self._evaluate()[1]
+        self._stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.matrix.setDiagonal(self._diagonal)
