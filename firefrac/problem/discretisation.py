@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
+from pyadjoint import stop_annotating
 from pyop2 import op2
 
 from firefrac.errors import InputError
@@ -69,6 +70,7 @@ class Discretisation:
         edges = [vertices[list(edge)].mean(axis=0) for edge in cell.get_topology()[1].values()]
         shares = np.repeat(_LUMPED_SHARES[self.dimension], [len(vertices), len(edges)])
         rule = QuadratureRule(PointSet(np.vstack([vertices, edges])), shares * cell.volume(), cell)
+        rule.ufl_signature = repr(rule)
         return {"quadrature_degree": 2, "quadrature_rule": rule}
 
     def nodal_measure(self, space: Any, near: np.ndarray | None = None) -> ufl.Measure:
@@ -118,7 +120,8 @@ class Discretisation:
         if self.mesh.coordinates.function_space() == self.displacements:
             return self.mesh.coordinates.dat.data_ro
         nodes = fd.Function(self.displacements)
-        return nodes.interpolate(ufl.SpatialCoordinate(self.mesh), annotate=False).dat.data_ro
+        with stop_annotating():
+            return nodes.interpolate(ufl.SpatialCoordinate(self.mesh)).dat.data_ro
 
     @cached_property
     def volumes(self) -> np.ndarray:

@@ -26,7 +26,7 @@ def _is_small(problem: Problem, size: int) -> bool:
 
 def _lu(problem: Problem) -> Options:
     has = PETSc.Sys.hasExternalPackage
-    if problem.mesh.comm.size == 1 and has("suitesparse"):
+    if problem.mesh.comm.size == 1 and has("umfpack") and has("cholmod"):
         return direct("umfpack")
     if has("mumps"):
         return direct()

@@ -84,7 +84,7 @@ class Newton:
         self._was_pulled = False
         self._rebuild = None if bounded else options.get(REBUILD)
         if self._rebuild is not None:
-            options["snes_lag_preconditioner"] = -1
+            options["snes_lag_preconditioner"] = -2  # build it once; `_jacobian` does the rest
 
         # PETSc holds these callbacks out of the garbage collector's sight, so they must be weak.
         this = weakref.proxy(self)
