@@ -16,8 +16,17 @@ env:  ## Make .venv; builds Firedrake first if there is none (once, 10 to 15 min
 demo: env  ## Run the rupture and wave demo
 	$(BIN)/python demos/rupture_and_wave.py $(ARGS)
 
+# Ranks that share a core crawl, so tests on one process run side by side first, and then those on
+# several ranks one at a time. Status 5 means that ARGS selected nothing from one of the two groups.
+ONE_PROCESS := parallel[1] and not launches_mpi
+PYTEST = $(BIN)/python -m pytest --durations 10 $(ARGS)
+NONE_SELECTED = $(if $(ARGS),[ $$? = 5 ],false)
+
 test: env  ## Run the tests, the MPI ones included
-	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal --durations 15 $(ARGS)
+	@status=0; \
+	$(PYTEST) -m "$(ONE_PROCESS)" -n $(JOBS) --dist worksteal || $(NONE_SELECTED) || status=1; \
+	$(PYTEST) -m "not ($(ONE_PROCESS))" || $(NONE_SELECTED) || status=1; \
+	exit $$status
 
 lint: env  ## Check style, types and the direction of imports
 	$(BIN)/python -m ruff check .

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-# Several tests run at once, so ranks may outnumber cores: they must neither be pinned to a core
-# nor spin while they wait. The last three lines shorten Open MPI's start on a single machine.
+# Ranks may outnumber cores, so they must neither be pinned to a core nor spin while they wait.
+# The last three lines shorten Open MPI's start on a single machine.
 for name, value in {
+    "PETSC_OPTIONS": "-options_left no",  # it would list pytest's arguments
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
