@@ -1,0 +1,70 @@
+"""Dynamic crack branching.
+
+A notched plate is loaded suddenly on its long edges. The stress waves meet at the notch, a crack
+starts and speeds up, and well below the Rayleigh speed it splits in two. The model has no rule for
+branching; it follows from the energy. The demo uses the explicit scheme, which finds its own step,
+and turns the position of the tip into a speed. Units are SI.
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import firefrac as ff
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a coarse run of a few seconds")
+parser.add_argument("--output", type=Path, default=Path("output/branching"), metavar="DIR")
+parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+args = parser.parse_args()
+
+# The plate is 100 × 40 mm, with a slit to its centre. The fine zone leaves room for the branches.
+length, h = (1.5e-3, 7.5e-4) if args.quick else (5e-4, 1.25e-4)
+fan = [(0.048, 0.017), (0.1, 0.002), (0.1, 0.038), (0.048, 0.023)]
+mesh = ff.specimens.notched_plate(0.1, 0.04, 0.05, size=1e-3, fine=h, refine=[fan])
+
+E, nu, density = 32e9, 0.2, 2450
+glass = ff.Material(
+    elasticity=ff.Isotropic(E=E, nu=nu),
+    crack=ff.AT1(Gc=3.0, length=length),
+    split=ff.Spectral(),
+    density=density,
+)
+
+# The full traction acts from the start. With inertia, the plate needs no supports.
+conditions = [ff.Traction("top", y=1e6), ff.Traction("bottom", y=-1e6)]
+problem = ff.Problem(mesh, glass, conditions, plane="strain")
+
+# After branching, these probes follow whichever branch is ahead.
+probes = {"tip x": ff.CrackTip("x"), "tip y": ff.CrackTip("y")}
+history = ff.run(
+    ff.Explicit(problem),
+    until=80e-6,
+    output=args.output,
+    overwrite=args.overwrite,
+    probes=probes,
+    frames=4 if args.quick else 40,
+)
+
+# The tip hops from node to node, so its speed is taken over 4 µs. The two branches mirror each
+# other; folding them into one hides the moments at which the other takes the lead.
+times = np.linspace(0, 80e-6, 161)
+x = np.interp(times, history["time"], history["tip x"])
+y = np.interp(times, history["time"], abs(history["tip y"] - 0.02))
+speed = np.hypot(x[8:] - x[:-8], y[8:] - y[:-8]) / (times[8] - times[0])
+
+# Viktorov's approximation of the Rayleigh speed.
+rayleigh = (0.862 + 1.14 * nu) / (1 + nu) * np.sqrt(E / (2 * (1 + nu) * density))
+
+if mesh.comm.rank == 0:
+    print(f"The tip reaches {np.nanmax(speed) / rayleigh:.2f} of the Rayleigh speed.")
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(11, 3), width_ratios=(2, 1), layout="constrained"
+    )
+    ff.load_results(args.output).plot_field("damage", axes=left)
+    right.plot(times[4:-4] * 1e6, speed / rayleigh)
+    right.set(xlabel="time [µs]", ylabel="tip speed / Rayleigh speed", xlim=(0, 80), ylim=(0, 1))
+    right.grid(alpha=0.3)
+    figure.savefig(args.output / "branching.png", dpi=100)
