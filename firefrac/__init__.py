@@ -7,6 +7,15 @@ require_firedrake()
 import firedrake as _firedrake  # noqa: F401 (it must set up PETSc and MPI before anything else)
 
 from firefrac import specimens
+from firefrac.calibration import (
+    Experiment,
+    MeasuredCurve,
+    MeasuredField,
+    Tikhonov,
+    TotalVariation,
+    Unknown,
+    calibrate,
+)
 from firefrac.errors import ConvergenceError, InputError
 from firefrac.io.curves import Curve, read_curve
 from firefrac.io.history import History
@@ -40,10 +49,12 @@ from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigri
 __all__ = [
     "AT1", "AT2", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "ConvergenceError",
     "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation", "Curve",
-    "Displacement", "Explicit", "ExponentialDegradation", "Healing", "History", "Hyperelastic",
-    "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "ModeMixity", "ModeSensitive",
-    "Monolithic", "NeoHookean", "NonlocalGradient", "Opening", "PhaseField", "Plasticity",
-    "PointValue", "Precrack", "Problem", "QuasiStatic", "Reaction", "SecondGradient", "Spectral",
-    "Staggered", "StoredEnergy", "Traction", "Velocity", "VolDev", "direct", "fieldsplit", "jacobi",
-    "load_results", "merge", "multigrid", "read_curve", "read_mesh", "run", "specimens",
+    "Displacement", "Experiment", "Explicit", "ExponentialDegradation", "Healing", "History",
+    "Hyperelastic", "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "MeasuredCurve",
+    "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean", "NonlocalGradient",
+    "Opening", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem", "QuasiStatic",
+    "Reaction", "SecondGradient", "Spectral", "Staggered", "StoredEnergy", "Tikhonov",
+    "TotalVariation", "Traction", "Unknown", "Velocity", "VolDev", "calibrate", "direct",
+    "fieldsplit", "jacobi", "load_results", "merge", "multigrid", "read_curve", "read_mesh", "run",
+    "specimens",
 ]  # fmt: skip

@@ -1,0 +1,179 @@
+"""Comparing a taped run with measurements.
+
+A misfit watches the run while it is taped, and keeps the tape's variables that it depends on. From
+these it gives weighted residuals, their changes after a tangent sweep, and seeds for an adjoint one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat, stop_annotating
+
+from firefrac.calibration.measurements import MeasuredCurve, MeasuredField, Measurement
+from firefrac.calibration.polyline import distances
+from firefrac.errors import InputError
+from firefrac.solvers.fields import read, total
+from firefrac.solvers.tape import as_function
+
+#: How far data may lie beyond the simulated range without remark, as a share of that range.
+MARGIN = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A measurement, and what one run gave for it."""
+
+    data: Measurement
+    #: The simulation minus the data, in units of the errors.
+    residuals: np.ndarray
+    #: For a curve, x and y at every step. For a field, an array like its `values`.
+    simulated: np.ndarray
+
+    @property
+    def unreached(self) -> int:
+        """The number of a curve's points that lie well beyond the simulated range."""
+        if not isinstance(self.data, MeasuredCurve):
+            return 0
+        (x, _, x_error, _), X = self.data.usable(), self.simulated[0]
+        beyond = np.maximum(X.min() - x, x - X.max())
+        return int((beyond > MARGIN * np.ptp(X) + 4 * x_error).sum())
+
+
+class CurveMisfit:
+    def __init__(self, data: MeasuredCurve) -> None:
+        self.data, self._usable = data, data.usable()
+
+    def start(self, state: Any, until: float) -> None:
+        if self.data.against == "time":
+            _check_times(self._usable[0], state.time, until, MARGIN, 4 * self._usable[2])
+        self._rows: list[tuple[Any, Any]] = []
+
+    def observe(self, state: Any) -> None:
+        against = self.data.against
+        x = _taped(against, state) if callable(against) else AdjFloat(state.time).block_variable
+        self._rows.append((x, _taped(self.data.probe, state)))
+
+    @property
+    def _variables(self) -> list[Any]:
+        return [row[k] for k in (0, 1) for row in self._rows]
+
+    def compare(self) -> Comparison:
+        curve = np.array([float(v.saved_output) for v in self._variables]).reshape(2, -1)
+        if not np.isfinite(curve).all():
+            return Comparison(self.data, np.full(len(self._usable[0]), np.nan), curve)
+        residuals, self._derivative = distances(curve[0], curve[1], *self._usable)
+        return Comparison(self.data, residuals, curve)
+
+    def changes(self) -> np.ndarray:
+        return self._derivative @ np.array([float(v.tlm_value or 0) for v in self._variables])
+
+    def seed(self, weights: np.ndarray) -> None:
+        for variable, weight in zip(self._variables, weights @ self._derivative, strict=True):
+            if weight:
+                variable.add_adj_output(AdjFloat(weight))
+
+
+class FieldMisfit:
+    """The field is interpolated linearly between the two steps around the measurement's time."""
+
+    def __init__(self, data: MeasuredField) -> None:
+        self.data = data
+        self._valid, self._measured, self._errors = data.usable()
+        self._matrix: Any = None
+
+    def start(self, state: Any, until: float) -> None:
+        _check_times(np.array([self.data.time]), state.time, until, 1e-9, 0.0)
+        self._time = np.clip(self.data.time, state.time, until)
+        self._function = getattr(state, self.data.field)
+        self._terms: list[tuple[float, Any]] = []
+        self._last: tuple[float, Any] | None = None
+        if self._matrix is None:
+            with stop_annotating():
+                self._matrix, self._rows = _sampling(self._function, self.data, self._valid)
+            self._nodal, self._sampled = self._matrix.createVecs()
+
+    def observe(self, state: Any) -> None:
+        variable = self._function.block_variable
+        if not self._terms and state.time >= self._time:
+            variable.save_output(overwrite=False)
+            self._terms = [(1.0, variable)]
+            if self._last is not None:
+                share = (state.time - self._time) / (state.time - self._last[0])
+                self._terms = [(1 - share, variable), (share, self._last[1])]
+        self._last = state.time, variable
+
+    def compare(self) -> Comparison:
+        simulated = self._sample("saved_output")
+        residuals = (simulated[self._valid] - self._measured) / self._errors
+        return Comparison(self.data, residuals, np.where(self._valid, simulated, np.nan))
+
+    def changes(self) -> np.ndarray:
+        return self._sample("tlm_value")[self._valid] / self._errors
+
+    def seed(self, weights: np.ndarray) -> None:
+        table = np.zeros(self._valid.shape)
+        table[self._valid] = weights / self._errors
+        self._sampled.array[:] = table[self._rows].ravel()
+        self._matrix.multTranspose(self._sampled, self._nodal)
+        for share, variable in self._terms:
+            variable.add_adj_output(as_function(self._function, share * self._nodal.array_r, True))
+
+    def _sample(self, attribute: str) -> np.ndarray:
+        functions = [(share, getattr(variable, attribute)) for share, variable in self._terms]
+        self._nodal.array[:] = sum(share * read(f) for share, f in functions if f is not None)
+        self._matrix.mult(self._nodal, self._sampled)
+        table = np.zeros(self._valid.shape)
+        table[self._rows] = self._sampled.array_r.reshape(-1, table.shape[1])
+        return total(self._function.comm, table)
+
+
+def misfit_for(data: Measurement) -> CurveMisfit | FieldMisfit:
+    return CurveMisfit(data) if isinstance(data, MeasuredCurve) else FieldMisfit(data)
+
+
+def _taped(probe: Any, state: Any) -> Any:
+    value = probe(state)
+    if not isinstance(value, AdjFloat):
+        raise InputError(
+            f"The probe {probe!r:.60} gives a {type(value).__name__} that is not on the tape, so "
+            "it has no derivative. Build it by arithmetic from Reaction, PointValue, Opening, "
+            "CrackLength, state.energy or assemble, without float() or NumPy."
+        )
+    return value.block_variable
+
+
+def _check_times(times: np.ndarray, start: float, until: float, share: float, noise: Any) -> None:
+    margin = share * (until - start) + noise
+    if ((times < start - margin) | (times > until + margin)).any():
+        raise InputError(
+            f"The data span the times {times.min():g} to {times.max():g}, but the run only "
+            f"{start:g} to {until:g}. Check the units, raise `until`, or cut the data."
+        )
+
+
+def _sampling(function: Any, data: MeasuredField, valid: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The matrix from nodal values to the points on this rank, and those points' rows in the data."""
+    space = function.function_space()
+    mesh, needed = space.mesh(), (space.mesh().geometric_dimension, space.block_size)
+    if (given := (data.points.shape[1], data.values.shape[1])) != needed:
+        raise InputError(
+            f"MeasuredField has {given[0]} coordinates and {given[1]} values at each point, but "
+            f"the {data.field} needs {needed[0]} and {needed[1]}. Fill a component that was not "
+            "measured with NaN."
+        )
+    used = valid.any(axis=1).nonzero()[0]
+    cloud = fd.VertexOnlyMesh(mesh, data.points[used], missing_points_behaviour="ignore")
+    numbers = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+    numbers.dat.data_wo[:] = used if mesh.comm.rank == 0 else []
+    scalars = fd.FunctionSpace(cloud, "DG", 0)
+    rows = np.rint(fd.assemble(fd.interpolate(numbers, scalars)).dat.data_ro).astype(int)
+    if len(lost := np.setdiff1d(used, np.concatenate(mesh.comm.allgather(rows)))):
+        raise InputError(
+            f"{len(lost)} of the {len(used)} points of a MeasuredField lie outside the mesh, first "
+            f"{data.points[lost[0]].tolist()} in row {lost[0]}. Check their units and origin, or "
+            "set their values to NaN."
+        )
+    target = fd.VectorFunctionSpace(cloud, "DG", 0, dim=needed[1]) if space.shape else scalars
+    return fd.assemble(fd.interpolate(fd.TrialFunction(space), target)).petscmat, rows

@@ -1,0 +1,88 @@
+"""What is minimised: half the sum of all squared residuals, plus the regularisation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from firefrac.calibration.experiment import Experiment, Simulation, Values
+from firefrac.calibration.misfits import Comparison
+from firefrac.calibration.unknowns import Unknown, Variable
+from firefrac.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The outcome of running every experiment once."""
+
+    z: np.ndarray
+    values: Values
+    comparisons: list[Comparison]
+    residuals: np.ndarray
+    penalty: float
+
+    @property
+    def objective(self) -> float:
+        return float(self.residuals @ self.residuals) / 2 + self.penalty
+
+
+class Objective:
+    """A function of the scaled entries z of all unknowns. Every method is collective."""
+
+    def __init__(self, experiments: Sequence[Experiment], unknowns: Mapping[str, Unknown]) -> None:
+        self.variables = {name: Variable(name, unknown) for name, unknown in unknowns.items()}
+        self.scalars = [name for name, v in self.variables.items() if v.space is None]
+        self._simulations = [Simulation(experiment, self.variables) for experiment in experiments]
+        for name in unknowns:
+            if not any(name in simulation.variables for simulation in self._simulations):
+                raise InputError(f"No model has an argument {name!r}. Add it, or drop the unknown.")
+        variables = self.variables.values()
+        self.lower = np.concatenate([v.scaled(v.lower) for v in variables])
+        self.upper = np.concatenate([v.scaled(v.upper) for v in variables])
+        self.weights = np.concatenate([v.weights for v in variables])
+        self._taped: Trial | None = None
+        self._jacobian: tuple[Trial | None, np.ndarray] = (None, np.empty(0))
+
+    def scaled(self, values: Values) -> np.ndarray:
+        parts = [v.scaled(np.clip(values[k], v.lower, v.upper)) for k, v in self.variables.items()]
+        return np.concatenate(parts)
+
+    def physical(self, z: np.ndarray) -> Values:
+        parts = np.split(z, np.cumsum([len(v.start) for v in self.variables.values()])[:-1])
+        return {v.name: v.physical(p) for v, p in zip(self.variables.values(), parts, strict=True)}
+
+    def evaluate(self, z: np.ndarray) -> Trial:
+        self._taped, values = None, self.physical(z)
+        comparisons = [c for simulation in self._simulations for c in simulation.run(values)]
+        residuals = np.concatenate([c.residuals for c in comparisons])
+        self._penalties = {name: v.penalty(values[name]) for name, v in self.variables.items()}
+        penalty = sum(value for value, _ in self._penalties.values())
+        self._taped = Trial(z.copy(), values, comparisons, residuals, penalty)
+        return self._taped
+
+    def gradient(self, trial: Trial) -> np.ndarray:
+        """The objective's gradient, from one adjoint sweep of each experiment."""
+        self._return_to(trial)
+        parts = {name: gradient for name, (_, gradient) in self._penalties.items()}
+        for simulation in self._simulations:
+            for name, gradient in simulation.gradient().items():
+                parts[name] = parts[name] + gradient
+        slopes = {name: v.slope(trial.values[name]) for name, v in self.variables.items()}
+        return np.concatenate([parts[name] * slopes[name] for name in self.variables])
+
+    def jacobian(self, trial: Trial) -> np.ndarray:
+        """The residuals' derivatives with respect to the scalars, from a tangent sweep for each."""
+        if self._jacobian[0] is not trial:
+            self._return_to(trial)
+            columns = [
+                np.concatenate([simulation.tangent(name) for simulation in self._simulations])
+                * self.variables[name].slope(trial.values[name])
+                for name in self.scalars
+            ]
+            self._jacobian = trial, np.column_stack(columns)
+        return self._jacobian[1].copy()
+
+    def _return_to(self, trial: Trial) -> None:
+        if self._taped is not trial:
+            self.evaluate(trial.z)
+            self._taped = trial

@@ -1,0 +1,148 @@
+"""The optimisers: SciPy's bounded least squares for scalars, and L-BFGS-B if there is a field.
+
+Every rank runs the same optimiser on the same numbers.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from firefrac.calibration.objective import Objective, Trial
+from firefrac.errors import ConvergenceError, InputError
+
+#: The largest scaled change of an entry in the first step of L-BFGS-B.
+FIRST_STEP = 0.3
+#: L-BFGS-B is judged over this many iterations, since a kink can make a single one short.
+WINDOW = 5
+
+#: Told of each run: its values' scaled entries, and its outcome.
+Report = Callable[[np.ndarray, Trial | Exception], None]
+
+
+class _OutOfRuns(Exception):
+    pass
+
+
+class Search:
+    """Keeps the `best` trial, counts the runs, and turns a failed run into a shorter step."""
+
+    def __init__(self, objective: Objective, max_runs: int, tolerance: float, report: Report):
+        self._objective, self._max_runs, self._tolerance = objective, max_runs, tolerance
+        self._report = report
+        self._runs: list[tuple[np.ndarray, bool]] = []
+
+    def minimise(self, z: np.ndarray) -> tuple[str, str]:
+        """Search from z. Return why it stopped: in a word or two, and in a sentence."""
+        objective = self._objective
+        only_scalars = len(objective.scalars) == len(objective.variables)
+        try:
+            self.best = self._latest = objective.evaluate(z)
+        except ConvergenceError as error:
+            error.add_note("The calibration has not begun: choose a start at which the model runs.")
+            raise
+        self._runs.append((z, True))
+        self._report(z, self.best)
+        try:
+            outcome = self._least_squares(z) if only_scalars else self._quasi_newton(z)
+        except _OutOfRuns:
+            return "max_runs", f"it has used its {self._max_runs} runs. Raise max_runs, or resume"
+        distances = [np.linalg.norm(point - self.best.z) for point, ok in self._runs if not ok]
+        if min(distances, default=np.inf) < 30 * self._tolerance:
+            return "failed runs", (
+                "the model fails close to the best values, and better ones may lie beyond. "
+                f"The last failure was: {self._failure}"
+            )
+        return outcome
+
+    def _try(self, z: np.ndarray) -> Trial | None:
+        # SciPy moves a start that is on a bound inside by 1e-10.
+        if np.abs(z - self._latest.z).max() < 1e-9:
+            return self._latest
+        if len(self._runs) >= self._max_runs:
+            raise _OutOfRuns
+        try:
+            self._latest = trial = self._objective.evaluate(z)
+        except (ConvergenceError, InputError) as error:  # the latter from a new explicit scheme
+            self._failure = str(error).rstrip(".")
+            self._runs.append((z.copy(), False))
+            self._report(z, error)
+            return None
+        self._runs.append((trial.z, True))
+        self.best = min(self.best, trial, key=lambda t: t.objective)
+        self._report(z, trial)
+        return trial
+
+    def _least_squares(self, start: np.ndarray) -> tuple[str, str]:
+        objective = self._objective
+
+        def residuals(z: np.ndarray) -> np.ndarray:
+            trial = self._try(z)  # SciPy shrinks its trust region if they are not finite
+            return trial.residuals.copy() if trial else np.full_like(self.best.residuals, np.inf)
+
+        def jacobian(_: np.ndarray) -> np.ndarray:
+            return objective.jacobian(self._latest)
+
+        result = optimize.least_squares(
+            residuals,
+            start,
+            jacobian,
+            bounds=(objective.lower, objective.upper),
+            x_scale=1.0,
+            xtol=self._tolerance / np.sqrt(len(start)),
+            ftol=max(self._tolerance**2, 1e-15),
+            gtol=1e-14,
+            max_nfev=100 * self._max_runs,
+        )
+        if result.status == 1:
+            if not objective.jacobian(self.best).any():
+                return "stalled", "the misfit does not depend on the parameters at these values"
+            return "converged", "the gradient vanishes"
+        what = "misfit" if result.status == 2 else "parameters"
+        return "converged", f"the last step changed the {what} by less than the tolerance"
+
+    def _quasi_newton(self, start: np.ndarray) -> tuple[str, str]:
+        objective = self._objective
+        known = self.best, objective.gradient(self.best)
+        if not known[1].any():
+            return "stalled", "the misfit does not depend on the parameters at these values"
+        # The first step of L-BFGS-B is minus the gradient, so the objective's scale sets its size.
+        scale = FIRST_STEP / np.abs(known[1] / objective.weights).max()
+        base, levels = known, [self.best.objective]
+
+        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal known
+            trial = self._try(z)
+            if trial is None:
+                # The end of a parabola that is lowest at a quarter of the step.
+                descent = abs(base[1] @ (z - base[0].z))
+                return scale * (base[0].objective + descent), -3 * scale * base[1]
+            if trial is not known[0]:
+                known = trial, objective.gradient(trial)
+            return scale * trial.objective, scale * known[1]
+
+        def has_settled() -> bool:
+            gain = levels[-1 - WINDOW] - levels[-1] if len(levels) > WINDOW else np.inf
+            return gain <= self._tolerance * levels[-1]
+
+        def after_iteration(_: np.ndarray) -> None:
+            nonlocal base
+            base = known
+            levels.append(self.best.objective)
+            if has_settled():
+                raise StopIteration
+
+        result = optimize.minimize(
+            value_and_gradient,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(objective.lower, objective.upper),
+            callback=after_iteration,
+            options={"ftol": 0, "gtol": 1e-12, "maxcor": 30, "maxls": 8},
+        )
+        if has_settled():
+            return "converged", f"{WINDOW} iterations gained less than the tolerance"
+        if result.success:
+            return "converged", "the objective no longer decreases"
+        return "stalled", "no step downhill lowers the objective, as happens at a kink"
