@@ -142,7 +142,6 @@ class CrackTip(_Probe):
         comm, dimension = mesh.comm, mesh.geometric_dimension
         vectors = fd.VectorFunctionSpace(mesh, state.damage.ufl_element())
         x = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-        x = x.reshape(-1, dimension)
         coordinate = x[:, _axis(self, dimension)].copy()
         if self.origin is not None:
             reach = np.linalg.norm(x - _vector(self.origin, dimension), axis=1)
@@ -239,7 +238,8 @@ def _cells_around(space: Any, x: np.ndarray) -> list[tuple[float, dict[int, floa
     mesh, element = space.mesh(), space.finat_element
     basis = getattr(element, "base_element", element).fiat_equivalent
     numbers = space.dof_dset.lgmap.block_indices
-    found, seen = [], [-1]
+    found: list[tuple[float, dict[int, float]]] = []
+    seen = [-1]
     while True:
         cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(
             x[None], cells_ignore=[seen]

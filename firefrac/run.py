@@ -197,6 +197,8 @@ class _Loop:
             fraction = (state.time - start) / (self.until - start) if self.until > start else 1
             return math.floor(fraction * self.frames + 1e-9)
 
+        last_frame = frame_number()
+
         def after_step(due: int) -> None:
             nonlocal last_frame
             if (frame := frame_number()) > last_frame:
@@ -215,7 +217,6 @@ class _Loop:
                     f"in {output.folder}; run again with resume=True to continue."
                 )
 
-        last_frame = frame_number()
         with stop_annotating():
             output.start(self.history)
         try:

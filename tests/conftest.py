@@ -11,7 +11,7 @@ import pytest
 # Ranks may outnumber cores, so they must neither be pinned to a core nor spin while they wait.
 # The last three lines shorten Open MPI's start on a single machine.
 for name, value in {
-    "PETSC_OPTIONS": "-options_left no",  # it would list pytest's arguments
+    "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1",  # PETSc would list pytest's arguments
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -12,7 +12,6 @@ from firefrac.io.files import replacing
 
 #: VTK's linear and Lagrange cell types, with the dimension and the number of corners.
 _CELL_TYPES = {
-    **dict.fromkeys((3, 68), (1, 2)),
     **dict.fromkeys((5, 69), (2, 3)),
     **dict.fromkeys((9, 70), (2, 4)),
     **dict.fromkeys((10, 71), (3, 4)),

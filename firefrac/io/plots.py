@@ -40,7 +40,7 @@ def scalar(frame: Frame, name: str, component: str | None) -> np.ndarray:
 
 def positions(frame: Frame, deformed: float) -> np.ndarray:
     """The points, moved by the displacement times `deformed`."""
-    return frame.points + deformed * frame["displacement"].reshape(frame.points.shape)
+    return frame.points + deformed * frame["displacement"]
 
 
 def new_axes(frame: Frame) -> Any:
@@ -62,19 +62,12 @@ def colours(name: str, low: float, high: float, exact: bool) -> ScalarMappable:
     return ScalarMappable(limits, colormaps["magma_r" if name == "damage" else "viridis"])
 
 
-def add_colorbar(axes: Any, frame: Frame, scale: ScalarMappable) -> None:
-    if frame.points.shape[1] > 1:
-        axes.figure.colorbar(scale, ax=axes, shrink=0.8)
-
-
 def draw_field(
     axes: Any, frame: Frame, name: str, component: str | None, deformed: float, scale: Any
 ) -> None:
     """Draw a field on existing axes, in the colours of `scale`."""
     values, points, cells = scalar(frame, name, component), positions(frame, deformed), frame.cells
-    if points.shape[1] == 1:
-        axes.plot(points[cells, 0].T, values[cells].T, color="C0")
-    elif points.shape[1] == 2:
+    if points.shape[1] == 2:
         triangles = np.vstack([cells[:, [0, k, k + 1]] for k in range(1, cells.shape[1] - 1)])
         style = {"shading": "gouraud", "cmap": scale.cmap, "norm": scale.norm}
         axes.tripcolor(*points.T, values, triangles=triangles, **style)

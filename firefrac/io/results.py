@@ -71,7 +71,7 @@ class Results:
         axes = axes or plots.new_axes(frame)
         plots.draw_field(axes, frame, name, component, deformed, scale)
         if colorbar:
-            plots.add_colorbar(axes, frame, scale)
+            axes.figure.colorbar(scale, ax=axes, shrink=0.8)
         return save_figure(axes.figure, path)
 
     def plot_curves(
@@ -110,15 +110,15 @@ class Results:
         is_gif = path.suffix.lower() == ".gif"
         if not is_gif and not animation.FFMpegWriter.isAvailable():
             raise InputError(f"Writing {path.name} needs ffmpeg. Install it, or name a .gif file.")
-        last = self.frame()
-        extremes, corners = [], []
+        axes = plots.new_axes(self.frame())
+        extremes: list[float] = []
+        corners = []
         for frame in map(self.frame, self.times):
             extremes += _range(name, plots.scalar(frame, name, component))
             points = plots.positions(frame, deformed)
             corners += [points.min(axis=0), points.max(axis=0)]
         scale = plots.colours(name, min(extremes), max(extremes), exact=False)
-        axes = plots.new_axes(last)
-        plots.add_colorbar(axes, last, scale)
+        axes.figure.colorbar(scale, ax=axes, shrink=0.8)
         writer = (animation.PillowWriter if is_gif else animation.FFMpegWriter)(fps=fps)
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary, writer.saving(axes.figure, temporary, dpi=90):
@@ -126,8 +126,6 @@ class Results:
                 axes.clear()
                 plots.draw_field(axes, frame, name, component, deformed, scale)
                 plots.frame_axes(axes, np.min(corners, axis=0), np.max(corners, axis=0))
-                if frame.points.shape[1] == 1:
-                    axes.set_ylim(scale.get_clim())
                 writer.grab_frame()
                 axes.figure.set_layout_engine("none")  # or the picture would jitter
 

@@ -18,18 +18,23 @@ def is_nodal(function: fd.Function) -> bool:
     return function.ufl_element().family() != "Quadrature"
 
 
+def _vectors(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
+    """Vectors of some size at the nodes of a space."""
+    element = space.ufl_element()
+    scalar = element.sub_elements[0] if space.value_shape else element
+    return fd.VectorFunctionSpace(space.mesh(), scalar, dim=size)
+
+
 def node_keys(space: fd.FunctionSpace) -> np.ndarray:
     """The identity of each node that this rank owns."""
-    mesh, element = space.mesh(), space.ufl_element()
-    scalar = element.sub_elements[0] if space.value_shape else element
-    vectors = fd.VectorFunctionSpace(mesh, scalar)
-    position = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
+    mesh = space.mesh()
+    width = mesh.geometric_dimension
+    position = fd.Function(_vectors(space, width)).interpolate(fd.SpatialCoordinate(mesh))
     coordinates = mesh.coordinates
     centroids = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values].mean(axis=1)
 
     # Sum over the owned cells, then send the sums at ghost nodes to their owners.
-    width = mesh.geometric_dimension
-    sums = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=width + 1))
+    sums = fd.Function(_vectors(space, width + 1))
     terms = np.column_stack([centroids, np.ones(len(centroids))])
     np.add.at(sums.dat.data_wo_with_halos, sums.cell_node_map().values, terms[:, None])
     sums.dat.local_to_global_begin(op2.INC)
@@ -46,8 +51,11 @@ def node_values(function: fd.Function) -> np.ndarray:
 def pack(function: fd.Function) -> fd.Function:
     """The keys and values of a cell's quadrature points, as one vector that is constant on it."""
     space = function.function_space()
-    table = np.hstack([node_keys(space), node_values(function)])
-    points = space.cell_node_map().values
+    owned = np.hstack([node_keys(space), node_values(function)])
+    # Cells share a point on their boundary, so some points of an owned cell may be ghosts.
+    shared = fd.Function(_vectors(space, owned.shape[1]))
+    shared.dat.data_wo[...] = owned
+    table, points = shared.dat.data_ro_with_halos, space.cell_node_map().values
     width = points.shape[1] * table.shape[1]
     cellwise = fd.VectorFunctionSpace(space.mesh(), "DG", 0, dim=width)
     packed = fd.Function(cellwise)
@@ -67,7 +75,7 @@ def look_up(
 ) -> np.ndarray | None:
     """The values at the wanted keys, from whichever rank has them.
 
-    All ranks get None unless the keys and the wanted keys are the same set.
+    All ranks get None if one of the wanted keys is nowhere.
     """
     from scipy.spatial import KDTree
 
@@ -79,7 +87,6 @@ def look_up(
     received = comm.alltoall([(keys[mask], values[mask]) for mask in inside])
     near_keys, near_values = (np.vstack(part) for part in zip(*received, strict=True))
     distance, nearest = KDTree(near_keys).query(wanted, distance_upper_bound=tolerance)
-    unmatched = comm.allreduce(np.count_nonzero(np.isinf(distance)))
-    if unmatched or comm.allreduce(len(keys) - len(wanted)):
+    if comm.allreduce(np.count_nonzero(np.isinf(distance))):
         return None
     return near_values[nearest]
