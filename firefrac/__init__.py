@@ -4,8 +4,9 @@ from firefrac._installation import require_firedrake
 
 require_firedrake()
 
-import firedrake as _firedrake  # noqa: F401 (it must set up PETSc and MPI before anything else)
+from firefrac import _petsc  # noqa: F401 (Firedrake must start PETSc before anything else does)
 
+# isort: split
 from firefrac import specimens
 from firefrac.calibration import (
     Experiment,

@@ -7,12 +7,14 @@ from firedrake.petsc import PETSc
 from firefrac.problem.problem import Problem
 from firefrac.problem.summary import wave_speed
 from firefrac.schemes.mechanics import Mechanics
-from firefrac.solvers.options import REBUILD, Options, direct, fieldsplit, jacobi, merge, multigrid
+from firefrac.solvers.options import REBUILD, REFRESH, Options, direct, fieldsplit, jacobi, merge, multigrid
 
 Solvers = tuple[Options, Options]
 
 #: Up to this many unknowns a factorisation beats multigrid, in 2D and in 3D.
 DIRECT_LIMIT = {2: 400_000, 3: 30_000}
+#: Up to this many displacement unknowns, solving to rounding level costs too little to matter.
+EXACT_LIMIT = 8000
 #: Up to this many cells crossed by a wave in a step, the mass makes Jacobi good enough.
 COURANT_LIMIT = 4.0
 
@@ -20,7 +22,11 @@ COURANT_LIMIT = 4.0
 _BOUNDED = {"snes_max_it": 150}
 
 
-def _is_small(problem: Problem, size: int) -> bool:
+def is_large(problem: Problem) -> bool:
+    return problem.grid.displacements.dim() > EXACT_LIMIT
+
+
+def _can_factorise(problem: Problem, size: int) -> bool:
     return size <= DIRECT_LIMIT[problem.dimension]
 
 
@@ -40,7 +46,7 @@ def _cholesky(problem: Problem) -> Options:
 
 
 def _robust(problem: Problem, size: int) -> Options:
-    return _lu(problem) if _is_small(problem, size) else multigrid("gmres") | {"ksp_rtol": 1e-8}
+    return _lu(problem) if _can_factorise(problem, size) else multigrid("gmres") | {"ksp_rtol": 1e-8}
 
 
 def _mass_dominates(problem: Problem, dt: float | None) -> bool:
@@ -61,15 +67,17 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
     tolerance: dict[str, Any] = {"ksp_rtol": 1e-12 if mechanics.linear else 1e-4}
     krylov = "cg" if mechanics.symmetric else "gmres"
     if _mass_dominates(problem, dt):
-        first = jacobi("cg" if mechanics.symmetric else "bcgs")
-    elif _is_small(problem, size):
+        first = jacobi()  # a few iterations at a time do not mind a slight asymmetry
+        if is_large(problem) and not mechanics.linear:
+            tolerance = {"ksp_rtol": 1e-2, REFRESH: 0.05}
+    elif _can_factorise(problem, size):
         # An old factorisation stays as the preconditioner while it serves.
         factor = _cholesky(problem) if mechanics.symmetric else _lu(problem)
         lagged = {REBUILD: 20, "ksp_max_it": 12, "ksp_converged_maxits": True}
         first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
     else:
         first = multigrid(krylov) | {REBUILD: 200}
-    return first | tolerance, _robust(problem, size)
+    return merge(first, tolerance, {"snes_rtol": 1e-8} if is_large(problem) else {}), _robust(problem, size)
 
 
 def damage(problem: Problem) -> Solvers:
@@ -86,7 +94,7 @@ def coupled(problem: Problem, dt: float | None) -> Solvers:
     size = problem.grid.displacements.dim() + problem.grid.scalars.dim()
     patience = {"snes_max_it": 30}  # alternate minimisation takes over after that
     blocks = fieldsplit() | {"ksp_rtol": 1e-6}
-    robust = _lu(problem) if _is_small(problem, size) or problem.models[0].plastic_gradient else blocks
+    robust = _lu(problem) if _can_factorise(problem, size) or problem.models[0].plastic_gradient else blocks
     if size > 5000 and _mass_dominates(problem, dt) and not problem.models[0].plastic_gradient:
         sweep = {"ksp_type": "preonly", "pc_type": "sor"}
         return fieldsplit(sweep, sweep) | {"ksp_rtol": 1e-6} | patience, merge(robust, patience)

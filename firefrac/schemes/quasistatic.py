@@ -6,6 +6,7 @@ from firefrac.errors import InputError
 from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
 from firefrac.schemes.coupled import Coupled
+from firefrac.schemes.defaults import is_large
 from firefrac.schemes.ledger import DISSIPATION
 from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.solvers.fields import Field, Number
@@ -20,7 +21,8 @@ class QuasiStatic(Scheme):
     """Finds a local minimum of E(u, d) + dissipation - f·u at each step, with d₀ ≤ d ≤ 1.
 
     It iterates until the body is in equilibrium and a projected Jacobi step would move no damage
-    value by more than `tolerance`, for at most `max_iterations`. The velocity is Δu/τ.
+    value by more than `tolerance`, for at most `max_iterations`. The tolerance is 1e-9 by default,
+    and 1e-6 beyond 8000 displacement unknowns. The velocity is Δu/τ.
 
     Work follows the trapezoidal rule. `numerical` is the internal forces' work by the same rule,
     less what is stored and dissipated. `jump` is its part from steps in which the crack jumped.
@@ -32,11 +34,11 @@ class QuasiStatic(Scheme):
         dt: StepSize,
         options: Options | None = None,
         *,
-        tolerance: float = 1e-9,
+        tolerance: float | None = None,
         max_iterations: int = 5000,
         max_cuts: int = 8,
     ) -> None:
-        if not tolerance > 0 or not max_iterations >= 1:
+        if not (tolerance is None or tolerance > 0) or not max_iterations >= 1:
             raise InputError("QuasiStatic needs a positive tolerance and max_iterations.")
         self._tolerance, self._max_iterations = tolerance, max_iterations
         super().__init__(problem, dt, options, max_cuts=max_cuts)
@@ -49,6 +51,7 @@ class QuasiStatic(Scheme):
         step.keep("applied", applied, applied0)
         step.keep("internal", internal, internal0)
         coupled = Coupled(step)
+        tolerance = self._tolerance or (1e-6 if is_large(self.problem) else 1e-9)
         motion = step.displacement(coupled.mechanics.force(), balance, guess)
 
         u, u0, v0, tau = entries(step.new.displacement, step.old.displacement, step.old.velocity, step.tau)
@@ -57,7 +60,7 @@ class QuasiStatic(Scheme):
         stages = [
             *step.loads(mean=False),
             entries.assign({guess: u0 + tau * v0}),
-            *coupled.stages(motion, None, self._tolerance, self._max_iterations),
+            *coupled.stages(motion, None, tolerance, self._max_iterations),
             entries.assign({
                 step.new.velocity: (u - u0) / tau,
                 step.reaction: fixed * residual,

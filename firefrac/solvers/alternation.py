@@ -66,7 +66,7 @@ class Alternation(Stage):
                 free.solve()
                 if self._violation() <= self._tolerance:
                     return bounded.refresh()
-            x = system.values()
+            x = system.values().copy()
             bounded.solve(INNER_REDUCTION)
             system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
             bounded.counts.alternations += 1

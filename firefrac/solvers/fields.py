@@ -1,6 +1,6 @@
 """One way to read and write everything that holds values: Functions, Constants and Numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -71,8 +71,8 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
     return bool(total(comm, bool(flag))[0]) if comm.size > 1 else bool(flag)
 
 
-class Watch:
-    """Tells whether the values of some fields have changed since it was last asked."""
+class Versions:
+    """Tells whether some fields may have changed since it was last asked."""
 
     def __init__(self, fields: Iterable[Field], comm: MPI.Comm) -> None:
         fields = [field for field in fields if not is_immutable(field)]
@@ -81,7 +81,6 @@ class Watch:
         self._comm = comm
         self._numbers: list[bytes] | None = None
         self._versions: list[int] = []
-        self._values: list[np.ndarray] = []
 
     def changed(self) -> bool:
         numbers = [array.tobytes() for array in self._uniform]
@@ -90,8 +89,21 @@ class Watch:
             return changed
         versions = [field.dat.dat_version for field in self._fields]
         if versions != self._versions:
-            values = [read(field) for field in self._fields]
-            if not self._values or not all(map(np.array_equal, values, self._values)):
-                changed, self._values = True, [array.copy() for array in values]
-            self._versions = versions
+            changed, self._versions = self._differ() or changed, versions
         return anywhere(self._comm, changed)
+
+    def _differ(self) -> bool:
+        return True
+
+
+class Watch(Versions):
+    """Keeps copies, so that writing the same values again is no change."""
+
+    _values: Sequence[np.ndarray] = ()
+
+    def _differ(self) -> bool:
+        values = [read(field) for field in self._fields]
+        if self._values and all(map(np.array_equal, values, self._values)):
+            return False
+        self._values = [array.copy() for array in values]
+        return True

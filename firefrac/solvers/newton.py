@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from firefrac.errors import ConvergenceError
 from firefrac.solvers.fields import total
-from firefrac.solvers.options import REBUILD, Options
+from firefrac.solvers.options import REBUILD, REFRESH, Options
 from firefrac.solvers.preconditioners import Split, configure, rejected
 
 Reason = PETSc.SNES.ConvergedReason
@@ -18,11 +18,12 @@ REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()
 
 #: The residual that rounding the unknowns leaves, relative to |diag(J) x|.
 ROUNDING = 1e-15
-#: A residual that has stopped falling within this factor of its target is rounding noise.
+#: A residual that has stopped falling within this factor of that level is rounding noise.
 NOISE = 1e3
+DEFAULT_RTOL = 1e-12
 
 DEFAULTS = {
-    "snes_rtol": 1e-12,
+    "snes_rtol": DEFAULT_RTOL,
     "snes_atol": 0.0,
     "snes_max_it": 40,
     "snes_linesearch_type": "basic",
@@ -65,6 +66,12 @@ class Goal:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     reduction: float = 0.0
+    #: The first residual's norm, if a predictor has already reduced it.
+    first: float | None = None
+
+    def restricted(self, rows: np.ndarray) -> "Goal":
+        parts = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **parts)
 
 
 class Newton:
@@ -82,6 +89,7 @@ class Newton:
         self._target = self._first = self._last = 0.0
         self._spent = 0
         self._was_pulled = False
+        self._refresh, self._contraction = options.get(REFRESH), 0.0
         self._rebuild = None if bounded else options.get(REBUILD)
         if self._rebuild is not None:
             options["snes_lag_preconditioner"] = -2  # build it once; `_jacobian` does the rest
@@ -121,6 +129,20 @@ class Newton:
             )
         return self._x.array_r.copy()
 
+    def balance(self, x: np.ndarray, increment: np.ndarray) -> np.ndarray:
+        """One more Newton step from the last solution `x`, along `increment` alone.
+
+        It makes the residual that is left orthogonal to the increment, so that it does no work.
+        Otherwise the solver's tolerance, times the number of steps, would show in an energy balance.
+        """
+        work = total(self._comm, self._f.array_r @ increment)[0]
+        if work == 0:
+            return x
+        self._lower.array[:] = increment
+        self._equations.matrix.mult(self._lower, self._upper)
+        stiffness = self._lower.dot(self._upper)
+        return x - work / stiffness * increment if abs(work) < 1e-6 * stiffness else x
+
     def creep(self, x: np.ndarray, goal: Goal) -> np.ndarray:
         """Solve a chain of problems, each pulled towards the last solution, ever more weakly.
 
@@ -155,7 +177,9 @@ class Newton:
 
     def _jacobian(self, x: PETSc.Vec) -> None:
         equations = self._equations
-        equations.linearise(x.array_r, force=self._pull is not None or self._was_pulled)
+        forced = self._pull is not None or self._was_pulled
+        if forced or self._refresh is None or self._contraction > float(self._refresh):
+            equations.linearise(x.array_r, force=forced)
         self._was_pulled = self._pull is not None
         if self._pull is not None:
             shift = PETSc.Vec().createWithArray(self._pull[0], comm=x.comm)
@@ -175,13 +199,16 @@ class Newton:
         step, size = diagonal * (x - goal.start), diagonal * (np.abs(x) + goal.typical)
         step_norm, size_norm = np.sqrt(total(self._comm, [step @ step, size @ size]))
         if iteration == 0:
-            self._first, self._last = norm, np.inf
-        stalled, self._last = norm > 0.5 * self._last, norm
-        tight = max(self._rtol * step_norm + ROUNDING * size_norm, self._atol)
-        self._target = max(tight, max(goal.reduction, self._rtol) * min(self._first, 1e300))
+            self._first, self._last = goal.first or norm, np.inf
+        self._contraction, self._last = norm / self._last, norm
+        stalled = self._contraction > 0.5
+        floor = ROUNDING * size_norm
+        reduced = max(goal.reduction, self._rtol) * self._first
+        self._target = max(self._rtol * step_norm + floor, self._atol, reduced)
+        noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
         if not np.isfinite(norm + size_norm):
             return Reason.DIVERGED_FUNCTION_NANORINF
-        if norm <= self._target or (stalled and norm <= NOISE * tight):
+        if norm <= self._target or (stalled and norm <= noise):
             return Reason.CONVERGED_FNORM_RELATIVE
         return Reason.DIVERGED_MAX_IT if iteration >= self._max_it else Reason.ITERATING
 

@@ -13,6 +13,8 @@ Options = Mapping[str, Any]
 SOLVES = ("displacement", "damage", "coupled", "average")
 #: Not a PETSc option: keep a preconditioner until it has cost this many extra Krylov iterations.
 REBUILD = "pc_rebuild_after"
+#: Nor this: keep a Jacobian while each Newton iteration reduces the residual by this factor.
+REFRESH = "snes_refresh_above"
 
 _LINEAR = ("ksp_", "pc_", "mg_", "sub_", "mat_", "fieldsplit_")
 _FIELDSPLITS = ("additive", "multiplicative", "symmetric_multiplicative", "schur")

@@ -12,7 +12,7 @@ from firedrake.utils import IntType
 
 from firefrac.errors import InputError
 from firefrac.solvers.fields import anywhere
-from firefrac.solvers.options import REBUILD, Options
+from firefrac.solvers.options import REBUILD, REFRESH, Options
 
 _counter = itertools.count()
 
@@ -41,7 +41,7 @@ def configure(
     """
     prefix = f"_firefrac{next(_counter)}_"
     split = options.get("pc_type") == "fieldsplit"
-    entries = {k: v for k, v in options.items() if k not in (REBUILD, "mat_type")}
+    entries = {k: v for k, v in options.items() if k not in (REBUILD, REFRESH, "mat_type")}
     database = PETSc.Options(prefix)
     for key, value in (entries | ({"pc_type": "python"} if split else {})).items():
         database[key] = value

@@ -55,13 +55,14 @@ class BoundedSolve(Stage):
         self.solve()
 
     def guess(self) -> None:
-        """Put the unknowns at their guess, within the bounds and on the supports."""
+        """Put the unknowns at their guess, which must be within the bounds, and on the supports."""
         system, unknowns = self.system, self.unknowns
         x = system.pack([u.start if u.guess is None else u.guess for u in unknowns], 0.0)
         rows = system.fixed_rows
         if rows.size:
+            x = x.copy()
             x[rows] = system.pack([unknown.prescribed for unknown in unknowns], 0.0)[rows]
-        system.assign(np.clip(x, *self.bounds(), out=x) if self._bounded else x)
+        system.assign(x)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         pack = self.system.pack
@@ -73,14 +74,14 @@ class BoundedSolve(Stage):
     def solve(self, reduction: float = 0.0) -> None:
         """Solve from the present values; roughly if a `reduction` of the residual is given."""
         system = self.system
-        x = system.values()
+        x = system.values().copy()
         start = system.pack([unknown.start for unknown in self.unknowns], 0.0)
         bounds = self.bounds() if self._bounded else (None, None)
         goal = Goal(start, self._typical, *bounds, reduction)
         try:
             if self._zone is not None:
                 try:
-                    return self._report(self._zone.solve(x, goal))
+                    return self._zone.solve(goal, self.unknowns[0].reaction)
                 except ConvergenceError:
                     system.assign(x)
             self._solve_everywhere(x, goal)
@@ -93,21 +94,28 @@ class BoundedSolve(Stage):
         scale = self._scaled.scale
         if len(self.unknowns) > 1:
             goal = replace(goal, start=goal.start / scale, typical=goal.typical / scale)
+        guess, newton = x / scale, self._newton
         try:
-            solution = self._newton.solve(x / scale, goal)
+            solution = newton.solve(guess, goal)
         except ConvergenceError:
+            newton = self._careful
             try:
-                solution = self._careful.solve(x / scale, goal)
+                solution = newton.solve(guess, goal)
             except ConvergenceError:
-                solution = self._careful.creep(x / scale, goal)
-        if len(self.unknowns) > 1:  # scaling must not round the prescribed values
-            solution = np.where(self.system.fixed, x, solution * scale)
+                solution = newton.creep(guess, goal)
+        if len(self.unknowns) > 1:
+            solution = solution * scale
+        elif not (self._bounded or goal.reduction):
+            increment = solution - goal.start
+            increment[self.system.fixed_rows] = 0.0
+            solution = newton.balance(solution, increment)
+        solution[self.system.fixed_rows] = x[self.system.fixed_rows]  # scaling rounds them
         self.system.assign(solution)
 
     def violation(self) -> np.ndarray:
         """How far one projected Jacobi step would move each entry of a bounded solve."""
         if self._zone is not None:
-            force, diagonal = self._zone.evaluate()
+            force, diagonal = self._zone.evaluate()[0], self._zone.diagonal()
         else:
             force, diagonal = np.concatenate(self.system.forces()), self._scaled.diagonal
         x = self.system.values()
@@ -115,12 +123,10 @@ class BoundedSolve(Stage):
 
     def refresh(self) -> None:
         if len(self.outputs) > len(self.stored):
-            self._report(np.concatenate(self.system.forces()))
-
-    def _report(self, forces: np.ndarray) -> None:
-        for unknown, force in zip(self.unknowns, self.system.unpack(forces), strict=True):
-            if unknown.reaction is not None:
-                write(unknown.reaction, force)
+            forces = self.system.forces() if self._zone is None else self._zone.evaluate()[:1]
+            for unknown, force in zip(self.unknowns, forces, strict=True):
+                if unknown.reaction is not None:
+                    write(unknown.reaction, force)
 
     def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
         """Solve Jᵀλ = x̄ on the free entries; inputs get -λᵀ∂F, the active bounds x̄ - Jᵀλ."""

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from firefrac.solvers.assembly import Assembly
 from firefrac.solvers.derivatives import derive
-from firefrac.solvers.fields import Field, Watch, anywhere, read, total, write
+from firefrac.solvers.fields import Field, Versions, anywhere, read, total, write
 from firefrac.solvers.jacobian import Jacobian, Numbering
 from firefrac.solvers.preconditioners import Split
 
@@ -59,11 +59,13 @@ class System:
         self.fixed_rows = np.flatnonzero(self.fixed)
         self._assembly = Assembly([unknown.form for unknown in unknowns], spaces, self.comm)
         sources = [unknown.source for unknown in unknowns if unknown.source is not None]
-        self._watch = Watch([*self._assembly.inputs, *sources], self.comm)
+        self._watch = Versions([*self._assembly.inputs, *sources], self.comm)
         self.inputs: list[Field] = self._assembly.inputs
 
     def pack(self, parts: Sequence[Field | np.ndarray | float | None], default: float) -> np.ndarray:
-        """One value or field for each unknown, side by side and not scaled."""
+        """One value or field for each unknown, side by side and not scaled. May be a view."""
+        if len(parts) == 1 and isinstance(parts[0], fd.Function):
+            return read(parts[0])
         vector = np.empty(self.numbering.size)
         for part, rows in zip(parts, self.numbering.slices, strict=True):
             vector[rows] = default if part is None else read(part) if hasattr(part, "dat") else part
@@ -73,11 +75,14 @@ class System:
         return [vector[rows] for rows in self.numbering.slices]
 
     def values(self) -> np.ndarray:
+        """The unknowns' present values. May be a view."""
         return self.pack([unknown.function for unknown in self.unknowns], 0.0)
 
     def assign(self, vector: np.ndarray) -> None:
-        for unknown, part in zip(self.unknowns, self.unpack(vector), strict=True):
-            write(unknown.function, part)
+        """Write the unknowns, unless they hold these values, so that their forces stay valid."""
+        if anywhere(self.comm, not np.array_equal(vector, self.values())):
+            for unknown, part in zip(self.unknowns, self.unpack(vector), strict=True):
+                write(unknown.function, part)
 
     def forces(self) -> list[np.ndarray]:
         """Every residual at the present values, on all rows."""
@@ -150,6 +155,4 @@ class Scaled:
             self.diagonal = np.abs(self.matrix.getDiagonal(self._diagonal).array_r)
 
     def _place(self, x: np.ndarray) -> None:
-        values = x if self._scale is None else x * self.scale
-        if anywhere(self._system.comm, not np.array_equal(values, self._system.values())):
-            self._system.assign(values)
+        self._system.assign(x if self._scale is None else x * self.scale)

@@ -1,9 +1,9 @@
 """A fast path for one bounded scalar field under nodal quadrature, such as damage.
 
 The Jacobian is then a matrix that rarely changes plus a diagonal, so nothing is assembled into a
-matrix in the loop. `vinewtonrsls` runs only on a zone around the entries that want to move. The
-optimality conditions are then checked everywhere, and the zone grows until they hold, so the
-answer is that of the full problem.
+matrix in the loop. `vinewtonrsls` runs only on a zone around the entries that violate their
+optimality conditions. The zone grows until its edge stays put; the conditions then hold everywhere,
+so the answer is that of the full problem.
 """
 
 from collections.abc import Callable
@@ -19,19 +19,21 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
+from firefrac.errors import ConvergenceError
 from firefrac.solvers.assembly import assembly, fast_paths
 from firefrac.solvers.derivatives import derive
-from firefrac.solvers.fields import Watch, anywhere, read, terminals, total, writable, write
+from firefrac.solvers.fields import Versions, anywhere, read, terminals, total, writable, write
 from firefrac.solvers.jacobian import Jacobian
 from firefrac.solvers.newton import ROUNDING, Counts, Goal, Newton
 from firefrac.solvers.options import Options
 from firefrac.solvers.preconditioners import Split
+from firefrac.solvers.predictor import Predictor
 from firefrac.solvers.system import System
 
 #: Rings of neighbours around the moving entries. More rings mean fewer new zones.
-MARGIN = 8
+MARGIN = 3
 #: An entry stays in the zone for this many solves after it last moved.
-MEMORY = 30
+MEMORY = 15
 
 
 def zone_for(system: System, options: Options, counts: Counts) -> "Zone | None":
@@ -96,62 +98,68 @@ class Zone:
         self._matrix = self._stiffness.matrix
         self._affine = self._field not in terminals(diagonal)
         self._assembly = assembly(unknown.form, *([] if diagonal.empty() else [diagonal]))
-        self._watch = Watch(self._assembly.inputs, self._comm)
+        self._versions = Versions(self._assembly.inputs, self._comm)
         self._in, self._out = self._matrix.createVecs()
-        self._age = np.full(system.numbering.size, MEMORY)
-        self._inside = np.zeros(system.numbering.size, dtype=bool)
+        self._guess, self._zero = np.empty(system.numbering.size), np.zeros(system.numbering.size)
+        self._solves = 0
+        self._last_wanted = np.full(system.numbering.size, -MEMORY)
         self._part: _Part | None = None
         self._links: PETSc.Mat | None = None
 
     def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residual and the Jacobian's diagonal at the present values."""
+        """The residual, and what the Jacobian's diagonal has beyond the stiffness's."""
         if self._stiffness.assemble():
-            self._base = self._matrix.getDiagonal(self._out).array_r.copy()
+            self.base = self._matrix.getDiagonal(self._out).array_r.copy()
+            self._predict = Predictor(self._matrix, ROUNDING)
             self._part = None
-        if self._watch.changed():
+        if self._versions.changed():
             self._force, *extra = self._assembly()
-            self._extra = extra[0] if extra else np.zeros_like(self._force)
-        return self._force, self._base + self._extra
+            self._extra = extra[0] if extra else self._zero
+        return self._force, self._extra
 
-    def solve(self, x: np.ndarray, goal: Goal) -> np.ndarray:
-        """Solve from `x`, the field's present value, and return the residual at the solution."""
+    def solve(self, goal: Goal, reaction: fd.Function | None) -> None:
+        """Solve from the field's present value. `reaction` receives the residual at the solution."""
         assert goal.lower is not None and goal.upper is not None
-        force, diagonal = self.evaluate()
-        noise = ROUNDING * np.abs(diagonal)
-        self._age += 1
-        solved = False
-        while True:
-            wanting = ((force < -noise) & (x < goal.upper)) | ((force > noise) & (x > goal.lower))
-            count, outside = total(self._comm, [wanting.any(), (wanting & ~self._inside).any()])
-            if not count or (solved and not outside):
-                return force
-            self._age[wanting] = 0
-            if outside or self._part is None:
-                self._enclose()
-            x, force = self._solve_inside(x, force, diagonal, goal)
-            solved = True
-
-    def _solve_inside(
-        self, x: np.ndarray, force: np.ndarray, diagonal: np.ndarray, goal: Goal
-    ) -> tuple[np.ndarray, np.ndarray]:
-        part = self._part
-        assert part is not None and goal.lower is not None and goal.upper is not None
-        rows = part.rows
-        part.centre(x[rows], force[rows], diagonal[rows])
-        local = replace(
-            goal,
-            start=goal.start[rows],
-            typical=goal.typical[rows],
-            lower=goal.lower[rows],
-            upper=goal.upper[rows],
+        force, extra = self.evaluate()
+        x, guess = read(self._field), self._guess
+        guess[:] = x
+        accuracy = 0.1 * goal.reduction if self._affine else None
+        wanted, square = self._predict(
+            self.base, extra, goal.lower, goal.upper, force, guess, accuracy=accuracy
         )
-        solution = x.copy()
-        solution[rows] = self._newton.solve(x[rows], local)
-        write(self._field, solution)
-        if not self._affine:
-            return solution, self.evaluate()[0]
-        change = solution - x
-        return solution, force + self._extra * change + self._apply(self._matrix, change)
+        self._solves += 1
+        self._last_wanted[wanted] = self._solves
+        outside = self._part is None or not self._core[wanted].all()
+        square, outside = total(self._comm, [square, outside])
+        if square == 0:
+            return None if reaction is None else write(reaction, force)
+        if not np.isfinite(square):
+            raise ConvergenceError("the residual is not finite")
+        goal = replace(goal, first=np.sqrt(square))
+        origin = x if self._affine else x.copy()
+        while True:
+            if outside or self._solves > self._built + 4 * MEMORY:
+                self._enclose()
+            rows, part = self._part.rows, self._part
+            if not self._affine:
+                force, extra = self.evaluate()
+            part.centre(x[rows], force[rows], self.base[rows] + extra[rows])
+            guess[rows] = solution = self._newton.solve(guess[rows], goal.restricted(rows))
+            # The residual outside is as it was, and so in order, unless the zone's edge has moved.
+            edge = self._edge[guess[self._edge] != origin[self._edge]]
+            self._last_wanted[edge] = self._solves
+            if not (outside := anywhere(self._comm, edge.size)):
+                break
+        if self._affine:
+            inside = np.empty_like(solution)
+            part.residual(solution, inside)
+            writable(self._field)[rows] = solution
+        else:
+            inside = self._move(rows, solution)[0]
+            self._last_wanted[rows[solution != origin[rows]]] = self._solves
+        if reaction is not None:
+            write(reaction, force)
+            writable(reaction)[rows] = inside
 
     def _enclose(self) -> None:
         """Choose the zone, and build its matrix and its solver."""
@@ -160,31 +168,32 @@ class Zone:
             self._links = self._matrix.duplicate()
             self._links.setValuesCSR(starts, columns, np.ones_like(values))
             self._links.assemble()
-        reach = (self._age < MEMORY).astype(float)
+        self._in.array[:] = self._last_wanted > self._solves - MEMORY
         for _ in range(MARGIN):
-            reach = self._apply(self._links, reach)
-        self._inside = reach > 0
-        if 2 * total(self._comm, self._inside.sum())[0] > self._matrix.getSize()[0]:
-            self._inside[:] = True
-        rows = np.flatnonzero(self._inside)
-        self._part = _Part(self._matrix, rows, self._split, None if self._affine else self._move)
+            self._core = self._in.array_r > 0
+            self._links.mult(self._in, self._out)
+            self._in, self._out = self._out, self._in
+        inside = self._in.array_r > 0
+        if total(self._comm, inside.sum())[0] > 0.7 * self._matrix.getSize()[0]:
+            inside[:] = self._core[:] = True
+        self._edge, self._built = np.flatnonzero(inside & ~self._core), self._solves
+        move = None if self._affine else self._move
+        self._part = _Part(self._matrix, np.flatnonzero(inside), self._split, move)
         self._newton = Newton(self._part, self._options, True, self._counts)
         PETSc.garbage_cleanup(self._matrix.comm)
 
     def _move(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if anywhere(self._comm, not np.array_equal(read(self._field)[rows], values)):
             writable(self._field)[rows] = values
-        force, diagonal = self.evaluate()
-        return force[rows], diagonal[rows]
+        force, extra = self.evaluate()
+        return force[rows], self.base[rows] + extra[rows]
 
-    def _apply(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        self._in.array[:] = values
-        matrix.mult(self._in, self._out)
-        return self._out.array_r.copy()
+    def diagonal(self) -> np.ndarray:
+        return self.evaluate()[1] + self.base
 
     @property
     def whole(self) -> "_Whole":
-        return _Whole(self.evaluate, self._matrix, self._split)
+        return _Whole(self.diagonal, self._matrix, self._split)
 
 
 class _Part:
@@ -235,6 +244,6 @@ class _Whole:
         self._diagonal = stiffness.createVecLeft()
 
     def update(self) -> None:
-        self._diagonal.array[:] = self._evaluate()[1]
+        self._diagonal.array[:] = self._evaluate()
         self._stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.matrix.setDiagonal(self._diagonal)

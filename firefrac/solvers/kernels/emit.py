@@ -13,7 +13,6 @@ PRELUDE = """\
 #include <stdint.h>
 typedef double V __attribute__((vector_size(32)));
 typedef int64_t M __attribute__((vector_size(32)));
-#define INLINE static inline __attribute__((always_inline))
 #define B(x) ((V){x, x, x, x})
 #define GATHER(p, m, n, size, c) ((V){p[(long)m##_0[n]*size + c], p[(long)m##_1[n]*size + c], \\
                                       p[(long)m##_2[n]*size + c], p[(long)m##_3[n]*size + c]})
@@ -90,7 +89,7 @@ def emit(
     ]
     lines += [_statement(graph, n) for n in order if graph.levels[n] == CELL]
     for tensor, target in outputs:
-        lines += _scatter(graph, tensor, target, widths, integer)
+        lines += _scatter(graph, tensor, target)
     lines += ["}"]
     lines += [f"a{k}[0] += (sum{k}[0] + sum{k}[1]) + (sum{k}[2] + sum{k}[3]);" for k in sums]
     return "\n".join([*lines, "}", ""])
@@ -114,9 +113,7 @@ def _statement(graph: Graph, node: int) -> str:
     return f"const {'M' if name in MASKS else 'V'} t{node} = {value};"
 
 
-def _scatter(
-    graph: Graph, tensor: ElementTensor, target: Target, widths: dict[int, int], integer: str
-) -> list[str]:
+def _scatter(graph: Graph, tensor: ElementTensor, target: Target) -> list[str]:
     nodes = [int(n) for n in tensor.nodes.flat]
     if target.table is None:
         valid = "(M)((M){0, 1, 2, 3} < lanes)"
@@ -124,21 +121,29 @@ def _scatter(
 
     lines = [f"for (int j = 0; j < {target.nodes[-1]}; j++) {{" if tensor.rolled else "{"]
     lines += [_statement(graph, n) for n in graph.schedule(nodes) if graph.levels[n] == BASIS]
-    lines += [f"const V out[] = {{{', '.join(f't{n}' for n in nodes)}}};"]
-    row = f"m{target.table} + (long)cells[e + l]*{widths[target.table]}"
-    lines += ["for (int l = 0; l < lanes; l++) {", f"const {integer} *row = {row};"]
 
     # A vector is a matrix with one test node of one component.
     (rows, columns), (height, width) = ((1, *sizes)[-2:] for sizes in (target.nodes, target.blocks))
     count = 1 if tensor.rolled else columns
-    for a in range(rows):
-        for b in range(count):
-            block = f"(long)row[{a * columns} + {'j' if tensor.rolled else b}]*{height * width}"
-            entries = [
-                f"p[{i * width + k}] += out[{entry}][l];"
-                for i in range(height)
-                for k in range(width)
-                if nodes[entry := ((a * height + i) * count + b) * width + k] != graph.zero
-            ]
-            lines += [f"{{ double *p = a{target.data} + {block}; {' '.join(entries)} }}"]
-    return [*lines, "}", "}"]
+    blocks = {
+        f"{a * columns} + {'j' if tensor.rolled else b}": [
+            (i * width + k, node)
+            for i in range(height)
+            for k in range(width)
+            if (node := nodes[((a * height + i) * count + b) * width + k]) != graph.zero
+        ]
+        for a in range(rows)
+        for b in range(count)
+    }
+    # All addresses come first: where speculation is restricted, a load waits for earlier stores.
+    for lane in range(LANES):
+        lines += [
+            f"double *p{n}_{lane} = a{target.data} + (long)m{target.table}_{lane}[{entry}]*{height * width};"
+            for n, entry in enumerate(blocks)
+        ]
+    for lane in range(LANES):
+        lines += [f"if (lanes > {lane}) {{"]
+        for n, entries in enumerate(blocks.values()):
+            lines += [" ".join(f"p{n}_{lane}[{k}] += t{node}[{lane}];" for k, node in entries)]
+        lines += ["}"]
+    return [*lines, "}"]

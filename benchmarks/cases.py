@@ -1,0 +1,64 @@
+"""The benchmark problems: their meshes and numbers, and their set-up in firefrac."""
+
+import firedrake as fd
+
+import firefrac as ff
+
+#: Dynamic branching, in SI units.
+GLASS = {"E": 32e9, "nu": 0.2, "rho": 2450.0, "Gc": 3.0, "length": 5e-4, "traction": 1e6}
+BRANCHING_END = 80e-6
+#: Quasi-static notched tension, in kN and mm.
+STEEL = {"E": 210.0, "nu": 0.3, "Gc": 2.7e-3, "length": 0.015}
+TENSION_STEP, TENSION_STEPS = 1e-4, 66
+
+
+def branching_mesh() -> fd.MeshGeometry:
+    wedge = [(0.049, 0.019), (0.1, 0.004), (0.1, 0.036), (0.049, 0.021)]
+    return ff.specimens.notched_plate(0.1, 0.04, 0.05, size=2e-3, fine=2.5e-4, band=5e-4, refine=[wedge])
+
+
+def tension_mesh() -> fd.MeshGeometry:
+    return ff.specimens.notched_plate(1, 1, 0.5, size=0.03, fine=STEEL["length"] / 4, band=0.085)
+
+
+def glass(crack: str, split: object, length: float = GLASS["length"], **values: object) -> ff.Material:
+    numbers = GLASS | values
+    return ff.Material(
+        elasticity=ff.Isotropic(E=numbers["E"], nu=numbers["nu"]),
+        crack=getattr(ff, crack)(Gc=numbers["Gc"], length=length),
+        split=split,
+        density=numbers["rho"],
+    )
+
+
+def branching(mesh: fd.MeshGeometry, crack: str, **values: object) -> ff.Problem:
+    pull = GLASS["traction"]
+    loads = [ff.Traction("top", y=pull), ff.Traction("bottom", y=-pull)]
+    return ff.Problem(mesh, glass(crack, ff.Spectral(), **values), loads)
+
+
+def tension(mesh: fd.MeshGeometry) -> ff.Problem:
+    """Time is the displacement of the top."""
+    material = ff.Material(
+        elasticity=ff.Isotropic(E=STEEL["E"], nu=STEEL["nu"]),
+        crack=ff.AT2(Gc=STEEL["Gc"], length=STEEL["length"]),
+    )
+    supports = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", y=lambda t: t)]
+    return ff.Problem(mesh, material, supports)
+
+
+def block(cells: int, dimension: int) -> tuple[ff.Problem, float]:
+    """A pre-stretched square or cube of any size, whose crack runs from the first step on.
+
+    The cell size and ℓ stay as in the branching case, so the body grows with `cells`. Returns the
+    problem and a stable time step.
+    """
+    h = GLASS["length"] / 2
+    side = cells * h
+    make = fd.SquareMesh if dimension == 2 else fd.CubeMesh
+    mesh = make(*[cells] * dimension, side)
+    y = fd.SpatialCoordinate(mesh)[1]
+    stretch = [0, 2e-4 * y, 0][:dimension]  # three quarters of the strain at which damage starts
+    crack = ff.Precrack((0, (cells // 2 + 0.5) * h), (side / 2, (cells // 2 + 0.5) * h))
+    material = glass("AT1", ff.Spectral() if dimension == 2 else ff.VolDev())
+    return ff.Problem(mesh, material, [crack], initial_displacement=stretch), 3e-8
