@@ -117,7 +117,8 @@ def _result(
         else v.function(None, best.values[name])
         for name, v in objective.variables.items()
     }
-    errors, correlations, undetermined, at_bounds = {}, {}, [], []
+    errors, undetermined, at_bounds = {}, [], []
+    correlations: dict[tuple[str, str], float] = {}
     if objective.scalars:
         scaled_errors, matrix = uncertainty(objective.jacobian(best), best.comparisons)
         for name, error, row in zip(objective.scalars, scaled_errors, matrix, strict=True):

@@ -1,7 +1,7 @@
 """Comparing a taped run with measurements.
 
 A misfit watches the run while it is taped, and keeps the tape's variables that it depends on. From
-these it gives weighted residuals, their changes after a tangent sweep, and seeds for an adjoint one.
+these it gives weighted residuals, their changes in a tangent sweep, and seeds for an adjoint one.
 """
 
 from dataclasses import dataclass
@@ -82,13 +82,15 @@ class FieldMisfit:
         self.data = data
         self._valid, self._measured, self._errors = data.usable()
         self._matrix: Any = None
+        #: The field's variables on the tape with their shares, and the latest time and variable.
+        self._terms: list[tuple[float, Any]] = []
+        self._last: tuple[float, Any] | None = None
 
     def start(self, state: Any, until: float) -> None:
         _check_times(np.array([self.data.time]), state.time, until, 1e-9, 0.0)
         self._time = np.clip(self.data.time, state.time, until)
         self._function = getattr(state, self.data.field)
-        self._terms: list[tuple[float, Any]] = []
-        self._last: tuple[float, Any] | None = None
+        self._terms, self._last = [], None
         if self._matrix is None:
             with stop_annotating():
                 self._matrix, self._rows = _sampling(self._function, self.data, self._valid)
@@ -125,7 +127,7 @@ class FieldMisfit:
         self._nodal.array[:] = sum(share * read(f) for share, f in functions if f is not None)
         self._matrix.mult(self._nodal, self._sampled)
         table = np.zeros(self._valid.shape)
-        table[self._rows] = self._sampled.array_r.reshape(-1, table.shape[1])
+        table[self._rows] = self._sampled.array_r.reshape(-1, self._valid.shape[1])
         return total(self._function.comm, table)
 
 
@@ -154,7 +156,7 @@ def _check_times(times: np.ndarray, start: float, until: float, share: float, no
 
 
 def _sampling(function: Any, data: MeasuredField, valid: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The matrix from nodal values to the points on this rank, and those points' rows in the data."""
+    """The matrix from nodal values to the points on this rank, and their rows in the data."""
     space = function.function_space()
     mesh, needed = space.mesh(), (space.mesh().geometric_dimension, space.block_size)
     if (given := (data.points.shape[1], data.values.shape[1])) != needed:
@@ -163,7 +165,7 @@ def _sampling(function: Any, data: MeasuredField, valid: np.ndarray) -> tuple[An
             f"the {data.field} needs {needed[0]} and {needed[1]}. Fill a component that was not "
             "measured with NaN."
         )
-    used = valid.any(axis=1).nonzero()[0]
+    used = np.flatnonzero(valid.any(axis=1))
     cloud = fd.VertexOnlyMesh(mesh, data.points[used], missing_points_behaviour="ignore")
     numbers = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
     numbers.dat.data_wo[:] = used if mesh.comm.rank == 0 else []
