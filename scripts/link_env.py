@@ -50,6 +50,8 @@ def is_current(stamp: Path, text: str) -> bool:
 def pip_install(python: Path | str, *options: str) -> None:
     print("Installing the Python requirements", flush=True)
     command = [str(python), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    # To resolve a conflict pip would try other releases of these, and compile a PETSc for each.
+    command += ["--only-binary", "petsc,petsc4py,firedrake"]
     if subprocess.run([*command, *options, *requirements()]).returncode:
         sys.exit("pip could not install the requirements; see above. Run make again to retry.")
 
