@@ -41,8 +41,8 @@ class Finding(NamedTuple):
 def require_firedrake() -> None:
     """Say how to get Firedrake if it is absent. The package calls this before any other import."""
     # Python imports the package before it runs __main__, and a broken installation would end there.
-    module = sys.orig_argv[-len(sys.argv)]
-    as_command = sys.argv[0] == "-m" and module in ("firefrac", "-mfirefrac")
+    names = ("firefrac", "-mfirefrac")
+    as_command = sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] in names
     if as_command and any(finding.remedy for finding in _packages()):
         raise SystemExit(main())
     if importlib.util.find_spec("firedrake") is None:

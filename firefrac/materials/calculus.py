@@ -32,10 +32,16 @@ _LINEAR = (
 Point = Sequence[Expr]
 
 
+class _Placeholder(ufl.Coefficient):
+    def evaluate(self, *_: Any) -> float:
+        """UFL's own would recurse without end, as under `math.sin`."""
+        raise TypeError("a UFL scalar has no numerical value here")
+
+
 def placeholders(count: int) -> list[Expr]:
     """Scalars to write a function with, and then to replace."""
     element = FiniteElement("DG", ufl.interval, 0)
-    return [ufl.Coefficient(ufl.FunctionSpace(None, element)) for _ in range(count)]
+    return [_Placeholder(ufl.FunctionSpace(None, element)) for _ in range(count)]
 
 
 class Density:

@@ -51,7 +51,14 @@ def unroll(form: ufl.Form, graph: Graph, load: Loader) -> ElementTensor | None:
 
     `load(terminal, i)` gives the node for entry `i` of a terminal's values on the cell.
     """
-    data = compute_form_data(form)
+    # The passes left out take most of UFL's time, and the graph has no use for them.
+    estimate = any("quadrature_degree" not in i.metadata() for i in form.integrals())
+    data = compute_form_data(
+        form,
+        do_estimate_degrees=estimate,
+        do_cancel_jacobian_products=False,
+        do_apply_restrictions=False,
+    )
     if not data.integral_data:
         return None
     builder, terminals = _builder(data)
