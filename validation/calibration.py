@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+import firefrac  # noqa: F401 (PETSc must start before sys.argv holds a demo's options)
+
 ROOT = Path(__file__).resolve().parents[1]
 BEAM_DATA = ROOT.parent / "shared" / "data" / "curves" / "gregoire2013_half_notched.csv"
 UNITS = {"E": ("E [GPa]", 1e-3), "Gc": ("Gc [J/m²]", 1e3), "strength": ("Strength [MPa]", 1)}

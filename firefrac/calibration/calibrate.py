@@ -135,8 +135,18 @@ def _result(
                 < tolerance * slope
             ):
                 at_bounds.append(name)
-    statistics = errors, correlations, undetermined, at_bounds
-    return Fit(values, *outcome, *statistics, np.array(history), best.comparisons, comm)
+    return Fit(
+        values=values,
+        stopped=outcome[0],
+        message=outcome[1],
+        errors=errors,
+        correlations=correlations,
+        undetermined=undetermined,
+        at_bounds=at_bounds,
+        history=np.array(history),
+        comparisons=best.comparisons,
+        _comm=comm,
+    )
 
 
 def _check_problem(experiments: Sequence[Experiment], parameters: Mapping[str, Unknown]) -> None:
