@@ -37,7 +37,8 @@ class Body:
             return g * whole * dx
         radius = fd.sqrt((e[0, 0] - e[1, 1]) ** 2 / 4 + e[0, 1] ** 2 + 1e-30)
         trace, first, second = (
-            fd.max_value(x, 0) ** 2 for x in (fd.tr(e), fd.tr(e) / 2 + radius, fd.tr(e) / 2 - radius)
+            fd.max_value(x, 0) ** 2
+            for x in (fd.tr(e), fd.tr(e) / 2 + radius, fd.tr(e) / 2 - radius)
         )
         return (whole + (g - 1) * (lam / 2 * trace + G * (first + second))) * dx
 

@@ -14,14 +14,18 @@ TENSION_STEP, TENSION_STEPS = 1e-4, 66
 
 def branching_mesh() -> fd.MeshGeometry:
     wedge = [(0.049, 0.019), (0.1, 0.004), (0.1, 0.036), (0.049, 0.021)]
-    return ff.specimens.notched_plate(0.1, 0.04, 0.05, size=2e-3, fine=2.5e-4, band=5e-4, refine=[wedge])
+    return ff.specimens.notched_plate(
+        0.1, 0.04, 0.05, size=2e-3, fine=2.5e-4, band=5e-4, refine=[wedge]
+    )
 
 
 def tension_mesh() -> fd.MeshGeometry:
     return ff.specimens.notched_plate(1, 1, 0.5, size=0.03, fine=STEEL["length"] / 4, band=0.085)
 
 
-def glass(crack: str, split: object, length: float = GLASS["length"], **values: object) -> ff.Material:
+def glass(
+    crack: str, split: object, length: float = GLASS["length"], **values: object
+) -> ff.Material:
     numbers = GLASS | values
     return ff.Material(
         elasticity=ff.Isotropic(E=numbers["E"], nu=numbers["nu"]),

@@ -38,7 +38,14 @@ from firefrac.materials.material import Material
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
 from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
 from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
-from firefrac.problem.conditions import BodyForce, Displacement, Intact, Precrack, Traction, Velocity
+from firefrac.problem.conditions import (
+    BodyForce,
+    Displacement,
+    Intact,
+    Precrack,
+    Traction,
+    Velocity,
+)
 from firefrac.problem.problem import Problem
 from firefrac.run import run
 from firefrac.schemes.explicit import Explicit

@@ -11,7 +11,6 @@ from pyadjoint import (
     continue_annotation,
     pause_annotation,
     set_working_tape,
-    taylor_test,
 )
 
 import firefrac as ff
@@ -71,7 +70,12 @@ def strained(material, xx=0, yy=0, xy=0, **keywords):
 
 def stresses():
     """Probes for `strained`."""
-    return {"xx": ff.Reaction(2, "x"), "yy": ff.Reaction(4, "y"), "xy": ff.Reaction(4, "x"), "d": peak}
+    return {
+        "xx": ff.Reaction(2, "x"),
+        "yy": ff.Reaction(4, "y"),
+        "xy": ff.Reaction(4, "x"),
+        "d": peak,
+    }
 
 
 def peak(state):
@@ -104,13 +108,27 @@ def taped(forward, controls, schedule=None):
             pause_annotation()
 
 
-def taylor_rate(functional, controls, step=4e-6, only=None):
-    """The lowest rate, 3% away from the taping point. The step must stay short of the next kink."""
-    directions = scaled(controls, step)
-    for k, direction in enumerate(directions):
-        direction.dat.data[:] *= only in (None, k)
+def taylor_rate(functional, controls, only=None):
+    """The lowest of three successive Taylor rates, 3% away from the taping point.
+
+    A functional has a kink wherever an active set changes. So the step is halved, from 1e-4 of the
+    controls on, until three halvings pass no kink; a wrong gradient gives the rate 1 all the way.
+    """
+    centre = scaled(controls, 1.03)
     with set_working_tape(functional.tape):
-        return taylor_test(functional, scaled(controls, 1.03), directions)
+        value, gradients = functional(centre), functional.derivative()
+        varied = [only in (None, k) for k in range(len(controls))]
+        slope = sum(g._ad_dot(c) * v for g, c, v in zip(gradients, controls, varied, strict=True))
+        remainders, rate = [], 0.0
+        for step in 1e-4 * 0.5 ** np.arange(11):
+            moved = [scaled([c], 1.03 + step * v)[0] for c, v in zip(controls, varied, strict=True)]
+            remainders.append(abs(functional(moved) - value - step * slope))
+            if len(remainders) >= 4 and remainders[-1] < 1e-3 * abs(step * slope):
+                rate = np.log2(np.divide(remainders[-4:-1], remainders[-3:])).min()
+                if rate >= 1.9:
+                    break
+    print("Taylor remainders:", remainders, "slope:", slope)
+    return rate
 
 
 def pulled(scheme, until):

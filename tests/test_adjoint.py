@@ -84,13 +84,11 @@ def test_each_kind_of_control(name):
     functional = taped(forward, controls)
     elsewhere = scaled(controls, 1.03)
     assert functional(elsewhere) == pytest.approx(forward(*elsewhere), rel=1e-10)
-    assert functional.tlm(controls) == pytest.approx(slope(functional, elsewhere, controls), rel=1e-8)
+    assert functional.tlm(controls) == pytest.approx(
+        slope(functional, elsewhere, controls), rel=1e-8
+    )
     for k, kind in enumerate(KINDS[:6] if name == "QuasiStatic" else KINDS):
-        assert taylor_rate(functional, controls, STEPS[name][k], only=k) >= 1.9, kind
-
-
-# Short enough to stay between two kinks, and long enough to stay above rounding.
-STEPS = {name: [2e-5] * 8 for name in SCHEMES}
+        assert taylor_rate(functional, controls, only=k) >= 1.9, kind
 
 
 @pytest.mark.parallel(2)
@@ -135,7 +133,9 @@ def test_derivatives_leave_the_users_fields_alone():
     mesh = bar_mesh()
     E = scalar(mesh, 1.0)
     # Built before the tape starts: the first taped step must link the initial state too.
-    problem = torn_bar(brittle(elasticity=ff.Isotropic(E, 0.25)), mesh, lambda t: 0.02 + ramp(t), prestress=True)
+    problem = torn_bar(
+        brittle(elasticity=ff.Isotropic(E, 0.25)), mesh, lambda t: 0.02 + ramp(t), prestress=True
+    )
     scheme = ff.Staggered(problem, dt=0.1)
     assert not annotate_tape()
     functional = taped(lambda E: pulled(scheme, 1.0), [E])
@@ -143,8 +143,12 @@ def test_derivatives_leave_the_users_fields_alone():
     assert taylor_rate(functional, [E]) >= 1.9
     assert (scheme.state.displacement.dat.data_ro == before[0]).all()
     assert (scheme.record(), float(E)) == (before[1], 1.0)
-    fresh = torn_bar(brittle(elasticity=ff.Isotropic(1.1, 0.25)), mesh, lambda t: 0.02 + ramp(t), prestress=True)
-    assert functional(scaled([E], 1.1)) == pytest.approx(pulled(ff.Staggered(fresh, dt=0.1), 1.0), rel=1e-10)
+    fresh = torn_bar(
+        brittle(elasticity=ff.Isotropic(1.1, 0.25)), mesh, lambda t: 0.02 + ramp(t), prestress=True
+    )
+    assert functional(scaled([E], 1.1)) == pytest.approx(
+        pulled(ff.Staggered(fresh, dt=0.1), 1.0), rel=1e-10
+    )
 
 
 def test_a_constant_that_the_loop_changes_is_replayed():
@@ -153,7 +157,9 @@ def test_a_constant_that_the_loop_changes_is_replayed():
 
     def forward(E):
         load = fd.Constant(0.0)
-        problem = torn_bar(brittle(elasticity=ff.Isotropic(E, 0.25)), mesh, 0, [ff.Traction(4, y=load)])
+        problem = torn_bar(
+            brittle(elasticity=ff.Isotropic(E, 0.25)), mesh, 0, [ff.Traction(4, y=load)]
+        )
         scheme = ff.Staggered(problem, dt=0.1)
         for k in range(8):
             load.assign(0.003 * k)

@@ -68,7 +68,10 @@ def test_order_in_space(keywords, order):
     [
         (ff.AT1(Gc=2.0, length=0.1), lambda s: np.maximum(1 - s / 2, 0) ** 2),
         (ff.AT2(Gc=2.0, length=0.1), lambda s: np.cosh(10 - s) / np.cosh(10)),
-        (ff.Cohesive(Gc=2.0, length=0.1, strength=1.0), lambda s: 1 - np.sin(np.minimum(s, np.pi / 2))),
+        (
+            ff.Cohesive(Gc=2.0, length=0.1, strength=1.0),
+            lambda s: 1 - np.sin(np.minimum(s, np.pi / 2)),
+        ),
     ],
 )
 def test_crack_profiles(crack, profile):
@@ -90,7 +93,9 @@ def test_dynamic_schemes_converge_to_one_solution():
     def final(name, steps):
         scheme = getattr(ff, name)(problem, dt=1 / steps)
         run(scheme, 1.0)
-        return np.append(scheme.state.displacement.dat.data_ro / 0.02, scheme.state.damage.dat.data_ro)
+        return np.append(
+            scheme.state.displacement.dat.data_ro / 0.02, scheme.state.damage.dat.data_ro
+        )
 
     # The coupling to the damage is of first order in all three.
     reference = 2 * final("Staggered", 1600) - final("Staggered", 800)
@@ -112,13 +117,19 @@ def test_orders_without_damage(name, order):
     for steps in (40, 80, 160):
         scheme = getattr(ff, name)(problem, dt=0.7 / steps)
         history = run(scheme, 0.7)
-        errors.append(abs(scheme.state.displacement.dat.data_ro.max() - np.sin(0.7 * frequency) / frequency))
+        errors.append(
+            abs(scheme.state.displacement.dat.data_ro.max() - np.sin(0.7 * frequency) / frequency)
+        )
         assert (abs(history["numerical"][-1]) < 1e-14) == (order == 2)
     assert rates(errors) == pytest.approx(order, abs=0.1)
 
 
 def uniaxial(crack, mesh, until, steps, E=1.0):
-    conditions = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Displacement(2, x=lambda t: t)]
+    conditions = [
+        ff.Displacement(1, x=0),
+        ff.Displacement(3, y=0),
+        ff.Displacement(2, x=lambda t: t),
+    ]
     material = ff.Material(ff.Isotropic(E, 0.25), crack)
     problem = ff.Problem(mesh, material, conditions, plane="stress")
     return run(ff.QuasiStatic(problem, dt=until / steps), until, force=ff.Reaction(2, "x"))
@@ -160,9 +171,13 @@ def test_metres_and_millimetres(name):
         crack = ff.AT1(Gc=3.0 * kilogram, length=1.5e-3 * metre)
         elasticity = ff.Isotropic(3e10 * kilogram / metre, 0.2)
         viscosity = None if name == "Explicit" else ff.KelvinVoigt(2e-8)
-        material = ff.Material(elasticity, crack, ff.VolDev(), viscosity, 2400 * kilogram / metre**3)
+        material = ff.Material(
+            elasticity, crack, ff.VolDev(), viscosity, 2400 * kilogram / metre**3
+        )
         notch = ff.Precrack((5.4e-3 * metre, 0), (5.4e-3 * metre, 1.2e-3 * metre))
-        problem = torn_bar(material, mesh, lambda t: 0.3 * metre * t, [notch], thickness=0.02 * metre)
+        problem = torn_bar(
+            material, mesh, lambda t: 0.3 * metre * t, [notch], thickness=0.02 * metre
+        )
         scheme = getattr(ff, name)(problem, dt=None if name == "Explicit" else 3e-7)
         history = run(scheme, 1.2e-5, force=ff.Reaction(2, "x"))
         assert history["fracture"][-1] > 1.5 * history["fracture"][0]

@@ -15,13 +15,19 @@ THRESHOLD = 1e-4
 
 def onset(material, until, steps=300, **strain):
     """The history of a homogeneous test, and the last row before damage starts."""
-    history = run(ff.QuasiStatic(strained(material, **strain), dt=until / steps), until, **stresses())
+    history = run(
+        ff.QuasiStatic(strained(material, **strain), dt=until / steps), until, **stresses()
+    )
     return history, np.flatnonzero(history["d"] == 0)[-1]
 
 
 def mode_sensitive(threshold=THRESHOLD, regularisation=0.0):
-    split = ff.ModeSensitive(lambda d: 1 - d, lambda d: 1 - 0.25 * d, regularisation, embedded=False)
-    return ff.Material(SOLID, ff.BulkDamage(gradient=1e-3, threshold=threshold, viscosity=1e-7), split)
+    split = ff.ModeSensitive(
+        lambda d: 1 - d, lambda d: 1 - 0.25 * d, regularisation, embedded=False
+    )
+    return ff.Material(
+        SOLID, ff.BulkDamage(gradient=1e-3, threshold=threshold, viscosity=1e-7), split
+    )
 
 
 def test_the_two_critical_stresses():
@@ -85,7 +91,9 @@ def test_healing_rate(name):
 
 
 def test_mode_mixity():
-    crack = ff.BulkDamage(gradient=1e-3, threshold=ff.ModeMixity(THRESHOLD, 4 * THRESHOLD), viscosity=1e-7)
+    crack = ff.BulkDamage(
+        gradient=1e-3, threshold=ff.ModeMixity(THRESHOLD, 4 * THRESHOLD), viscosity=1e-7
+    )
     # The strain's pattern, its energy density at t = 1, and the deviator's share.
     for xx, yy, xy, energy, share in [
         (1, 1, 0, 2 * BULK, 0), (0, 0, 1, 2 * SHEAR, 1), (1, 0, 0, LAME / 2 + SHEAR, 0.5)
@@ -98,7 +106,7 @@ def test_mode_mixity():
 
 @pytest.mark.parallel([1, 2])
 def test_coupled_criterion_averages_with_its_kernel():
-    """The kernel damps the wave cos kx in the energy by 1/(1 + k²R²); viscosity shows the threshold."""
+    """The kernel damps a wave cos kx by 1/(1 + k²R²). The damage rate shows the threshold."""
     mesh = fd.RectangleMesh(200, 1, 1, 0.005, quadrilateral=True)
     x = fd.SpatialCoordinate(mesh)[0]
     k, radius = 2 * np.pi, 0.2
@@ -119,7 +127,9 @@ def test_p_laplacian_profile():
     """With w = d, equipartition gives |ℓd′|ᵖ = p d/(2(p - 1))."""
     mesh, p = fd.RectangleMesh(200, 1, 1, 0.005), 4
     material = ff.Material(SOLID, ff.AT1(Gc=1.0, length=0.2, gradient_exponent=p), density=1.0)
-    scheme = ff.Monolithic(ff.Problem(mesh, material, [ff.Precrack(1), ff.Traction(2, x=1e-3)]), dt=0.1)
+    scheme = ff.Monolithic(
+        ff.Problem(mesh, material, [ff.Precrack(1), ff.Traction(2, x=1e-3)]), dt=0.1
+    )
     assert imbalance(run(scheme, 0.5)) < 1e-6
     s = mesh.coordinates.dat.data_ro[:, 0] / 0.2
     expected = np.maximum(1 - (1 - 1 / p) * (p / (2 * (p - 1))) ** (1 / p) * s, 0) ** (p / (p - 1))

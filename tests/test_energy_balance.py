@@ -44,7 +44,9 @@ def rupture(scheme, until=6.0):
 @pytest.mark.parametrize("split", SPLITS)
 def test_staggered_rupture(split, dimension):
     for crack in CRACKS:
-        history = rupture(ff.Staggered(torn_bar(brittle(crack, split), bar_mesh(dimension)), dt=0.1))
+        history = rupture(
+            ff.Staggered(torn_bar(brittle(crack, split), bar_mesh(dimension)), dt=0.1)
+        )
         assert history["dissipated"][-1] > 0
 
 
@@ -126,7 +128,9 @@ def test_columns_against_plain_firedrake():
     expected = {
         "kinetic": fd.assemble(ufl.dot(v, v) * dx),
         "elastic": fd.assemble((1 - d) ** 2 * energy_density(u) * dx),
-        "fracture": fd.assemble(5e-4 * (d**2 / 0.15 + 0.15 * ufl.dot(ufl.grad(d), ufl.grad(d))) * dx),
+        "fracture": fd.assemble(
+            5e-4 * (d**2 / 0.15 + 0.15 * ufl.dot(ufl.grad(d), ufl.grad(d))) * dx
+        ),
         "dissipated": dissipated,
         "work": work,
     }

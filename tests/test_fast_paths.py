@@ -18,7 +18,10 @@ def compare_with_firedrake(mesh, degree):
     u, d, rng = fd.Function(V), fd.Function(Q), np.random.default_rng(0)
     u.dat.data[:], d.dat.data[:] = rng.random(u.dat.data.shape), rng.random(d.dat.data.shape)
     k, x, slope = scalar(mesh, 1.5), fd.SpatialCoordinate(mesh), ufl.inner(ufl.grad(u), ufl.grad(u))
-    density = ufl.conditional(d > 0.5, ufl.sqrt(1 + slope), k * ufl.exp(-d) * slope) + abs(u[0] - x[1]) ** 2.3
+    density = (
+        ufl.conditional(d > 0.5, ufl.sqrt(1 + slope), k * ufl.exp(-d) * slope)
+        + abs(u[0] - x[1]) ** 2.3
+    )
     energy = density * fd.dx(degree=2) + fd.Constant(2) * d * u[1] ** 2 * fd.ds(2, degree=2)
     force = fd.derivative(energy, u)
     fused = assembly(energy, force)
@@ -34,10 +37,16 @@ def compare_with_firedrake(mesh, degree):
     assert (jacobian.matrix - expected).norm() <= 1e-12 * expected.norm()
 
 
-@pytest.mark.parametrize(("cells", "degree"), [("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)])
+@pytest.mark.parametrize(
+    ("cells", "degree"), [("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)]
+)
 def test_kernels(cells, degree):
     square = cells != "tetrahedra"
-    mesh = fd.UnitSquareMesh(3, 3, quadrilateral=cells[0] == "q") if square else fd.UnitCubeMesh(1, 1, 1)
+    mesh = (
+        fd.UnitSquareMesh(3, 3, quadrilateral=cells[0] == "q")
+        if square
+        else fd.UnitCubeMesh(1, 1, 1)
+    )
     compare_with_firedrake(mesh, degree)
 
 
@@ -65,7 +74,9 @@ def test_runs_equal_the_general_path(name, crack, monkeypatch):
         scheme = scheme_for(name, problem)
         history = run(scheme, 2.0)
         assert history["fracture"][-1] > 1.5 * history["fracture"][0]
-        return np.append(scheme.state.damage.dat.data_ro, history["numerical"] / history["elastic"][0])
+        return np.append(
+            scheme.state.damage.dat.data_ro, history["numerical"] / history["elastic"][0]
+        )
 
     fast = final()
     monkeypatch.setenv("FIREFRAC_GENERAL_PATH", "1")

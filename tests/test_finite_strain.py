@@ -36,12 +36,20 @@ def test_small_strain_is_the_limit():
     for scale in (1e-2, 1e-3):
         crack = ff.AT1(Gc=1e-3 * scale**2, length=0.15)
         finite, small = (
-            run(ff.Staggered(torn_bar(brittle(crack, elasticity=e), pull=lambda t, s=scale: 0.03 * s * t), dt=0.1), 2.0)
+            run(
+                ff.Staggered(
+                    torn_bar(brittle(crack, elasticity=e), pull=lambda t, s=scale: 0.03 * s * t),
+                    dt=0.1,
+                ),
+                2.0,
+            )
             for e in (NEO, SOLID)
         )
         assert imbalance(finite) <= 1e-9
         assert small["fracture"][-1] > 1.2 * small["fracture"][0]
-        differences.append(np.abs(finite["elastic"] - small["elastic"]).max() / small["elastic"].max())
+        differences.append(
+            np.abs(finite["elastic"] - small["elastic"]).max() / small["elastic"].max()
+        )
     assert differences[1] < 1e-3
     assert differences[0] / differences[1] == pytest.approx(10, rel=0.2)
 
@@ -54,13 +62,19 @@ def test_uniaxial_response(rate):
     history = run(ff.QuasiStatic(problem, dt=0.05), 1.0, **stresses())
     s = 1 + rate * history["time"]
     shear, volume = 2 / 3 * SHEAR * s ** (-5 / 3) * (s**2 - 1), BULK / 2 * (s - 1 / s)
-    assert history["xx"] == pytest.approx(shear / 4 + volume / (4 if rate > 0 else 1), rel=1e-6, abs=1e-12)
+    assert history["xx"] == pytest.approx(
+        shear / 4 + volume / (4 if rate > 0 else 1), rel=1e-6, abs=1e-12
+    )
 
 
 def test_korteweg_stress():
     """Cauchy's stress of ½κ|F⁻ᵀ∇d|² is -κ/J g⊗g, with g = F⁻ᵀ∇d."""
     mesh = fd.UnitSquareMesh(2, 2)
-    X, F, slope = fd.SpatialCoordinate(mesh), np.array([[1.4, 0.3], [-0.2, 0.8]]), np.array([0.3, 0.5])
+    X, F, slope = (
+        fd.SpatialCoordinate(mesh),
+        np.array([[1.4, 0.3], [-0.2, 0.8]]),
+        np.array([0.3, 0.5]),
+    )
     crack = ff.BulkDamage(gradient=0.7, threshold=1e3, configuration="current")
     material = ff.Material(ff.Hyperelastic(lambda F, d: 1e-12 * ufl.inner(F, F)), crack)
     u = ufl.as_matrix(F.tolist()) * X - X
@@ -69,16 +83,22 @@ def test_korteweg_stress():
     history = run(ff.QuasiStatic(problem, dt=1.0), 1.0, **stresses())
     g = np.linalg.solve(F.T, slope)
     piola = -0.7 * np.outer(g, np.linalg.solve(F, g))
-    assert [history[name][-1] for name in ("xx", "yy", "xy")] == pytest.approx(piola.flat[[0, 3, 1]])
+    assert [history[name][-1] for name in ("xx", "yy", "xy")] == pytest.approx(
+        piola.flat[[0, 3, 1]]
+    )
 
 
 def test_dispersion_from_the_local_second_gradient():
     """A standing wave sin kx, whose ends carry no moment, has ρω² = E k² + K k⁴."""
     mesh, k, modulus = fd.RectangleMesh(48, 1, 1, 1 / 48, quadrilateral=True), 2 * np.pi, 0.02
     wave = 1e-5 * ufl.sin(k * fd.SpatialCoordinate(mesh)[0])
-    material = ff.Material(ff.NeoHookean(1.0, 0.0), density=1.0, second_gradient=ff.SecondGradient(modulus))
+    material = ff.Material(
+        ff.NeoHookean(1.0, 0.0), density=1.0, second_gradient=ff.SecondGradient(modulus)
+    )
     problem = torn_bar(material, mesh, 0, (), degree=2, initial_displacement=(wave, 0))
-    history = run(ff.Staggered(problem, dt=0.002), 0.3, u=ff.PointValue("displacement", (0.25, 0), "x"))
+    history = run(
+        ff.Staggered(problem, dt=0.002), 0.3, u=ff.PointValue("displacement", (0.25, 0), "x")
+    )
     quarter_period = np.interp(0, -history["u"], history["time"])
     assert np.pi / 2 / quarter_period == pytest.approx(np.sqrt(k**2 + modulus * k**4), rel=2e-3)
 
@@ -129,7 +149,9 @@ def test_cutting_avoids_an_inversion():
 
 
 def test_explicit_follows_its_stability_limit():
-    problem = strained(ff.Material(NEO, density=1.0), xx=lambda t: -0.02 * t, yy=lambda t: -0.02 * t)
+    problem = strained(
+        ff.Material(NEO, density=1.0), xx=lambda t: -0.02 * t, yy=lambda t: -0.02 * t
+    )
     scheme = ff.Explicit(problem)
     first = scheme.dt
     history = run(scheme, 35.0)

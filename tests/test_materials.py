@@ -52,17 +52,25 @@ def test_spectral_stress_and_tangent(n):
     directions = random_strains(n, len(strains), 1)
 
     def parts(strain, direction):
-        densities = [StrainDensity(lambda e, k=k: tensors.eigenvalue_squares(e)[k] / 2, n) for k in (0, 1)]
+        densities = [
+            StrainDensity(lambda e, k=k: tensors.eigenvalue_squares(e)[k] / 2, n) for k in (0, 1)
+        ]
         plus, minus = (density.gradient(strain) for density in densities)
-        return ufl.as_tensor([plus, minus, *(ufl.derivative(s, strain, direction) for s in (plus, minus))])
+        return ufl.as_tensor(
+            [plus, minus, *(ufl.derivative(s, strain, direction) for s in (plus, minus))]
+        )
 
-    plus, minus, plus_slope, minus_slope = pointwise(parts, strains, directions).transpose(1, 0, 2, 3)
+    plus, minus, plus_slope, minus_slope = pointwise(parts, strains, directions).transpose(
+        1, 0, 2, 3
+    )
     assert plus == pytest.approx(positive_part(strains), abs=1e-13)
     assert minus == pytest.approx(strains - positive_part(strains), abs=1e-13)
     # At a kink any one-sided tangent will do, but the two parts must add up to the intact one.
     assert plus_slope + minus_slope == pytest.approx(directions, abs=1e-6)
     smooth = np.abs(np.linalg.eigvalsh(strains)).min(axis=1) > 1e-3
-    difference = (positive_part(strains + 1e-6 * directions) - positive_part(strains - 1e-6 * directions)) / 2e-6
+    difference = (
+        positive_part(strains + 1e-6 * directions) - positive_part(strains - 1e-6 * directions)
+    ) / 2e-6
     assert plus_slope[smooth] == pytest.approx(difference[smooth], abs=1e-6)
 
 
@@ -73,11 +81,15 @@ def test_discrete_gradient_gives_the_change_of_any_energy():
 
     def defect(new, old):
         stress = StrainDensity(energy, 2).discrete_gradient(new, old)
-        return ufl.as_vector([ufl.inner(stress, new - old) - energy(new) + energy(old), energy(old)])
+        return ufl.as_vector(
+            [ufl.inner(stress, new - old) - energy(new) + energy(old), energy(old)]
+        )
 
     old = np.concatenate([random_strains(2, 500, 2), awkward_strains(2)])
     sizes = 10.0 ** np.random.default_rng(3).integers(-16, 1, len(old))
-    defects, energies = pointwise(defect, old + sizes[:, None, None] * random_strains(2, len(old), 4), old).T
+    defects, energies = pointwise(
+        defect, old + sizes[:, None, None] * random_strains(2, len(old), 4), old
+    ).T
     assert np.abs(defects / energies).max() < 1e-12
 
 
@@ -114,7 +126,9 @@ def test_anisotropic_stiffness(plane):
     rows = np.ix_([0, 1, 5], [0, 1, 5])
     reduced = C[rows] if plane == "strain" else np.linalg.inv(np.linalg.inv(C)[rows])
     c, s = np.cos(0.4), np.sin(0.4)
-    turn = np.array([[c * c, s * s, c * s], [s * s, c * c, -c * s], [-2 * c * s, 2 * c * s, c * c - s * s]])
+    turn = np.array(
+        [[c * c, s * s, c * s], [s * s, c * c, -c * s], [-2 * c * s, 2 * c * s, c * c - s * s]]
+    )
     problem = strained(ff.Material(ff.Anisotropic(C, angle=0.4)), 0.01, -0.02, 0.015, plane=plane)
     history = run(ff.QuasiStatic(problem, dt=1.0), 1.0, **stresses())
     expected = turn.T @ reduced @ turn @ [0.01, -0.02, 0.03]

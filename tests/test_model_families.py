@@ -1,4 +1,4 @@
-"""Every model closes the staggered ledger, has a gradient, and runs on two ranks and in any scheme."""
+"""Every model closes the staggered ledger, has a gradient, and runs on two ranks."""
 
 import pytest
 import ufl
@@ -27,7 +27,13 @@ def at1(**keywords):
 
 
 def own_energy(p):
-    return ff.StoredEnergy(lambda e, d: ((1 - d) ** 2 + 1e-6) * (ufl.sqrt(1 + p * ufl.inner(e, e)) * ufl.inner(e, e) + ufl.tr(e) ** 2) * 0.3)
+    return ff.StoredEnergy(
+        lambda e, d: (
+            ((1 - d) ** 2 + 1e-6)
+            * (ufl.sqrt(1 + p * ufl.inner(e, e)) * ufl.inner(e, e) + ufl.tr(e) ** 2)
+            * 0.3
+        )
+    )
 
 
 def own_hyperelastic(p):
@@ -58,15 +64,23 @@ FAMILIES = {
     "own energy": (100.0, lambda p: {"elasticity": own_energy(p), "split": None}),
     "healing": (5e-3, lambda p: {"crack": at1(healing=ff.Healing(p, 1e-4))}),
     "mixity": (5e-4, lambda p: {"crack": at1(threshold=ff.ModeMixity(1e-4, p))}),
-    "coupled criterion": (0.2, lambda p: {"crack": at1(threshold=ff.CoupledCriterion(1e-5, 1e-3, 2e-3, p))}),
+    "coupled criterion": (0.2, lambda p: {
+        "crack": at1(threshold=ff.CoupledCriterion(1e-5, 1e-3, 2e-3, p))
+    }),
     "creep": (5.0, lambda p: {"plasticity": ff.Creep(viscosity=p)}),
-    "viscoplastic": (0.015, lambda p: {"plasticity": ff.Plasticity(p, 0.5, 0.05, degradation=lambda d: 1 - d / 2)}),
+    "viscoplastic": (0.015, lambda p: {
+        "plasticity": ff.Plasticity(p, 0.5, 0.05, degradation=lambda d: 1 - d / 2)
+    }),
     "perfectly plastic": (0.03, lambda p: {"plasticity": ff.Plasticity(p)}),
     "plastic gradient": (2e-3, lambda p: {"plasticity": ff.Plasticity(0.015, 0.5, gradient=p)}),
     "quadratic": (0.45, lambda p: {"elasticity": ff.Isotropic(1.0, p)}),
-    "neo-Hookean": (0.25, lambda p: {"elasticity": ff.NeoHookean(1.0, p), "crack": at1(configuration="current")}),
+    "neo-Hookean": (0.25, lambda p: {
+        "elasticity": ff.NeoHookean(1.0, p), "crack": at1(configuration="current")
+    }),
     "own hyperelastic": (0.6, lambda p: {"elasticity": own_hyperelastic(p), "split": None}),
-    "second gradient": (1e-4, lambda p: {"elasticity": NEO, "second_gradient": ff.SecondGradient(p)}),
+    "second gradient": (1e-4, lambda p: {
+        "elasticity": NEO, "second_gradient": ff.SecondGradient(p)
+    }),
     "nonlocal": (1e-5, lambda p: {"second_gradient": ff.NonlocalGradient(p, horizon=0.1)}),
 }  # fmt: skip
 
@@ -89,7 +103,7 @@ def test_ledger_and_gradient(name):
     assert broken[-1] > 1.2 * broken[0]
     assert (history["dissipated_plastic"][-1] > 0) == (problem.material.plasticity is not None)
     functional = taped(lambda _: pulled(ff.Staggered(problem, dt=0.1), 2.0), [parameter])
-    assert taylor_rate(functional, [parameter], 1e-4) >= 1.9
+    assert taylor_rate(functional, [parameter]) >= 1.9
 
 
 @pytest.mark.parallel(2)
@@ -102,11 +116,15 @@ def test_two_ranks_agree_with_one(half):
         )
         assert imbalance(shared) <= 1e-10, name
         for column in ("elastic", "fracture", "dissipated"):
-            assert shared[column] == pytest.approx(alone[column], abs=1e-8 * alone["work"][-1]), name
+            assert shared[column] == pytest.approx(alone[column], abs=1e-8 * alone["work"][-1]), (
+                name
+            )
 
 
 @pytest.mark.parametrize("scheme", SCHEMES[1:])
-@pytest.mark.parametrize("name", ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"])
+@pytest.mark.parametrize(
+    "name", ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"]
+)
 def test_other_schemes(name, scheme):
     problem = family(name)[1]
     stepper = ff.Explicit(problem) if scheme == "Explicit" else scheme_for(scheme, problem)

@@ -29,7 +29,9 @@ def test_jeffreys_creep_curve():
     """Under a constant stress the Kelvin-Voigt element retards, and the dashpot flows."""
     material = ff.Material(SOLID, viscosity=ff.KelvinVoigt(0.5), plasticity=ff.Creep(viscosity=2.0))
     problem = sheared_layer(material, fd.UnitSquareMesh(2, 2), ff.Traction(4, x=0.01))
-    history = run(ff.QuasiStatic(problem, dt=0.005), 3.0, slip=ff.PointValue("displacement", (0.5, 1), "x"))
+    history = run(
+        ff.QuasiStatic(problem, dt=0.005), 3.0, slip=ff.PointValue("displacement", (0.5, 1), "x")
+    )
     t = history["time"]
     expected = 0.01 * ((1 - np.exp(-t / 0.5)) / SHEAR + 2 * t / 2.0)
     assert history["slip"] == pytest.approx(expected, abs=2e-3 * expected[-1])
@@ -39,6 +41,7 @@ def test_jeffreys_creep_curve():
 def test_cyclic_plasticity(hardening):
     limit, amplitude = 0.01, 0.03
     material = ff.Material(SOLID, plasticity=ff.Plasticity(limit, hardening))
+
     def cycle(t):
         return amplitude / ROOT2 * ufl.sin(np.pi * t / 2)
 
@@ -47,8 +50,12 @@ def test_cyclic_plasticity(hardening):
     flow = (2 * SHEAR * amplitude - limit) / (2 * SHEAR + hardening)
     peak = (limit + hardening * flow) / ROOT2
     assert history["xy"][[20, 60, 100]] == pytest.approx([peak, -peak, peak])
-    assert history["dissipated_plastic"][[20, 60, 100]] == pytest.approx(limit * flow * np.array([1, 3, 5]))
-    assert fd.assemble(scheme.state.plastic_strain[0, 1] * scheme.problem.dx) == pytest.approx(flow / ROOT2)
+    assert history["dissipated_plastic"][[20, 60, 100]] == pytest.approx(
+        limit * flow * np.array([1, 3, 5])
+    )
+    assert fd.assemble(scheme.state.plastic_strain[0, 1] * scheme.problem.dx) == pytest.approx(
+        flow / ROOT2
+    )
 
 
 def test_plane_strain_flows_out_of_its_plane():
@@ -75,12 +82,16 @@ def test_breaking_in_shear_costs_more():
     material = ff.Material(SOLID, crack, split, plasticity=ff.Plasticity(limit, hardening))
 
     def cost(until, **strain):
-        history = run(ff.QuasiStatic(strained(material, **strain), dt=until / 400), until, **stresses())
+        history = run(
+            ff.QuasiStatic(strained(material, **strain), dt=until / 400), until, **stresses()
+        )
         assert history["d"][-1] == 1
         return history["dissipated"][-1]
 
     assert cost(0.01, xx=lambda t: t, yy=lambda t: t) == pytest.approx(threshold, rel=0.02)
-    assert cost(0.04, xy=lambda t: t) == pytest.approx(threshold + limit * (critical - limit) / hardening, rel=0.02)
+    assert cost(0.04, xy=lambda t: t) == pytest.approx(
+        threshold + limit * (critical - limit) / hardening, rel=0.02
+    )
 
 
 def test_gradient_term_smooths_the_flow():
@@ -103,8 +114,16 @@ def test_gradient_term_smooths_the_flow():
 def test_quadratic_elements_do_not_lock():
     """A nearly incompressible cantilever in plane strain, against Timoshenko's beam."""
     mesh, nu = fd.RectangleMesh(20, 2, 10, 1, diagonal="crossed"), 0.4999
-    conditions = [ff.Displacement(1, x=0), ff.Displacement(lambda p: p[0] + abs(p[1] - 0.5) < 1e-9, y=0),
-                  ff.Traction(2, y=1e-6), ff.Traction(1, y=-1e-6)]  # fmt: skip
+    conditions = [
+        ff.Displacement(1, x=0),
+        ff.Displacement(lambda p: p[0] + abs(p[1] - 0.5) < 1e-9, y=0),
+        ff.Traction(2, y=1e-6),
+        ff.Traction(1, y=-1e-6),
+    ]
     problem = ff.Problem(mesh, ff.Material(ff.Isotropic(1.0, nu)), conditions, degree=2)
-    history = run(ff.QuasiStatic(problem, dt=1.0), 1.0, tip=ff.PointValue("displacement", (10, 0.5), "y"))
-    assert history["tip"][-1] == pytest.approx(1e-6 * (4000 * (1 - nu**2) + 24 * (1 + nu)), rel=0.01)
+    history = run(
+        ff.QuasiStatic(problem, dt=1.0), 1.0, tip=ff.PointValue("displacement", (10, 0.5), "y")
+    )
+    assert history["tip"][-1] == pytest.approx(
+        1e-6 * (4000 * (1 - nu**2) + 24 * (1 + nu)), rel=0.01
+    )

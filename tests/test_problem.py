@@ -17,7 +17,9 @@ def halves():
     """The bar, with the cell tags 10 on its left and 20 on its right."""
     mesh = bar_mesh()
     space, x = fd.FunctionSpace(mesh, "DG", 0), fd.SpatialCoordinate(mesh)[0]
-    marks = [fd.Function(space).interpolate(ufl.conditional(side, 1, 0)) for side in (x < 0.5, x > 0.5)]
+    marks = [
+        fd.Function(space).interpolate(ufl.conditional(side, 1, 0)) for side in (x < 0.5, x > 0.5)
+    ]
     return fd.RelabeledMesh(mesh, marks, [10, 20])
 
 
@@ -58,7 +60,7 @@ def test_free_fall(name):
 
 @pytest.mark.parametrize("name", ["Staggered", "Explicit"])
 def test_a_struck_rod_resists_with_its_impedance(name):
-    """The same motion as a velocity, a formula and a table. It stops at t = 0.5, and stays stopped."""
+    """One motion as a velocity, a formula and a table. It stops at t = 0.5, for good."""
     mesh, forces = fd.RectangleMesh(100, 1, 1, 0.01, quadrilateral=True), []
     for grip in [
         ff.Velocity(2, x=lambda t: ufl.conditional(t < 0.5001, 0.1, 0)),
@@ -77,10 +79,14 @@ def test_a_struck_rod_resists_with_its_impedance(name):
 
 def test_prestress_is_at_rest_until_it_is_released():
     held, pull = ff.Displacement(1, x=0, y=0), ff.Traction(2, x=0.1)
-    resting = run(ff.Staggered(ff.Problem(bar_mesh(), ROD, [held, pull], prestress=True), dt=0.1), 1.0)
+    resting = run(
+        ff.Staggered(ff.Problem(bar_mesh(), ROD, [held, pull], prestress=True), dt=0.1), 1.0
+    )
     assert resting["elastic"] == pytest.approx(0.5 * 0.1**2 / 2)
     assert resting["kinetic"].max() < 1e-20
-    released = run(ff.Staggered(ff.Problem(bar_mesh(), ROD, [held], prestress=[held, pull]), dt=0.1), 1.0)
+    released = run(
+        ff.Staggered(ff.Problem(bar_mesh(), ROD, [held], prestress=[held, pull]), dt=0.1), 1.0
+    )
     assert released["kinetic"] + released["elastic"] == pytest.approx(0.5 * 0.1**2 / 2)
     assert released["kinetic"][-1] > 0.9 * released["elastic"][0]
 
@@ -119,7 +125,9 @@ def problem(*conditions, material=ROD, mesh=None, **keywords):
 
 def partly_negative():
     mesh = bar_mesh()
-    return problem(mesh=mesh, material=ff.Material(ff.Isotropic(fd.SpatialCoordinate(mesh)[0] - 0.01, 0.3)))
+    return problem(
+        mesh=mesh, material=ff.Material(ff.Isotropic(fd.SpatialCoordinate(mesh)[0] - 0.01, 0.3))
+    )
 
 
 def static(*conditions, **keywords):
@@ -158,7 +166,9 @@ MISTAKES = {
     "72 cells have no material": lambda: problem(material={10: ROD}, mesh=halves()),
     "plane is": lambda: problem(plane="flat"),
     "quadrature is": lambda: problem(quadrature=0),
-    "between 0 and 1": lambda: problem(material=ff.Material(SOLID, CRACKS["AT1"]), initial_damage=1.5),
+    "between 0 and 1": lambda: problem(
+        material=ff.Material(SOLID, CRACKS["AT1"]), initial_damage=1.5
+    ),
     "dt must be a positive": lambda: ff.Staggered(problem(), dt=0),
     "until is -1": lambda: ff.Staggered(problem(), dt=1).steps(-1),
     "free: translation in y\\.": lambda: static(ff.Displacement(1, x=0)),

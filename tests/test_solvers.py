@@ -33,7 +33,9 @@ def torn(name, options=None, comm=MPI.COMM_WORLD, until=2.5):
 
 def assert_same(history, reference):
     for name in ("force", "fracture", "kinetic", "work"):
-        assert history[name] == pytest.approx(reference[name], abs=1e-7 * abs(reference[name]).max())
+        assert history[name] == pytest.approx(
+            reference[name], abs=1e-7 * abs(reference[name]).max()
+        )
 
 
 def test_options_merge_in_order():
@@ -81,7 +83,9 @@ def test_fieldsplit_under_active_bounds():
 def test_krylov_iterations_barely_grow_with_refinement():
     counts = []
     for cells in (12, 24, 48, 96):
-        problem = torn_bar(brittle(), fd.RectangleMesh(2 * cells, cells, 1, 0.5), lambda t: 0.01 * t)
+        problem = torn_bar(
+            brittle(), fd.RectangleMesh(2 * cells, cells, 1, 0.5), lambda t: 0.01 * t
+        )
         history = run(ff.Monolithic(problem, dt=1.0, options=ff.fieldsplit()), 3.0)
         assert history["fracture"][-1] > history["fracture"][0]
         assert history["alternations"].sum() == 0

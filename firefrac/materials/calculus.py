@@ -120,7 +120,10 @@ class Density:
                 (a + b) / 2 + float(x) / 2 * (a - b) if count > 1 else (a + b) / 2
                 for a, b in zip(new, old, strict=True)
             ]
-            mean = [m + float(weight) / 2 * s for m, s in zip(mean, self._at(slopes, point), strict=True)]
+            mean = [
+                m + float(weight) / 2 * s
+                for m, s in zip(mean, self._at(slopes, point), strict=True)
+            ]
         return mean
 
     def _ramp(self, term: Expr, new: Point, old: Point) -> list[Expr] | None:
@@ -185,7 +188,9 @@ def _degree(node: Any, degrees: Sequence[float]) -> float:
 class StrainDensity:
     """A density of one symmetric tensor, whose gradients are symmetric tensors."""
 
-    def __init__(self, function: Callable[[Expr], Expr], size: int, resolution: float = 0.0) -> None:
+    def __init__(
+        self, function: Callable[[Expr], Expr], size: int, resolution: float = 0.0
+    ) -> None:
         self._size, self._pairs = size, tensors.pairs(size)
         self._metric = [1 if i == j else 2 for i, j in self._pairs]
         self._density = Density(lambda z: function(self._tensor(z)), self._metric, resolution)
@@ -204,4 +209,6 @@ class StrainDensity:
         return tensors.symmetric(self._size, lambda *ij: entries[self._pairs.index(ij)])
 
     def _stress(self, slopes: Point) -> Expr:
-        return self._tensor([slope / weight for slope, weight in zip(slopes, self._metric, strict=True)])
+        return self._tensor(
+            [slope / weight for slope, weight in zip(slopes, self._metric, strict=True)]
+        )

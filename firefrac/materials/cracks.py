@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-import ufl
-
 from firefrac.errors import InputError
 from firefrac.materials.degradation import Degradation, intact_power, linear, quadratic
 from firefrac.materials.dissipation import Healing
@@ -44,7 +42,9 @@ class Damage(Checked):
         super().__post_init__()
         name = type(self).__name__
         if not self.gradient_exponent >= 2:
-            raise InputError(f"{name}: gradient_exponent is {self.gradient_exponent}; use 2 or more.")
+            raise InputError(
+                f"{name}: gradient_exponent is {self.gradient_exponent}; use 2 or more."
+            )
         if self.configuration not in ("reference", "current"):
             raise InputError(f'{name}: configuration must be "reference" or "current".')
         if self.degradation is not None and not callable(self.degradation):
@@ -124,7 +124,7 @@ class Cohesive(PhaseField):
                 f"Cohesive: unknown softening {self.softening!r}. Use one of {', '.join(SOFTENING)}."
             )
         if self.degradation is not None:
-            raise InputError("Cohesive: the strength and softening set the degradation; leave it out.")
+            raise InputError("Cohesive: strength and softening set the degradation.")
 
     def w(self, d: Expr) -> Expr:
         return 2 * d - d**2

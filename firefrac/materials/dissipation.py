@@ -20,8 +20,8 @@ from firefrac.materials.parameters import (
 class KelvinVoigt(Checked):
     """The viscous stress (D₀ + χ g(d) C) ė, on the elastic strain rate.
 
-    χ is the `relaxation_time`. D₀ has the `bulk` and `shear` viscosities K_KV and G_KV, which damage
-    leaves alone unless they are given as functions of the damage.
+    χ is the `relaxation_time`. D₀ has the `bulk` and `shear` viscosities K_KV and G_KV, which
+    damage leaves alone unless they are given as functions of the damage.
     """
 
     relaxation_time: Parameter = non_negative(0.0)

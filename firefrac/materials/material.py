@@ -39,7 +39,9 @@ class Material(Checked):
             if not isinstance(value := getattr(self, name), kind):
                 raise InputError(f"Material: {name} is {value!r}. Give, for example, {example}.")
         if isinstance(self.split, type) or not (self.split is None or callable(self.split)):
-            raise InputError(f"Material: split is {self.split!r}. Give, for example, ff.Spectral().")
+            raise InputError(
+                f"Material: split is {self.split!r}. Give, for example, ff.Spectral()."
+            )
         if reason := self._conflict():
             raise InputError(f"Material: {reason}")
 
@@ -62,7 +64,7 @@ class Material(Checked):
         )
         if self.plasticity and not (hooke and linear_in_shear):
             return (
-                "the plastic flow rule needs a shear stress proportional to the small elastic strain. "
-                "Use Isotropic, with no split, VolDev, or ModeSensitive without regularisation."
+                "the plastic flow rule needs a shear stress proportional to the small elastic "
+                "strain. Use Isotropic with no split, VolDev, or ModeSensitive with no ϵ."
             )
         return None

@@ -74,7 +74,9 @@ class Model:
         if plasticity is None:
             return ufl.as_ufl(0.0)
         return plasticity.hardening * ufl.dot(a, b) + (
-            plasticity.gradient * ufl.inner(ufl.grad(a), ufl.grad(b)) if self.plastic_gradient else 0
+            plasticity.gradient * ufl.inner(ufl.grad(a), ufl.grad(b))
+            if self.plastic_gradient
+            else 0
         )
 
     @property

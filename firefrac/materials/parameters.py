@@ -63,12 +63,13 @@ class Checked:
             if isinstance(value, Real) and not isinstance(value, bool):
                 if not allowed.contains(float(value)):
                     raise InputError(f"{name} must be {allowed.description}, but is {value}.")
+            elif allowed.functions and is_function(value):
+                continue
             elif getattr(value, "ufl_shape", None) != ():
-                if not (allowed.functions and is_function(value)):
-                    raise InputError(
-                        f"{name} must be a number, a scalar UFL expression or a scalar Function, "
-                        f"but is {value!s:.60}."
-                    )
+                raise InputError(
+                    f"{name} must be a number, a scalar UFL expression or a scalar Function, "
+                    f"but is {value!s:.60}."
+                )
 
 
 def parameters(part: Any) -> Iterator[tuple[str, Parameter, Range]]:

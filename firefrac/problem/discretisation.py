@@ -97,7 +97,7 @@ class Discretisation:
     def inverse_weights(self, space: Any) -> np.ndarray:
         """One over each local node's quadrature weight.
 
-        With these as a factor, a form under the space's own rule gives the integrand's nodal values.
+        With these as a factor, a form under the space's own rule gives nodal values.
         """
         if space not in self._weights:
             points = space.ufl_element().family() == "Quadrature"
@@ -110,7 +110,10 @@ class Discretisation:
 
     def sampled(self, expression: Expr, space: Any) -> ufl.Form:
         """The form whose assembled vector holds the values of an expression at the nodes."""
-        scale, test = self.constant_field(space, self.inverse_weights(space)), fd.TestFunction(space)
+        scale, test = (
+            self.constant_field(space, self.inverse_weights(space)),
+            fd.TestFunction(space),
+        )
         scale = scale[0] if space.shape else scale
         return scale * ufl.inner(expression, test) * self.nodal_measure(space)
 

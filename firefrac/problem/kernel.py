@@ -86,8 +86,8 @@ def _require_memory(grid: Discretisation, pairs: int) -> None:
     needed, installed = max(grid.comm.allgather((needed, installed)), key=lambda m: m[0] / m[1])
     if needed > installed:
         raise InputError(
-            f"The nonlocal kernel couples {grid.comm.allreduce(pairs):.3g} pairs of cells, which needs "
-            f"about {needed / 1e9:.0f} GB of memory on a machine that has {installed / 1e9:.0f} GB. "
+            f"The nonlocal kernel couples {grid.comm.allreduce(pairs):.3g} pairs of cells, which "
+            f"needs about {needed / 1e9:.0f} GB on a machine that has {installed / 1e9:.0f} GB. "
             "Shorten the horizon, coarsen the mesh, or use the local ff.SecondGradient."
         )
 
@@ -126,7 +126,9 @@ def pair_integrals(
         signs = np.array([1, 1, -1, -1])
         kernel = np.tensordot(signs, primitive(gaps), 1)
         volume = np.tensordot(signs, np.maximum(gaps, 0) ** (n + 1), 1) / (n * (n + 1))
-        results[start : start + size] = sizes[i] * sizes[j] * (kernel / volume * weights).sum((1, 2))
+        results[start : start + size] = (
+            sizes[i] * sizes[j] * (kernel / volume * weights).sum((1, 2))
+        )
     return results
 
 

@@ -36,7 +36,9 @@ class Loading:
         # For each local node and axis, the position in `_supports` of the one that holds it.
         self._holder = np.full((space.node_set.total_size, grid.dimension), -1)
         for condition in conditions:
-            components = [self._component(condition, *item) for item in condition.components.items()]
+            components = [
+                self._component(condition, *item) for item in condition.components.items()
+            ]
             if isinstance(condition, Displacement | Velocity):
                 nodes = locate(grid.mesh, condition.where).nodes(space)
                 for component in components:
@@ -106,17 +108,21 @@ class Loading:
     def positions(self, clock: Clock, before: fd.Function) -> ufl.Form:
         """Assembles to the supports' displacements at the end of a step that starts at `before`."""
         return self._sampled(
-            lambda s: before[s.axis] + clock.step * s.signal.mean(clock)
-            if isinstance(s.condition, Velocity)
-            else s.signal.at_end(clock)
+            lambda s: (
+                before[s.axis] + clock.step * s.signal.mean(clock)
+                if isinstance(s.condition, Velocity)
+                else s.signal.at_end(clock)
+            )
         )
 
     def velocities(self, clock: Clock) -> ufl.Form:
         """Assembles to the supports' velocities at the end of the step."""
         return self._sampled(
-            lambda s: s.signal.at_end(clock)
-            if isinstance(s.condition, Velocity)
-            else s.signal.rate(clock)
+            lambda s: (
+                s.signal.at_end(clock)
+                if isinstance(s.condition, Velocity)
+                else s.signal.rate(clock)
+            )
         )
 
     def near_supports(self, form: ufl.Form) -> ufl.Form:

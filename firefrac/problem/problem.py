@@ -94,7 +94,9 @@ class Problem:
         if not isinstance(prestress, bool):
             self.preloading = Loading(grid, _mechanical(_listed(prestress)), depth)
         if self.preloading and initial_displacement is not None:
-            raise InputError("prestress computes the initial displacement. Give only one of the two.")
+            raise InputError(
+                "prestress computes the initial displacement. Give only one of the two."
+            )
         for region in self.regions:
             region.check("thickness", depth, Range(0, np.inf, False, "positive"))
             if self.initial_damage is not None:
@@ -141,13 +143,17 @@ class Problem:
                     f"{region.label}The material has no density, which a dynamic scheme needs. "
                     "Give Material(density=...), or use ff.QuasiStatic."
                 )
-        return self.integral(lambda m: m.material.density * ufl.dot(a, b), rule or self.grid.mass_rule)
+        return self.integral(
+            lambda m: m.material.density * ufl.dot(a, b), rule or self.grid.mass_rule
+        )
 
     def elastic_energy(self, u: Expr, d: Expr, plastic: Expr) -> ufl.Form:
         """What the deformation stores, hardening and second gradients included."""
         return self.integral(
-            lambda m: m.elastic_energy(m.elastic_strain(u, plastic), d)
-            + m.plastic_product(plastic, plastic) / 2
+            lambda m: (
+                m.elastic_energy(m.elastic_strain(u, plastic), d)
+                + m.plastic_product(plastic, plastic) / 2
+            )
         ) + self.second_gradient(u / 2, u)
 
     def fracture_energy(self, u: Expr, d: Expr) -> ufl.Form:

@@ -48,7 +48,9 @@ class Region:
         """The mean of an expression on each of the region's owned cells."""
         if (value := uniform_value(expression)) is not None:
             return np.full(np.count_nonzero(self.cells), value)
-        return (self.grid.cell_integrals(expression, self.measure()) / self.grid.volumes)[self.cells]
+        return (self.grid.cell_integrals(expression, self.measure()) / self.grid.volumes)[
+            self.cells
+        ]
 
     def check(self, name: str, value: Expr, allowed: Range) -> None:
         """Refuse a value that leaves its range at any quadrature point."""
@@ -71,7 +73,9 @@ def make_regions(
 ) -> list[Region]:
     by_place = material if isinstance(material, Mapping) else {None: material}
     regions = [_region(grid, *item, plane, thickness) for item in by_place.items()]
-    owners = sum((region.cells.astype(int) for region in regions), np.zeros(grid.mesh.cell_set.size))
+    owners = sum(
+        (region.cells.astype(int) for region in regions), np.zeros(grid.mesh.cell_set.size)
+    )
     if count := grid.count(owners != 1):
         fault = "no material" if grid.count(owners == 0) else "more than one material"
         raise InputError(
@@ -88,14 +92,18 @@ def _region(
     grid: Discretisation, where: Any, material: Any, plane: str | None, thickness: Expr
 ) -> Region:
     if not isinstance(material, Material):
-        raise InputError(f"{material!r:.60} is not an ff.Material, nor a dict from regions to them.")
+        raise InputError(
+            f"{material!r:.60} is not an ff.Material, nor a dict from regions to them."
+        )
     model = Model(map_parameters(material, lifted), grid.dimension, plane)
     cells = np.ones(grid.mesh.cell_set.size, dtype=bool)
     if where is None:
         return Region("", model, grid, "everywhere", cells, thickness)
     tags = locate(grid.mesh, where, prefer="cells").cells
     if not tags:
-        raise InputError(f"The region {where!r} of a material holds no cells. Name a region of cells.")
+        raise InputError(
+            f"The region {where!r} of a material holds no cells. Name a region of cells."
+        )
     inside = np.concatenate([grid.mesh.cell_subset(tag).indices for tag in tags])
     cells = np.isin(np.arange(len(cells)), inside)
     return Region(f"Region {where!r}: ", model, grid, tags, cells, thickness)
@@ -108,7 +116,9 @@ def _check_together(models: Sequence[Model], grid: Discretisation) -> None:
     if len({crack.healing is None for crack in cracks}) > 1:
         raise InputError("Regions share their damage nodes, so all cracks must heal or none.")
     if len({len(model.plastic_basis) for model in models} - {0}) > 1:
-        raise InputError("Plastic regions must agree on whether the plane strain is embedded in 3D.")
+        raise InputError(
+            "Plastic regions must agree on whether the plane strain is embedded in 3D."
+        )
     if len(models) > 1 and (second_gradient or any(model.plastic_gradient for model in models)):
         raise InputError(
             "A second gradient or a plastic-strain gradient has no interface conditions between "

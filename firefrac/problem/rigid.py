@@ -27,7 +27,9 @@ def rigid_motions(grid: Discretisation) -> np.ndarray:
 
 def near_nullspace(grid: Discretisation) -> PETSc.NullSpace:
     motions = rigid_motions(grid)
-    orthonormal = np.linalg.solve(np.linalg.cholesky(grid.comm.allreduce(motions @ motions.T)), motions)
+    orthonormal = np.linalg.solve(
+        np.linalg.cholesky(grid.comm.allreduce(motions @ motions.T)), motions
+    )
     vectors = []
     for motion in orthonormal:
         with fd.Function(grid.displacements).dat.vec_ro as layout:
@@ -56,6 +58,6 @@ def require_supports(grid: Discretisation, fixed: np.ndarray, purpose: str) -> N
             free.append(f"rotation about the axis {tuple(np.round(turn, 3).tolist())}")
     if free:
         raise InputError(
-            f"{purpose} has no inertia, so supports must hold the body, but these rigid motions are "
-            f"free: {', '.join(free)}. Add a Displacement that holds them."
+            f"{purpose} has no inertia, so supports must hold the body, but these rigid motions "
+            f"are free: {', '.join(free)}. Add a Displacement that holds them."
         )

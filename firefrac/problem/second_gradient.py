@@ -1,4 +1,4 @@
-"""The bilinear forms of the second-gradient energies: the energy is half the product of u with u."""
+"""The bilinear forms of the second-gradient energies: the energy is half that of u with u."""
 
 from collections.abc import Callable
 
@@ -21,9 +21,13 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
     if isinstance(term, SecondGradient):
         return lambda a, b: _interior_penalty(region, k, term.penalty, a, b)
     if uniform_value(k) is None:
-        raise InputError("NonlocalGradient needs a modulus and a thickness that do not vary in space.")
+        raise InputError(
+            "NonlocalGradient needs a modulus and a thickness that do not vary in space."
+        )
     # The assembler reads ∫ a·b over this measure as aᵀ N b, with the kernel's matrix N.
-    measure = ufl.dx(domain=mesh, subdomain_data=KernelMatrix(region.grid, term.order, term.horizon))
+    measure = ufl.dx(
+        domain=mesh, subdomain_data=KernelMatrix(region.grid, term.order, term.horizon)
+    )
     return lambda a, b: k * ufl.dot(a, b) * measure
 
 
@@ -35,7 +39,11 @@ def _interior_penalty(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) 
     kinks = [ufl.jump(ufl.grad(u)) for u in (a, b)]
     stiffness = ufl.avg(penalty * k / ufl.CellVolume(mesh)) * ufl.FacetArea(mesh)
     facets = (
-        stiffness * ufl.inner(*kinks) - ufl.inner(moments[0], kinks[1]) - ufl.inner(moments[1], kinks[0])
+        stiffness * ufl.inner(*kinks)
+        - ufl.inner(moments[0], kinks[1])
+        - ufl.inner(moments[1], kinks[0])
     )
     rule = gauss(2 if region.grid.simplex else 4)
-    return k * ufl.inner(*curvatures) * region.measure() + facets * ufl.dS(domain=mesh, metadata=rule)
+    return k * ufl.inner(*curvatures) * region.measure() + facets * ufl.dS(
+        domain=mesh, metadata=rule
+    )

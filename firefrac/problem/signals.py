@@ -49,8 +49,8 @@ class Formula:
                 value = value(self._time)
             except Exception as error:
                 raise InputError(
-                    f"{name} failed on the UFL scalar t ({type(error).__name__}: {error!s:.80}). Use "
-                    "UFL's functions, such as ufl.sin, ufl.min_value and ufl.conditional."
+                    f"{name} failed on the UFL scalar t ({type(error).__name__}: {error!s:.80}). "
+                    "Use UFL's functions, such as ufl.sin, ufl.min_value and ufl.conditional."
                 ) from error
         if not isinstance(value, Real) and getattr(value, "ufl_shape", None) != ():
             raise InputError(f"{name} must be a scalar, but is {value!s:.60}.")
@@ -103,7 +103,9 @@ class Table:
         inside = self._times[slice(*np.searchsorted(self._times, [start, start + step]))]
         times = np.concatenate([[start], inside, [start + step]])
         values, widths = np.interp(times, self._times, self._values), np.diff(times)
-        return widths @ (values[1:] + values[:-1]) / (2 * widths.sum()) if widths.any() else values[0]
+        return (
+            widths @ (values[1:] + values[:-1]) / (2 * widths.sum()) if widths.any() else values[0]
+        )
 
 
 def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -116,8 +118,8 @@ def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     shaped = [r for r in readings if r.ndim == 2 and len(r) == 2 and r.shape[1] >= 2]
     if not shaped:
         raise InputError(
-            f"{name} must be a number, a UFL expression, a function of time, or a table of at least "
-            f"two times and as many values, but is {table!s:.60}."
+            f"{name} must be a number, a UFL expression, a function of time, or a table of at "
+            f"least two times and as many values, but is {table!s:.60}."
         )
     if not np.isfinite(array).all():
         raise InputError(f"The table for {name} has missing values. Remove those rows.")

@@ -1,11 +1,10 @@
-"""What a problem amounts to: resolution, strength and wave speed, and a fingerprint of its model."""
+"""A problem's resolution, strength and wave speed, and a fingerprint of its model."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 
 from firefrac.materials import tensors

@@ -1,4 +1,4 @@
-"""The displacement and the damage solved together, as the monolithic and quasi-static schemes do."""
+"""Displacement and damage solved together, as the monolithic and quasi-static schemes do."""
 
 import ufl
 
@@ -28,11 +28,15 @@ class Coupled:
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
         moving = [motion, *mechanics.flow_unknowns()]
         solve: Stage
-        solve = free = step.solve("displacement", moving, defaults.displacement(problem, mechanics, dt))
+        solve = free = step.solve(
+            "displacement", moving, defaults.displacement(problem, mechanics, dt)
+        )
         if not problem.has_damage:
             return [solve, *inversion_guard(step), *mechanics.flow()]
         u = step.new.displacement
-        breaking = self.damage.unknowns(lambda model: model.elastic_strain(u, mechanics.plastic(model)))
+        breaking = self.damage.unknowns(
+            lambda model: model.elastic_strain(u, mechanics.plastic(model))
+        )
         solve = Alternation(
             free,
             step.solve("damage", breaking, defaults.damage(problem)),

@@ -36,7 +36,9 @@ class DamageRule:
         self._grown = fd.Function(space) if self._heals else step.new.damage
         self._healed = fd.Function(space) if self._heals else None
         self._residuals = [fd.Function(space) for _ in range(2 if self._heals else 1)]
-        self._radii = {m: c.threshold.radius for m, c in self._cracks.items() if hasattr(c.threshold, "radius")}
+        self._radii = {
+            m: c.threshold.radius for m, c in self._cracks.items() if hasattr(c.threshold, "radius")
+        }
         self._average = fd.Function(space) if self._radii else None
         #: The new damage, in terms of the unknowns.
         self.value = self._grown + (self._healed - step.old.damage) if self._heals else self._grown
@@ -48,8 +50,10 @@ class DamageRule:
         step, average = self._step, self._average
         q, radius = fd.TestFunction(step.grid.scalars), next(iter(self._radii.values()))
         form = self._problem.integral(
-            lambda m: (average - self._past(m).energy) * q
-            + self._radii.get(m, radius) ** 2 * ufl.dot(ufl.grad(average), ufl.grad(q))
+            lambda m: (
+                (average - self._past(m).energy) * q
+                + self._radii.get(m, radius) ** 2 * ufl.dot(ufl.grad(average), ufl.grad(q))
+            )
         )
         unknown = Unknown(average, form, step.grid.constant_field(step.grid.scalars))
         return [step.solve("average", [unknown], defaults.average(self._problem))]
@@ -84,12 +88,17 @@ class DamageRule:
         crack, old, tau = model.crack, self._step.old.damage, self._step.tau
         if crack is None:
             return [0, 0]
-        growth = crack.threshold(self._past(model)) if is_function(crack.threshold) else crack.threshold
+        growth = (
+            crack.threshold(self._past(model)) if is_function(crack.threshold) else crack.threshold
+        )
         if not self._static:
             growth = growth + crack.viscosity * (self._grown - old) / tau
         if not self._heals or crack.healing is None:
             return [growth, 0]
-        return [growth, crack.healing.viscosity * (self._healed - old) / tau - crack.healing.threshold]
+        return [
+            growth,
+            crack.healing.viscosity * (self._healed - old) / tau - crack.healing.threshold,
+        ]
 
     def unknowns(self, strain: Strain) -> list[Unknown]:
         """The rule, driven by the elastic `strain` of each model."""
@@ -133,7 +142,9 @@ class DamageRule:
 
         def density(model: Model) -> Expr:
             growth, healing = self._resistances(model)
-            return growth * (self._grown - old) + (healing * (self._healed - old) if self._heals else 0)
+            return growth * (self._grown - old) + (
+                healing * (self._healed - old) if self._heals else 0
+            )
 
         return {self._step.ledger.add("dissipated_damage"): self._problem.integral(density)}
 
@@ -141,7 +152,9 @@ class DamageRule:
         """∂E·Δd at the new state, for the stored energy E."""
         new, change = self._step.new, self._step.new.damage - self._step.old.damage
         return self._problem.integral(
-            lambda m: self._driving_work(m, m.elastic_strain(new.displacement, new.plastic), new.damage, change)
+            lambda m: self._driving_work(
+                m, m.elastic_strain(new.displacement, new.plastic), new.damage, change
+            )
         )
 
     def stages(self) -> list[Stage]:

@@ -7,7 +7,16 @@ from firedrake.petsc import PETSc
 from firefrac.problem.problem import Problem
 from firefrac.problem.summary import wave_speed
 from firefrac.schemes.mechanics import Mechanics
-from firefrac.solvers.options import REBUILD, REFRESH, Options, direct, fieldsplit, jacobi, merge, multigrid
+from firefrac.solvers.options import (
+    REBUILD,
+    REFRESH,
+    Options,
+    direct,
+    fieldsplit,
+    jacobi,
+    merge,
+    multigrid,
+)
 
 Solvers = tuple[Options, Options]
 
@@ -42,11 +51,15 @@ def _lu(problem: Problem) -> Options:
 def _cholesky(problem: Problem) -> Options:
     lu = _lu(problem)
     package = {"umfpack": "cholmod", "mumps": "mumps"}.get(lu.get("pc_factor_mat_solver_type", ""))
-    return merge(lu, {"pc_type": "cholesky", "pc_factor_mat_solver_type": package} if package else {})
+    return merge(
+        lu, {"pc_type": "cholesky", "pc_factor_mat_solver_type": package} if package else {}
+    )
 
 
 def _robust(problem: Problem, size: int) -> Options:
-    return _lu(problem) if _can_factorise(problem, size) else multigrid("gmres") | {"ksp_rtol": 1e-8}
+    return (
+        _lu(problem) if _can_factorise(problem, size) else multigrid("gmres") | {"ksp_rtol": 1e-8}
+    )
 
 
 def _mass_dominates(problem: Problem, dt: float | None) -> bool:
@@ -54,7 +67,8 @@ def _mass_dominates(problem: Problem, dt: float | None) -> bool:
         return False
     grid = problem.grid
     crossings = [
-        grid.extremes(r.values(wave_speed(r.model)) / grid.sizes[r.cells])[1] for r in problem.regions
+        grid.extremes(r.values(wave_speed(r.model)) / grid.sizes[r.cells])[1]
+        for r in problem.regions
     ]
     return dt * grid.degree * max(crossings) <= COURANT_LIMIT
 
@@ -77,7 +91,9 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
         first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
     else:
         first = multigrid(krylov) | {REBUILD: 200}
-    return merge(first, tolerance, {"snes_rtol": 1e-8} if is_large(problem) else {}), _robust(problem, size)
+    return merge(first, tolerance, {"snes_rtol": 1e-8} if is_large(problem) else {}), _robust(
+        problem, size
+    )
 
 
 def damage(problem: Problem) -> Solvers:
@@ -94,7 +110,11 @@ def coupled(problem: Problem, dt: float | None) -> Solvers:
     size = problem.grid.displacements.dim() + problem.grid.scalars.dim()
     patience = {"snes_max_it": 30}  # alternate minimisation takes over after that
     blocks = fieldsplit() | {"ksp_rtol": 1e-6}
-    robust = _lu(problem) if _can_factorise(problem, size) or problem.models[0].plastic_gradient else blocks
+    robust = (
+        _lu(problem)
+        if _can_factorise(problem, size) or problem.models[0].plastic_gradient
+        else blocks
+    )
     if size > 5000 and _mass_dominates(problem, dt) and not problem.models[0].plastic_gradient:
         sweep = {"ksp_type": "preonly", "pc_type": "sor"}
         return fieldsplit(sweep, sweep) | {"ksp_rtol": 1e-6} | patience, merge(robust, patience)

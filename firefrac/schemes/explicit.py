@@ -30,7 +30,7 @@ class Explicit(Scheme):
     3. v = v₋ + ½τ M⁻¹(f - r), with r = r(u, d)
 
     `kinetic` is ½ v₊·M v₋. `numerical` is ½(r + r₀)·Δu - [E(u, d₀) - E(u₀, d₀)], less the plastic
-    dissipation, plus the work of the bound d ≤ 1. Without `dt` the step follows the stability limit.
+    dissipation, plus the work of the bound d ≤ 1. By default the step follows the stability limit.
     """
 
     def __init__(
@@ -47,7 +47,9 @@ class Explicit(Scheme):
         if dt is None:
             self.dt = self._automatic = SAFETY * self.stability_limit
         # The velocity half a step before the start is that of a step like the first.
-        first = self._step.entries.assign({self._step.private["last_step"]: self._step.entries(self._step.tau)[0]})
+        first = self._step.entries.assign(
+            {self._step.private["last_step"]: self._step.entries(self._step.tau)[0]}
+        )
         self._call(Program([first]), 0.0, self._step_size())
 
     @property
@@ -64,8 +66,8 @@ class Explicit(Scheme):
         size = super()._checked(dt)
         if size > (limit := self.stability_limit):
             raise InputError(
-                f"dt = {size:.4g} is unstable: at t = {self.state.time:g} the explicit scheme needs "
-                f"dt ≤ {limit:.4g}. Leave dt out to follow that limit, or use ff.Staggered."
+                f"dt = {size:.4g} is unstable: at t = {self.state.time:g} the explicit scheme "
+                f"needs dt ≤ {limit:.4g}. Leave dt out to follow that limit, or use ff.Staggered."
             )
         return size
 
@@ -80,8 +82,8 @@ class Explicit(Scheme):
         ledger, entries = step.ledger, step.entries
         if any(model.material.viscosity for model in problem.models):
             raise InputError(
-                "Explicit cannot take Kelvin-Voigt viscosity, which would shrink its stable step with "
-                "the square of the cell size. Use ff.Staggered, or leave the viscosity out."
+                "Explicit cannot take Kelvin-Voigt viscosity, which would shrink its stable step "
+                "with the square of the cell size. Use ff.Staggered, or leave the viscosity out."
             )
         mass, force, force0, load0, speed = (step.vector() for _ in range(5))
         last, last0, trial_energy = Number(), Number(), Number()
@@ -90,7 +92,9 @@ class Explicit(Scheme):
         step.keep("load", step.load, load0)
         step.keep("last_step", last, last0)
 
-        u, u0, v0, tau, tau0 = entries(new.displacement, old.displacement, old.velocity, step.tau, last0)
+        u, u0, v0, tau, tau0 = entries(
+            new.displacement, old.displacement, old.velocity, step.tau, last0
+        )
         m, r, r0, f, f0 = entries(mass, force, force0, step.load, load0)
         fixed, g, support_v = entries(step.loading.fixed_mask, step.prescribed, speed)
         free = 1 - fixed
@@ -123,7 +127,9 @@ class Explicit(Scheme):
                 ledger.add("numerical"): (r + r0) * (u - u0) / 2 + resizing,
             }),
         ]  # fmt: skip
-        trial, elastic0, fracture0 = entries(trial_energy, ledger.old["elastic"], ledger.old["fracture"])
+        trial, elastic0, fracture0 = entries(
+            trial_energy, ledger.old["elastic"], ledger.old["fracture"]
+        )
         spent = trial - elastic0 - fracture0 + ledger.increment("dissipated_plastic")
         return [*stages, entries.assign({ledger.add("numerical"): -spent, last: tau})]
 
@@ -135,7 +141,9 @@ class Explicit(Scheme):
 
     def _kinetic(self, v: Any, tau: Any) -> Any:
         step = self._step
-        m, r, f, fixed = step.entries(step.private["mass"], step.private["force"], step.load, step.loading.fixed_mask)
+        m, r, f, fixed = step.entries(
+            step.private["mass"], step.private["force"], step.load, step.loading.fixed_mask
+        )
         return m * v**2 / 2 - (1 - fixed) * tau**2 * (f - r) ** 2 / (8 * m)
 
     def _levels(self, forms: dict[Field, Any]) -> list[Stage]:

@@ -21,7 +21,9 @@ class Inertia:
         self.flight, self.balance = step.vector(), step.vector()
         self._speed, self._slip = step.vector(), step.vector()
         w = fd.TestFunction(step.grid.displacements)
-        self.force = step.problem.mass_product(2 / step.tau**2 * (step.new.displacement - self.flight), w)
+        self.force = step.problem.mass_product(
+            2 / step.tau**2 * (step.new.displacement - self.flight), w
+        )
 
     def predict(self) -> list[Stage]:
         step, old = self._step, self._step.old

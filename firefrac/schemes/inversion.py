@@ -29,7 +29,9 @@ class _Guard(Stage):
         if not anywhere(grid.comm, inverted.any()):
             return
         coordinates = grid.mesh.coordinates
-        corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values[inverted > 0]]
+        corners = coordinates.dat.data_ro_with_halos[
+            coordinates.cell_node_map().values[inverted > 0]
+        ]
         centres = np.concatenate(grid.comm.allgather(corners.mean(axis=1)))
         where = ", ".join(f"{x:.4g}" for x in min(centres.tolist()))
         raise ConvergenceError(

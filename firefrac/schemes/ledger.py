@@ -22,7 +22,8 @@ COLUMNS: dict[str, dict[str, float]] = {
     "dissipated": dict.fromkeys(DISSIPATION, 1.0),
     "work": {"work": 1.0},
     "numerical": {"numerical": 1.0},
-    "imbalance": dict.fromkeys((*LEVELS, *DISSIPATION, "numerical"), 1.0) | {"work": -1, "initial": -1},
+    "imbalance": dict.fromkeys((*LEVELS, *DISSIPATION, "numerical"), 1.0)
+    | {"work": -1, "initial": -1},
     **{name: {name: 1.0} for name in (*DISSIPATION, "jump")},
 }
 
@@ -56,7 +57,8 @@ class Ledger:
 
     def closing(self) -> list[Stage]:
         totals = {
-            self.new[name]: self._entries(self.old[name])[0] + self.increment(name) for name in TOTALS
+            self.new[name]: self._entries(self.old[name])[0] + self.increment(name)
+            for name in TOTALS
         }
         return [self._entries.assign(totals), _Finite(list(self.new.values()))]
 
@@ -79,4 +81,6 @@ class _Finite(Stage):
 
     def forward(self) -> None:
         if not math.isfinite(sum(map(float, self._numbers))):
-            raise ConvergenceError("the energies are not finite; a load or the solution has blown up")
+            raise ConvergenceError(
+                "the energies are not finite; a load or the solution has blown up"
+            )

@@ -38,7 +38,9 @@ class Mechanics:
     def _density(self, model: Model) -> StrainDensity:
         d = self._damage
         return StrainDensity(
-            lambda e: model.stored_energy(e, d, ufl.grad(d)), model.size, model.elasticity.resolution
+            lambda e: model.stored_energy(e, d, ufl.grad(d)),
+            model.size,
+            model.elasticity.resolution,
         )
 
     def _flows(self, model: Model) -> bool:
@@ -84,7 +86,9 @@ class Mechanics:
         step, plasticity = self._step, model.material.plasticity
         if plasticity is None or self._static or self._nodal_flow:
             return step.new.plastic
-        trial = self._driving_stress(model, step.old.plastic) - plasticity.hardening * step.old.plastic
+        trial = (
+            self._driving_stress(model, step.old.plastic) - plasticity.hardening * step.old.plastic
+        )
         shear, rest = model.plastic_basis[-1], ufl.zero(model.size, model.size)
         stiffness = (
             tensors.contract(sum(self._stresses(model, shear, rest), rest), shear)
@@ -104,7 +108,10 @@ class Mechanics:
         if plastic is None or self._nodal_flow:
             return []
         space = plastic.function_space()
-        weight, q = grid.constant_field(space, grid.inverse_weights(space))[0], fd.TestFunction(space)
+        weight, q = (
+            grid.constant_field(space, grid.inverse_weights(space))[0],
+            fd.TestFunction(space),
+        )
         forms = [
             weight * ufl.dot(self.plastic(region.model), q) * region.measure()
             for region in self._problem.regions
@@ -180,7 +187,9 @@ class Mechanics:
                 work += model.plastic_product(new.plastic, new.plastic - old.plastic)
             return work
 
-        return self._problem.integral(density) + self._problem.second_gradient(new.displacement, change)
+        return self._problem.integral(density) + self._problem.second_gradient(
+            new.displacement, change
+        )
 
 
 def _shrink(x: Expr, limit: Expr) -> Expr:

@@ -10,8 +10,8 @@ class Monolithic(MidpointScheme):
 
     ∫ ρ|Δu/τ - v₀|² + E(u, d) + τζ(Δd/τ) + D(d₀) e(Δu):e(Δu)/(2τ) - f·u
 
-    It is first order. `numerical` is ∂E·(Δu, Δd) - ΔE, plus the work of the bound d ≤ 1. If Newton's
-    method fails, alternate minimisation takes over, and then a smaller step.
+    It is first order. `numerical` is ∂E·(Δu, Δd) - ΔE, plus the work of the bound d ≤ 1. If
+    Newton's method fails, alternate minimisation takes over, and then a smaller step.
     """
 
     def _stages(self) -> list[Stage]:
@@ -24,6 +24,10 @@ class Monolithic(MidpointScheme):
             *inertia.predict(),
             *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
             *inertia.finish(),
-            Assemble(kinetic_energy(step) | coupled.energies() | {ledger.add("numerical"): tangent}),
-            step.entries.assign({ledger.add("numerical"): -ledger.increment("elastic", "fracture")}),
+            Assemble(
+                kinetic_energy(step) | coupled.energies() | {ledger.add("numerical"): tangent}
+            ),
+            step.entries.assign(
+                {ledger.add("numerical"): -ledger.increment("elastic", "fracture")}
+            ),
         ]

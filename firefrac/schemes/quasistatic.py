@@ -54,8 +54,12 @@ class QuasiStatic(Scheme):
         tolerance = self._tolerance or (1e-6 if is_large(self.problem) else 1e-9)
         motion = step.displacement(coupled.mechanics.force(), balance, guess)
 
-        u, u0, v0, tau = entries(step.new.displacement, step.old.displacement, step.old.velocity, step.tau)
-        fixed, load, residual, f0, r0 = entries(step.loading.fixed_mask, step.load, balance, applied0, internal0)
+        u, u0, v0, tau = entries(
+            step.new.displacement, step.old.displacement, step.old.velocity, step.tau
+        )
+        fixed, load, residual, f0, r0 = entries(
+            step.loading.fixed_mask, step.load, balance, applied0, internal0
+        )
         f, r, internal_work = load + fixed * residual, load + residual, Number()
         stages = [
             *step.loads(mean=False),

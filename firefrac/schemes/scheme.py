@@ -43,11 +43,15 @@ class Scheme:
         self._comm, self._clock = problem.mesh.comm, Clock()
         with stop_annotating():
             options = flatten(options or {})
-            self._step = step = Step(problem, problem.fields(), problem.loading, self._clock, options)
+            self._step = step = Step(
+                problem, problem.fields(), problem.loading, self._clock, options
+            )
             self._advance = Program([*self._stages(), *step.ledger.closing()], step.previous)
             self._initial = Program(initial_stages(problem, step.new, self._clock, options))
             self._measure, self._open = self._openings()
-        self._public = {f.name(): f for f in (*vars(step.new).values(), step.reaction) if f is not None}
+        self._public = {
+            f.name(): f for f in (*vars(step.new).values(), step.reaction) if f is not None
+        }
         private = [*step.private.values(), *step.ledger.new.values()]
         self._recorder = Recorder(list(self._public.values()), private, self._comm)
         self.state = State(step, self._recorder.memory)
@@ -81,8 +85,13 @@ class Scheme:
         step, new = self._step, self._step.new
         force = step.private.get("force", step.vector())
         elastic = Mechanics(step, new.damage, conserving=False, static=True)
-        levels = [step.loads(mean=False)[0], *self._levels(step.energies() | {force: elastic.force()})]
-        v0, still, fixed = step.entries(step.old.velocity, step.loading.still_mask, step.loading.fixed_mask)
+        levels = [
+            step.loads(mean=False)[0],
+            *self._levels(step.energies() | {force: elastic.force()}),
+        ]
+        v0, still, fixed = step.entries(
+            step.old.velocity, step.loading.still_mask, step.loading.fixed_mask
+        )
         r, f = step.entries(force, step.load)
         opening = [
             step.entries.assign({new.velocity: (1 - still) * v0}),
@@ -178,7 +187,10 @@ class Scheme:
                         ) from None
                     backup = backup or {f: read(f).copy() for f in self._recorder.state}
                     self._cuts += 1
-                    pending += [(time + length / 2, length / 2, depth + 1), (time, length / 2, depth + 1)]
+                    pending += [
+                        (time + length / 2, length / 2, depth + 1),
+                        (time, length / 2, depth + 1),
+                    ]
         except BaseException:
             load(backup or {})
             raise

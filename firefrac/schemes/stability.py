@@ -45,7 +45,9 @@ class StabilityLimit:
         w = fd.TestFunction(self._grid.displacements)
 
         def density(model: Model) -> Expr:
-            energy = StrainDensity(lambda e: model.elasticity.linear_energy(e, model.plane), model.size)
+            energy = StrainDensity(
+                lambda e: model.elasticity.linear_energy(e, model.plane), model.size
+            )
             stress = energy.gradient(model.strain(ufl.grad(self._x)))
             return tensors.contract(stress, model.strain(ufl.grad(w)))
 

@@ -24,7 +24,9 @@ class Staggered(MidpointScheme):
         mechanics = Mechanics(step, step.old.damage, conserving=True)
         damage = DamageRule(step, conserving=True)
 
-        motion = step.displacement(inertia.force + mechanics.force(), inertia.balance, inertia.flight)
+        motion = step.displacement(
+            inertia.force + mechanics.force(), inertia.balance, inertia.flight
+        )
         solvers = defaults.displacement(self.problem, mechanics, self._step_size(0.0))
         return [
             *inertia.predict(),
@@ -34,6 +36,9 @@ class Staggered(MidpointScheme):
             *inertia.finish(),
             *damage.stages(),
             Assemble(
-                kinetic_energy(step) | step.energies() | mechanics.dissipation() | damage.dissipation()
+                kinetic_energy(step)
+                | step.energies()
+                | mechanics.dissipation()
+                | damage.dissipation()
             ),
         ]

@@ -14,9 +14,14 @@ from firefrac.solvers.options import Options
 from firefrac.solvers.stages import Assemble, Stage
 
 
-def initial_stages(problem: Problem, fields: Fields, clock: Clock, options: Options | None) -> list[Stage]:
+def initial_stages(
+    problem: Problem, fields: Fields, clock: Clock, options: Options | None
+) -> list[Stage]:
     grid, stages = problem.grid, []
-    given = {fields.displacement: problem.initial_displacement, fields.velocity: problem.initial_velocity}
+    given = {
+        fields.displacement: problem.initial_displacement,
+        fields.velocity: problem.initial_velocity,
+    }
     forms = {f: grid.sampled(v, grid.displacements) for f, v in given.items() if v is not None}
     if forms:
         stages.append(Assemble(forms))
@@ -52,4 +57,8 @@ def _prestress(step: Step) -> list[Stage]:
     mechanics = Mechanics(step, step.new.damage, conserving=False, static=True)
     unknown = step.displacement(mechanics.force(), None, None)
     solvers = defaults.displacement(step.problem, mechanics, None)
-    return [*step.loads(mean=False), step.solve("displacement", [unknown], solvers), *inversion_guard(step)]
+    return [
+        *step.loads(mean=False),
+        step.solve("displacement", [unknown], solvers),
+        *inversion_guard(step),
+    ]

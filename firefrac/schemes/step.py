@@ -1,4 +1,4 @@
-"""What the equations of a step are written with: the old and the new fields, the clock, the loads."""
+"""What the equations of a step are written with: old and new fields, the clock, the loads."""
 
 from collections.abc import Sequence
 from functools import cache, partial

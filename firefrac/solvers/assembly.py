@@ -1,4 +1,4 @@
-"""Assemble forms again and again at little cost: fused cell loops where possible, else Firedrake."""
+"""Assemble forms again and again cheaply: fused cell loops where possible, else Firedrake."""
 
 import os
 from collections import defaultdict
@@ -39,18 +39,18 @@ def fuse(
             if is_coupling(integral):
                 continue
             if integral.integral_type() == "cell" and fast_paths():
-                where = (integral.ufl_domain(), integral.subdomain_id(), id(integral.subdomain_data()))
+                where = (
+                    integral.ufl_domain(),
+                    integral.subdomain_id(),
+                    id(integral.subdomain_data()),
+                )
                 groups[where][k].append(integral)
             else:
                 left[k].append(integral)
 
     loops = []
     for group in groups.values():
-        everywhere = [
-            ufl.Form([ufl.Integral(i.integrand(), "cell", i.ufl_domain(), "everywhere", i.metadata(), None)
-                      for i in integrals])
-            for integrals in group.values()
-        ]  # fmt: skip
+        everywhere = [ufl.Form(list(map(_everywhere, integrals))) for integrals in group.values()]
         cells = _cells(next(iter(group.values()))[0])
         try:
             loops.append(
@@ -60,6 +60,11 @@ def fuse(
             for k, integrals in group.items():
                 left[k] += integrals
     return loops, [expand_derivatives(ufl.Form(i)) if i else ufl.Form([]) for i in left]
+
+
+def _everywhere(integral: ufl.Integral) -> ufl.Integral:
+    mesh, rule = integral.ufl_domain(), integral.metadata()
+    return ufl.Integral(integral.integrand(), "cell", mesh, "everywhere", rule, None)
 
 
 def _cells(integral: ufl.Integral) -> np.ndarray:
@@ -109,7 +114,9 @@ class Assembly:
                 self._general.append((result, coupling))
                 read += coupling.inputs
         #: What the results depend on.
-        self.inputs: list[Field] = list(dict.fromkeys(read + [f for g in left for f in terminals(g)]))
+        self.inputs: list[Field] = list(
+            dict.fromkeys(read + [f for g in left for f in terminals(g)])
+        )
 
     def __call__(self) -> list[np.ndarray]:
         for array in self._arrays:

@@ -54,14 +54,20 @@ class Jacobian:
         self._numbering = numbering
         self.inputs: list[Field] = []
         fused, left = self._fused(blocks)
-        general = [self._general(*ij, f) for ij, f in zip(blocks, left, strict=True) if not f.empty()]
+        general = [
+            self._general(*ij, f) for ij, f in zip(blocks, left, strict=True) if not f.empty()
+        ]
         general += [self._coupled(*ij, c) for ij, form in blocks.items() for c in couplings(form)]
         all_rows, all_columns, self._computes = zip(fused, *general, strict=True)
         rows, columns = _joined(all_rows), _joined(all_columns)
 
-        everywhere = np.concatenate(numbering.comm.allgather(numbering.first + np.flatnonzero(fixed)))
+        everywhere = np.concatenate(
+            numbering.comm.allgather(numbering.first + np.flatnonzero(fixed))
+        )
         if everywhere.size:
-            rows[(np.isin(rows, everywhere) | np.isin(columns, everywhere)) & (rows != columns)] = -1
+            rows[
+                (np.isin(rows, everywhere) | np.isin(columns, everywhere)) & (rows != columns)
+            ] = -1
         self.matrix = PETSc.Mat().create(numbering.comm)
         block_size = numbering.spaces[0].block_size if len(numbering.spaces) == 1 else 1
         self.matrix.setSizes([(numbering.size, None)] * 2, bsize=block_size)
@@ -98,7 +104,10 @@ class Jacobian:
         tensor = assembler.assemble()
         self.inputs += terminals(form)
         return self._piece(
-            i, j, tensor.petscmat, lambda: assembler.assemble(tensor=tensor).petscmat.getValuesCSR()[2]
+            i,
+            j,
+            tensor.petscmat,
+            lambda: assembler.assemble(tensor=tensor).petscmat.getValuesCSR()[2],
         )
 
     def _coupled(self, i: int, j: int, coupling: Coupling) -> Piece:
@@ -121,7 +130,9 @@ class Jacobian:
         keys = pairs.row.astype(np.int64) * len(trial) + pairs.col
         table = np.empty((len(maps[0]), maps[0].shape[1], maps[1].shape[1]), dtype=IntType)
         for a in range(table.shape[1]):
-            table[:, a] = np.searchsorted(keys, maps[0][:, a, None] * np.int64(len(trial)) + maps[1])
+            table[:, a] = np.searchsorted(
+                keys, maps[0][:, a, None] * np.int64(len(trial)) + maps[1]
+            )
         rows, columns = np.broadcast_arrays(test[pairs.row, :, None], trial[pairs.col, None, :])
         return rows.ravel(), columns.ravel(), table.reshape(len(table), np.prod(table.shape[1:]))
 

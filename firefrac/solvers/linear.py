@@ -85,7 +85,9 @@ class FreeSolver:
 
     def _solver(self, attempt: int) -> PETSc.KSP:
         if attempt not in self._solvers:
-            options = {k: v for k, v in self._attempts[attempt].items() if not k.startswith("snes_")}
+            options = {
+                k: v for k, v in self._attempts[attempt].items() if not k.startswith("snes_")
+            }
             exact = {"ksp_rtol": TOLERANCE, "ksp_converged_maxits": None, REBUILD: None}
             ksp = self._solvers[attempt] = PETSc.KSP().create(self._equations.matrix.comm)
             this = weakref.proxy(self)

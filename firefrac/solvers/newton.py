@@ -77,10 +77,15 @@ class Goal:
 class Newton:
     """One SNES, built once, for `equations`."""
 
-    def __init__(self, equations: Equations, options: Options, bounded: bool, counts: Counts) -> None:
+    def __init__(
+        self, equations: Equations, options: Options, bounded: bool, counts: Counts
+    ) -> None:
         self._equations = equations
         self._counts = counts
-        self._options = options = {"snes_type": "vinewtonrsls" if bounded else "newtonls", **options}
+        self._options = options = {
+            "snes_type": "vinewtonrsls" if bounded else "newtonls",
+            **options,
+        }
         self._bounded = bounded
         self._comm = equations.matrix.comm.tompi4py()
         self._x, self._f = equations.matrix.createVecs()
@@ -103,7 +108,9 @@ class Newton:
         self._snes.setConvergenceTest(lambda _, its, norms: this._test(its, norms[2]))
         self._ksp = self._snes.getKSP()
         self._rtol, self._atol, _, self._max_it = self._snes.getTolerances()
-        self._steer = options.get("ksp_norm_type") == "unpreconditioned" and "ksp_atol" not in options
+        self._steer = (
+            options.get("ksp_norm_type") == "unpreconditioned" and "ksp_atol" not in options
+        )
 
     def solve(self, x: np.ndarray, goal: Goal) -> np.ndarray:
         """The solution from the guess `x`, which is left as it is."""
@@ -133,7 +140,7 @@ class Newton:
         """One more Newton step from the last solution `x`, along `increment` alone.
 
         It makes the residual that is left orthogonal to the increment, so that it does no work.
-        Otherwise the solver's tolerance, times the number of steps, would show in an energy balance.
+        Otherwise the solver's tolerance, times the number of steps, would show in the ledger.
         """
         work = total(self._comm, self._f.array_r @ increment)[0]
         if work == 0:

@@ -59,7 +59,9 @@ class Nodal(Stage):
             weights = _symbols("w", given)
             weighted = sum(weights[f] * self._formulas[f] for f in given)
             slopes = {f: sympy.diff(weighted, self._symbols[f]) for f in key[1]}
-            self._derivatives[key] = self._loop({f: s for f, s in slopes.items() if s != 0}, weights)
+            self._derivatives[key] = self._loop(
+                {f: s for f, s in slopes.items() if s != 0}, weights
+            )
         for field, gradient in self._apply(self._derivatives[key], given).items():
             accumulate(gradients, field, gradient)
 
@@ -76,7 +78,9 @@ class Nodal(Stage):
         changes.update(self._apply(self._derivatives[key], given))
 
     def _loop(self, formulas: Mapping[Field, Any], extra: Mapping[Field, sympy.Symbol]) -> "_Loop":
-        arguments = [(s, is_uniform(f)) for table in (self._symbols, extra) for f, s in table.items()]
+        arguments = [
+            (s, is_uniform(f)) for table in (self._symbols, extra) for f, s in table.items()
+        ]
         return _Loop(formulas, arguments, self._size, self._comm)
 
     def _apply(self, loop: "_Loop", given: Values) -> Values:
@@ -103,7 +107,9 @@ class _Loop:
         self._comm = comm
         self._count = ctypes.c_long(1 if size is None else size)
         # Plain names in a fixed order make equal formulas share one compiled loop.
-        names = {symbol: sympy.Symbol(f"x{k:02}", real=True) for k, (symbol, _) in enumerate(arguments)}
+        names = {
+            symbol: sympy.Symbol(f"x{k:02}", real=True) for k, (symbol, _) in enumerate(arguments)
+        }
         results = tuple((formulas[f].xreplace(names), is_uniform(f)) for f in self.targets)
         code = _source(tuple(uniform for _, uniform in arguments), results)
         self._function = load(code, "c", ("-w",), ("-lm",), comm=comm).loop

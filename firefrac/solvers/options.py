@@ -63,7 +63,10 @@ def fieldsplit(
         "fieldsplit_1": multigrid("preonly") if damage is None else damage,
     }
     if type == "schur":
-        options |= {"pc_fieldsplit_schur_fact_type": "full", "pc_fieldsplit_schur_precondition": "a11"}
+        options |= {
+            "pc_fieldsplit_schur_fact_type": "full",
+            "pc_fieldsplit_schur_precondition": "a11",
+        }
     return options
 
 

@@ -1,7 +1,7 @@
 """A first guess for a quadratic problem with bounds, by projected over-relaxation.
 
-`vinewtonrsls` frees one ring of nodes in each iteration and builds a new matrix for it. Cheap sweeps
-over just the entries that move find the active set beforehand, so that one iteration is enough.
+`vinewtonrsls` frees one ring of nodes in each iteration and builds a new matrix for it. Cheap
+sweeps over just the entries that move find the active set first, so that one iteration is enough.
 """
 
 import ctypes

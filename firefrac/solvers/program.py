@@ -42,7 +42,9 @@ class Program:
                 write(new, read(old))
             raise
 
-    def adjoint(self, gradients: Values, varied: Collection[Field], known: Collection[Field]) -> None:
+    def adjoint(
+        self, gradients: Values, varied: Collection[Field], known: Collection[Field]
+    ) -> None:
         """Turn gradients with respect to the new state into those for the old one and `varied`.
 
         The fields must hold the values of a run; of those that the stages write, the `known` ones.

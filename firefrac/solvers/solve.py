@@ -47,7 +47,9 @@ class BoundedSolve(Stage):
         self.outputs = [*self.stored, *(u.reaction for u in unknowns if u.reaction is not None)]
         data = [f for u in unknowns for f in (u.source, u.lower, u.upper, u.prescribed)]
         self._coefficients = [f for f in self.system.inputs if f not in self.stored]
-        self.inputs = list(dict.fromkeys([*self._coefficients, *(f for f in data if f is not None)]))
+        self.inputs = list(
+            dict.fromkeys([*self._coefficients, *(f for f in data if f is not None)])
+        )
         self._derivatives = Derivatives([unknown.form for unknown in unknowns], self.system.comm)
 
     def forward(self) -> None:
@@ -151,7 +153,9 @@ class BoundedSolve(Stage):
         for limit, mask, k in limits:
             accumulate(gradients, limit, excess[k] * mask)
 
-    def _transposed(self, weights: np.ndarray, fields: list[Field], gradients: Values) -> np.ndarray:
+    def _transposed(
+        self, weights: np.ndarray, fields: list[Field], gradients: Values
+    ) -> np.ndarray:
         """Jᵀ weights on all rows. The same pass adds the gradients of `fields`."""
         self._derivatives.pull_back(self.system.unpack(weights), [*self.stored, *fields], gradients)
         return np.concatenate([gradients.pop(function) for function in self.stored])
@@ -184,7 +188,11 @@ class BoundedSolve(Stage):
         limits = [
             (limit, system.unpack(mask)[k], k)
             for k, u in enumerate(self.unknowns)
-            for limit, mask in ((u.lower, at_lower), (u.upper, at_upper), (u.prescribed, system.fixed))
+            for limit, mask in (
+                (u.lower, at_lower),
+                (u.upper, at_upper),
+                (u.prescribed, system.fixed),
+            )
             if limit is not None
         ]
         return at_lower | at_upper | system.fixed, limits

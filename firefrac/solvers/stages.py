@@ -1,4 +1,4 @@
-"""A time step is a list of stages. Each computes some fields from others, and knows its derivative."""
+"""A time step is a list of stages. Each computes fields from others, and knows its derivative."""
 
 from collections.abc import Collection, Mapping, Sequence
 

@@ -62,7 +62,9 @@ class System:
         self._watch = Versions([*self._assembly.inputs, *sources], self.comm)
         self.inputs: list[Field] = self._assembly.inputs
 
-    def pack(self, parts: Sequence[Field | np.ndarray | float | None], default: float) -> np.ndarray:
+    def pack(
+        self, parts: Sequence[Field | np.ndarray | float | None], default: float
+    ) -> np.ndarray:
         """One value or field for each unknown, side by side and not scaled. May be a view."""
         if len(parts) == 1 and isinstance(parts[0], fd.Function):
             return read(parts[0])
@@ -98,7 +100,9 @@ class System:
         blocks = {
             (i, j): derive(row.form, column.function, fd.TrialFunction(space))
             for i, row in enumerate(self.unknowns)
-            for j, (column, space) in enumerate(zip(self.unknowns, self.numbering.spaces, strict=True))
+            for j, (column, space) in enumerate(
+                zip(self.unknowns, self.numbering.spaces, strict=True)
+            )
         }
         blocks = {ij: form for ij, form in blocks.items() if not form.empty()}
         return Jacobian(blocks, self.numbering, self.fixed)

@@ -20,7 +20,7 @@ from firefrac.solvers.program import Program
 
 @dataclass(frozen=True)
 class Pass:
-    """The values before and after one run of a program. Passes share arrays and never change them."""
+    """The values before and after one run of a program. Passes share their arrays, read-only."""
 
     before: Values
     after: Values
@@ -70,7 +70,7 @@ class Recorder:
         self._last: Callable[[], Any] = lambda: None
 
     def call(self, program: Program, action: Callable[[], None] | None = None) -> None:
-        """Run the program once, or call `action`, which runs it through `run` as often as it likes."""
+        """Run the program once, or call `action`, which may `run` it several times."""
         action = action or (lambda: self.run(program))
         if not annotate_tape():
             self._last = lambda: None
@@ -138,7 +138,7 @@ def as_function(like: fd.Function, values: np.ndarray, dual: bool = False) -> An
 
 
 class SolveBlock(Block):
-    """Dependencies: memory, public state, parameters. Outputs: memory, what it changes in public."""
+    """Depends on memory, public state and parameters. Outputs memory and the public changes."""
 
     def __init__(self, recorder: Recorder, program: Program, action: Callable[[], None]) -> None:
         super().__init__()
@@ -167,7 +167,9 @@ class SolveBlock(Block):
         recorder = self._recorder
         with recorder.borrowed(self._program):
             memory, *functions = (variable.saved_output for variable in self.get_dependencies())
-            given = {f: read(saved).copy() for f, saved in zip(self._functions, functions, strict=True)}
+            given = {
+                f: read(saved).copy() for f, saved in zip(self._functions, functions, strict=True)
+            }
             load(memory.values() | given | self._constants)
             passes = recorder.record(self._action)
             first, *others = self.get_outputs()

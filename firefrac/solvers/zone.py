@@ -79,7 +79,9 @@ class _Keep(MultiFunction):
 
     def conditional(self, o: Any, condition: Any, a: Any, b: Any) -> Any:
         zero = ufl.classes.Zero
-        return a if isinstance(a, zero) and isinstance(b, zero) else ufl.conditional(condition, a, b)
+        return (
+            a if isinstance(a, zero) and isinstance(b, zero) else ufl.conditional(condition, a, b)
+        )
 
 
 class Zone:
@@ -118,7 +120,7 @@ class Zone:
         return self._force, self._extra
 
     def solve(self, goal: Goal, reaction: fd.Function | None) -> None:
-        """Solve from the field's present value. `reaction` receives the residual at the solution."""
+        """Solve from the field's present value. `reaction` receives the final residual."""
         assert goal.lower is not None and goal.upper is not None
         force, extra = self.evaluate()
         x, guess = read(self._field), self._guess
@@ -197,7 +199,7 @@ class Zone:
 
 
 class _Part:
-    """The equations on some rows. Without `move` they are affine, and need no pass over the cells."""
+    """The equations on some rows. Without `move` they are affine, and need no assembly."""
 
     def __init__(
         self, stiffness: PETSc.Mat, rows: np.ndarray, split: int, move: Callable[..., Any] | None

@@ -137,8 +137,9 @@ def _scatter(graph: Graph, tensor: ElementTensor, target: Target) -> list[str]:
     }
     # All addresses come first: where speculation is restricted, a load waits for earlier stores.
     for lane in range(LANES):
+        row = f"m{target.table}_{lane}"
         lines += [
-            f"double *p{n}_{lane} = a{target.data} + (long)m{target.table}_{lane}[{entry}]*{height * width};"
+            f"double *p{n}_{lane} = a{target.data} + (long){row}[{entry}]*{height * width};"
             for n, entry in enumerate(blocks)
         ]
     for lane in range(LANES):

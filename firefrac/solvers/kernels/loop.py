@@ -49,7 +49,8 @@ class CellLoop:
         targets = list(map(self._target, forms, arrays, blocks))
 
         described = [
-            (form.signature(), [sources[f] for f in fs]) for form, fs in zip(forms, read, strict=True)
+            (form.signature(), [sources[f] for f in fs])
+            for form, fs in zip(forms, read, strict=True)
         ]
         key = sha256(repr((_generator(), described, targets, self._widths)).encode()).hexdigest()
         code, used = _generate(key, forms, sources, targets, self._widths, comm=mesh.comm)

@@ -19,9 +19,9 @@ MAX_OPERATIONS = 150_000
 #: The loop over the last argument's basis is unrolled if it then has fewer operations than this.
 MAX_UNROLLED = 2500
 
-FUNCTIONS = {"sqrt": "sqrt", "abs": "fabs", "ln": "log"} | {
-    name: name for name in "exp sin cos tan sinh cosh tanh asin acos atan atan2 erf".split()
-}
+_SAME_IN_C = ("sqrt", "exp", "erf", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos",
+              "atan", "atan2")  # fmt: skip
+FUNCTIONS = {"abs": "fabs", "ln": "log"} | {name: name for name in _SAME_IN_C}
 OPERATORS = {
     gem.MinValue: "minimum",
     gem.MaxValue: "maximum",
@@ -40,7 +40,7 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True)
 class ElementTensor:
-    """`nodes[test dof, trial dof]`; if `rolled`, the last axis holds one basis node's components."""
+    """`nodes[test dof, trial dof]`; if `rolled`, the last axis is one node's components."""
 
     nodes: np.ndarray
     rolled: bool = False
@@ -132,10 +132,12 @@ class _Unroller:
         nodes = np.zeros([len(axis) for axis in axes], dtype=int)
         for entry in np.ndindex(nodes.shape):
             at = {i: v for axis, k in zip(axes, entry, strict=True) for i, v in axis[k].items()}
-            nodes[entry] = self.graph.sum([
-                self.graph.quadrature([self.scalar(e, at | q) for q in _assignments(points)])
-                for e, points in integrands
-            ])
+            nodes[entry] = self.graph.sum(
+                [
+                    self.graph.quadrature([self.scalar(e, at | q) for q in _assignments(points)])
+                    for e, points in integrands
+                ]
+            )
             if len(self.graph.ops) > MAX_OPERATIONS:
                 raise Unsupported("too large")
         return nodes

@@ -1,0 +1,257 @@
+"""One measurement for each function. `python measurements.py NAME ARGUMENTS...` prints it as JSON.
+
+Each runs in a process of its own, so that peak memory means something.
+"""
+
+import time
+
+STARTED = time.perf_counter()
+
+import json
+import resource
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import baseline
+import cases
+import firedrake as fd
+import numpy as np
+from checkpoint_schedules import Revolve
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from firedrake.petsc import PETSc
+from pyadjoint import Tape, set_working_tape
+from pyop2.configuration import configuration
+
+import firefrac as ff
+from firefrac.solvers import fields, jacobian, newton, nodal, predictor
+from firefrac.solvers.kernels import loop
+
+WORLD = fd.COMM_WORLD
+STEP = {"Explicit": 4e-8, "Staggered": 5e-8}
+
+
+def timed(action: Callable[[], object], times: int = 1) -> float:
+    WORLD.barrier()
+    start = time.perf_counter()
+    for _ in range(times):
+        action()
+    WORLD.barrier()
+    return time.perf_counter() - start
+
+
+def peak_memory() -> float:
+    """In GB, summed over the ranks."""
+    return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+
+
+def resident_memory() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e9
+
+
+def faster(make: Callable[[dict], baseline.Body], steps: int) -> tuple[str, baseline.Body]:
+    """The baseline with the linear solver that does better on a first stretch of the run."""
+    times = {}
+    for name, linear in {"CG": baseline.CG, "CHOLMOD": baseline.CHOLESKY}.items():
+        trial = make(linear)
+        timed(trial.step, steps // 2)
+        times[name] = (timed(trial.step, steps - steps // 2), linear)
+    name = min(times, key=lambda key: times[key][0])
+    return name, make(times[name][1])
+
+
+def race(scheme: ff.Staggered, plain: baseline.Body, steps: int, solver: str) -> dict:
+    """The two take turns, ten steps at a time, so that a drifting machine slows both alike."""
+    ours, theirs, imbalance = 0.0, 0.0, []
+
+    def step() -> None:
+        scheme.step()
+        imbalance.append(abs(scheme.record()["imbalance"]))
+
+    for done in range(0, steps, 10):
+        ours += timed(step, min(10, steps - done))
+        theirs += timed(plain.step, min(10, steps - done))
+    row = scheme.record()
+    return {
+        "nodes": scheme.problem.grid.scalars.dim(),
+        "steps": steps,
+        "firefrac": ours,
+        "baseline": theirs,
+        "baseline solver": solver,
+        "fracture difference": row["fracture"] / plain.fracture_energy() - 1,
+        "imbalance": max(imbalance) / row["work"],
+    }
+
+
+def branching(name: str, crack: str) -> dict:
+    mesh, dt = cases.branching_mesh(), STEP[name]
+    timed(getattr(ff, name)(cases.branching(mesh, crack, Gc=1e-3), dt=dt).step, 2)  # compiles
+    solver, plain = faster(lambda linear: getattr(baseline, name)(mesh, crack, dt, linear), 12)
+    scheme = getattr(ff, name)(cases.branching(mesh, crack), dt=dt)
+    return race(scheme, plain, round(cases.BRANCHING_END / dt), solver)
+
+
+def tension() -> dict:
+    mesh = cases.tension_mesh()
+    ff.QuasiStatic(cases.tension(mesh), dt=cases.TENSION_STEP).step()  # compiles
+    solver, plain = faster(lambda linear: baseline.QuasiStatic(mesh, baseline.CHOLESKY, linear), 6)
+    scheme = ff.QuasiStatic(cases.tension(mesh), dt=cases.TENSION_STEP)
+    return race(scheme, plain, cases.TENSION_STEPS, f"CHOLMOD, {solver}")
+
+
+def block(name: str, dimension: int, cells: int, steps: int) -> dict:
+    """Time per step and memory of a body of any size, and its messages."""
+    problem, dt = cases.block(cells, dimension)
+    scheme = getattr(ff, name)(problem, dt=dt)
+    timed(scheme.step, 2)
+    before = scheme.record()["fracture"]
+    seconds = [timed(scheme.step) for _ in range(steps)]
+    return {
+        "nodes": problem.grid.scalars.dim(),
+        "unknowns": problem.grid.scalars.dim() * (dimension + 1),
+        "step": float(np.median(seconds)),
+        "memory": peak_memory(),
+        "cracking": scheme.record()["fracture"] > before,
+    }
+
+
+def messages(name: str) -> dict:
+    """Halo messages and reductions in a step, on two ranks: PETSc's counts and firefrac's own."""
+    problem, dt = cases.block(200, 2)
+    scheme = getattr(ff, name)(problem, dt=dt)
+    timed(scheme.step, 10)
+    PETSc.Log.begin()
+    event, own = PETSc.Log.Event("steps"), []
+    sys.setprofile(
+        lambda f, kind, _: (
+            own.append(1) if (kind, f.f_code) == ("call", fields.total.__code__) else None
+        )
+    )
+    with event:
+        for _ in range(20):
+            scheme.step()
+    sys.setprofile(None)
+    counts = event.getPerfInfo()
+    return {
+        "exchanges": counts["numMessages"] / 20,
+        "reductions": (counts["numReductions"] + len(own)) / 20,
+    }
+
+
+def profile(name: str) -> dict:
+    """Shares of a step of AT1 branching while the crack runs, and the cell loops' data rate."""
+    scheme = getattr(ff, name)(cases.branching(cases.branching_mesh(), "AT1"), dt=STEP[name])
+    timed(scheme.step, round(25e-6 / STEP[name]))
+    spent: dict[str, float] = {}
+    stack, traffic = [0.0], [0]
+
+    def watch(owner: type, method: str, label: str) -> None:
+        inner = getattr(owner, method)
+
+        def outer(self: object, *arguments: object, **keywords: object) -> object:
+            if isinstance(self, loop.CellLoop):
+                traffic[0] += sum(array.nbytes for array in self._arguments)
+            stack.append(0.0)
+            start = time.perf_counter()
+            result = inner(self, *arguments, **keywords)
+            elapsed = time.perf_counter() - start
+            spent[label] = spent.get(label, 0.0) + elapsed - stack.pop()
+            stack[-1] += elapsed
+            return result
+
+        setattr(owner, method, outer)
+
+    watch(loop.CellLoop, "__call__", "cell loops")
+    watch(jacobian.Jacobian, "assemble", "matrix insertion")
+    watch(newton.Newton, "solve", "SNES and Krylov")
+    watch(predictor.Predictor, "__call__", "damage predictor")
+    watch(nodal.Nodal, "forward", "nodal updates")
+    total = timed(scheme.step, 100)
+    shares = {label: seconds / total for label, seconds in spent.items()}
+    source, target = np.ones(50_000_000), np.ones(50_000_000)
+    copy = min(timed(lambda: np.copyto(target, source)) for _ in range(3))
+    return {
+        "shares": shares | {"copies and Python": 1 - sum(shares.values())},
+        "loop rate": traffic[0] / spent["cell loops"] / 1e9,
+        "copy rate": 2 * source.nbytes / copy / 1e9,
+    }
+
+
+def _functional(name: str, mesh: fd.MeshGeometry, steps: int, tape: Tape | None = None) -> tuple:
+    """Work and crack energy of the branching case as a function of Gc, and the loop's time."""
+    Gc = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=cases.GLASS["Gc"])
+    scheme = getattr(ff, name)(cases.branching(mesh, "AT1", Gc=Gc), dt=STEP[name])
+    scheme.step()
+
+    def advance() -> None:
+        if tape is not None:
+            tape.end_timestep()
+        scheme.step()
+
+    seconds = timed(advance, steps - 1)
+    return scheme.state.energy("fracture"), Gc, seconds
+
+
+def adjoint(name: str, steps: int) -> dict:
+    mesh = cases.branching_mesh()
+    _functional(name, mesh, 2)
+    forward = _functional(name, mesh, steps)[2]
+    with set_working_tape(Tape()):
+        continue_annotation()
+        J, Gc, taping = _functional(name, mesh, steps)
+        pause_annotation()
+        functional = ReducedFunctional(J, Control(Gc))
+        functional.derivative()  # compiles
+        return {
+            "steps": steps,
+            "taping": taping / forward,
+            "reverse": timed(functional.derivative) / forward,
+        }
+
+
+def scheduled(steps: int, snapshots: int) -> dict:
+    """Peak memory of a forward run, and of a gradient under a schedule."""
+    mesh = cases.branching_mesh()
+    _functional("Explicit", mesh, steps)
+    forward = peak_memory()
+    with set_working_tape(Tape()) as tape:
+        tape.enable_checkpointing(Revolve(steps, snapshots))
+        continue_annotation()
+        J, Gc, _ = _functional("Explicit", mesh, steps, tape)
+        pause_annotation()
+        slope = float(ReducedFunctional(J, Control(Gc)).derivative().dat.data_ro[0])
+    return {"forward": forward, "gradient": peak_memory(), "slope": slope}
+
+
+def endurance(name: str, steps: int) -> dict:
+    """Resident memory after a tenth of a long run, and at its end."""
+    problem, dt = cases.block(30, 2)
+    scheme = getattr(ff, name)(problem, dt=dt)
+    timed(scheme.step, steps // 10)
+    early = resident_memory()
+    timed(scheme.step, steps - steps // 10)
+    return {"early": early, "late": resident_memory()}
+
+
+def start(name: str, Gc: float) -> dict:
+    """Seconds from the first import to the end of the first step, and the kernels compiled."""
+    cache = Path(configuration["cache_dir"])
+    before = set(cache.rglob("*.so"))
+    imported = time.perf_counter()
+    mesh = cases.branching_mesh()
+    meshed = time.perf_counter()
+    problem = cases.branching(mesh, "AT1", Gc=Gc, E=1e10 * Gc)
+    getattr(ff, name)(problem, dt=1e-8).step()
+    end = time.perf_counter()
+    return {
+        "seconds": end - STARTED,
+        "imports": imported - STARTED,
+        "mesh": meshed - imported,
+        "compiled": len(set(cache.rglob("*.so")) - before),
+    }
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    if WORLD.rank == 0:
+        print("RESULT", json.dumps(result), flush=True)

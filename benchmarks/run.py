@@ -1,0 +1,159 @@
+"""Time firefrac beside plain Firedrake, and compare with the targets. Run nothing beside it."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+SCHEMES = ("Explicit", "Staggered")
+
+#: What was measured, its value as text, its target as text, and whether the target is met.
+Row = tuple[str, str, str, bool | None]
+
+
+def measure(name: str, *arguments: object, ranks: int = 1) -> dict:
+    script = Path(__file__).with_name("measurements.py")
+    command = [sys.executable, str(script), name, json.dumps(arguments)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if ranks > 1:
+        command = ["mpiexec", "-n", str(ranks), *command]
+        environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(output.stdout.rpartition("RESULT")[2].splitlines()[0])
+
+
+def _race(label: str, target: float, r: dict) -> Row:
+    ours, theirs = (1e3 * r[key] / r["steps"] for key in ("firefrac", "baseline"))
+    text = (
+        f"{theirs / ours:.1f} times: {ours:.3g} against {theirs:.3g} ms a step "
+        f"({r['baseline solver']}), {r['nodes']} nodes, {r['steps']} steps, "
+        f"fracture energy {r['fracture difference']:+.1%}, "
+        f"imbalance {r['imbalance']:.0e}"
+    )
+    return label, text, f"≥ {target} times", theirs / ours >= target
+
+
+def explicit() -> Iterator[Row]:
+    for crack, target in (("AT1", 10), ("AT2", 6)):
+        yield _race(f"Explicit branching, {crack}", target, measure("branching", "Explicit", crack))
+
+
+def staggered() -> Iterator[Row]:
+    yield _race("Staggered branching, AT1", 5, measure("branching", "Staggered", "AT1"))
+
+
+def quasistatic() -> Iterator[Row]:
+    yield _race("Quasi-static notched tension", 6, measure("tension"))
+
+
+def sizes() -> Iterator[Row]:
+    for name in SCHEMES:
+        for dimension, cells, steps in ((2, (173, 549), 20), (3, (28, 62), 6)):
+            small, large = (measure("block", name, dimension, n, steps) for n in cells)
+            factor = large["unknowns"] / small["unknowns"]
+            time, memory = (large[key] / small[key] * 10 / factor for key in ("step", "memory"))
+            text = (
+                f"{time:.1f} times the time, {memory:.1f} times the memory: "
+                f"{small['step'] * 1e3:.3g} to {large['step'] * 1e3:.0f} ms a step, "
+                f"{small['unknowns']} to {large['unknowns']} unknowns"
+            )
+            yield (
+                f"Ten times the unknowns, {name}, {dimension}D",
+                text,
+                "≤ 13, ≤ 11",
+                time <= 13 and memory <= 11,
+            )
+            if dimension == 2:
+                gain = large["step"] / measure("block", name, 2, cells[1], steps, ranks=2)["step"]
+                yield (
+                    f"Two ranks, {name}",
+                    f"{gain:.2f} times, {large['nodes']} nodes",
+                    "≥ 1.7 times",
+                    gain >= 1.7,
+                )
+            else:
+                limit = 4 if name == "Explicit" else 8
+                yield (
+                    f"A million unknowns in 3D, {name}",
+                    f"{large['memory']:.1f} GB",
+                    f"≤ {limit} GB",
+                    large["memory"] <= limit,
+                )
+
+
+def endurance() -> Iterator[Row]:
+    for name in SCHEMES:
+        r = measure("endurance", name, 20_000)
+        text = f"{1e3 * r['early']:.0f} MB after 2000 steps, {1e3 * r['late']:.0f} MB at the end"
+        yield f"20,000 steps, {name}", text, "flat, within 2%", r["late"] <= 1.02 * r["early"]
+
+
+def start() -> Iterator[Row]:
+    for name in SCHEMES:
+        measure("start", name, 3.0)
+        r = measure("start", name, 3.7)
+        text = f"{r['seconds']:.1f} s: imports {r['imports']:.1f} s, meshing {r['mesh']:.1f} s"
+        yield f"Start to first step, {name}", text, "≤ 5 s", r["seconds"] <= 5
+        yield (
+            f"Other parameters, {name}",
+            f"{r['compiled']} kernels compiled",
+            "none",
+            not r["compiled"],
+        )
+
+
+def adjoint() -> Iterator[Row]:
+    for name, steps in (("Explicit", 800), ("Staggered", 640)):
+        r = measure("adjoint", name, steps)
+        yield f"Taping, {name}", f"{r['taping'] - 1:+.0%}", "≤ +50%", r["taping"] <= 1.5
+        yield f"Reverse sweep, {name}", f"{r['reverse']:.2f} forward runs", "≤ 2", r["reverse"] <= 2
+    r = measure("scheduled", 2000, 60)
+    ratio = r["gradient"] / r["forward"]
+    text = f"{ratio:.2f} times the forward run's {r['forward']:.2f} GB"
+    yield "Memory of a 2000-step gradient, Revolve with 60 snapshots", text, "≤ 3 times", ratio <= 3
+
+
+def profile() -> Iterator[Row]:
+    for name in SCHEMES:
+        r = measure("profile", name)
+        yield f"Time, {name}", ", ".join(f"{k} {v:.0%}" for k, v in r["shares"].items()), "", None
+        yield (
+            f"Cell loops, {name}",
+            f"{r['loop rate']:.1f} GB/s; a plain copy, {r['copy rate']:.0f} GB/s",
+            "",
+            None,
+        )
+        r = measure("messages", name, ranks=2)
+        text = f"{r['exchanges']:.0f} messages to the neighbour, {r['reductions']:.0f} reductions"
+        yield f"Communication in a step, {name}", text, "", None
+
+
+GROUPS = {
+    f.__name__: f
+    for f in (explicit, staggered, quasistatic, sizes, endurance, start, adjoint, profile)
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; by default all")
+    names = parser.parse_args().groups or list(GROUPS)
+    if unknown := set(names) - set(GROUPS):
+        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
+    print("| Case | Measured | Target |\n|---|---|---|", flush=True)
+    missed = 0
+    for name in names:
+        for label, text, target, met in GROUPS[name]():
+            missed += met is False
+            print(
+                f"| {label} | {text} | {target}{', **missed**' if met is False else ''} |",
+                flush=True,
+            )
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
