@@ -14,6 +14,7 @@ import shutil
 import site
 import subprocess
 import sys
+import sysconfig
 import venv
 from pathlib import Path
 
@@ -28,7 +29,6 @@ DEFAULTS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
-COMMANDS = {"pytest": "pytest", "ruff": "ruff", "mypy": "mypy", "pip": "pip"}
 
 
 def requirements() -> list[str]:
@@ -74,7 +74,9 @@ def write_command(name: str, body: str) -> None:
 
 
 def link() -> None:
-    venv.create(VENV, clear=True, symlinks=True)
+    for name in ("bin", "lib"):  # not .cache, where Firedrake keeps its compiled kernels
+        shutil.rmtree(VENV / name, ignore_errors=True)
+    venv.create(VENV, symlinks=True)
     folders = site.getsitepackages()
     if site.ENABLE_USER_SITE:
         folders.insert(0, site.getusersitepackages())
@@ -85,8 +87,10 @@ def link() -> None:
     (SITE / "firefrac.pth").write_text("\n".join(lines) + "\n")
 
     python = 'exec "$(dirname "$0")/python"'
-    for name, module in COMMANDS.items():
-        write_command(name, f'{python} -m {module} "$@"')
+    for name in ("pytest", "mypy", "pip"):
+        write_command(name, f'{python} -m {name} "$@"')
+    if ruff := shutil.which("ruff", path=sysconfig.get_path("scripts")):
+        (VENV / "bin" / "ruff").symlink_to(ruff)
     lint_imports = "from importlinter.cli import lint_imports_command as main; main()"
     write_command("lint-imports", f'{python} -c "{lint_imports}" "$@"')
     elsewhere = [path for path in os.get_exec_path() if Path(path).parent.name != VENV.name]
