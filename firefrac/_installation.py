@@ -79,7 +79,7 @@ def _petsc_and_mpi() -> Iterator[Finding]:
     from mpi4py import MPI
 
     yield Finding("PETSc", ".".join(map(str, PETSc.Sys.getVersion())))
-    for name in ("mumps", "suitesparse", "superlu_dist", "hypre"):
+    for name in ("mumps", "cholmod", "umfpack", "superlu_dist", "hypre"):
         present = PETSc.Sys.hasExternalPackage(name)
         yield Finding(f"  {name}", "yes" if present else "no (optional)")
     yield Finding("MPI", MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "))

@@ -234,8 +234,8 @@ def check_resumes_with_plastic_strain(folder, scheme):
     assert mean > 0.01
 
 
-@pytest.mark.parametrize("scheme", [ff.Explicit, ff.Monolithic, ff.QuasiStatic])
-def test_every_scheme_resumes_with_plastic_strain(tmp_path, scheme):
+@pytest.mark.parametrize("scheme", [ff.Explicit, ff.QuasiStatic])
+def test_schemes_with_state_of_their_own_resume_with_plastic_strain(tmp_path, scheme):
     check_resumes_with_plastic_strain(tmp_path, scheme)
 
 

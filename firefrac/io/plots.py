@@ -157,7 +157,8 @@ def ledger_figure(history: History) -> Figure:
     """The energies over time, and below them what is missing from their balance."""
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     energies, balance = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    draw_curves(energies, history, _LEDGER, "time")
+    jump = ["jump"] if "jump" in history and history["jump"].any() else []
+    draw_curves(energies, history, [*_LEDGER, *jump], "time")
     energies.set(xlabel="", ylabel="energy")
     draw_curves(balance, history, ["imbalance"], "time")
     return figure
