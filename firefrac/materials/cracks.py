@@ -121,7 +121,7 @@ class Cohesive(PhaseField):
         super().__post_init__()
         if str(self.softening).lower() not in SOFTENING:
             raise InputError(
-                f"Cohesive: unknown softening {self.softening!r}. Use one of {', '.join(SOFTENING)}."
+                f"Cohesive: unknown softening {self.softening!r}. Use {', '.join(SOFTENING)}."
             )
         if self.degradation is not None:
             raise InputError("Cohesive: strength and softening set the degradation.")

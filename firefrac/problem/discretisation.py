@@ -83,8 +83,11 @@ class Discretisation:
 
     def point_space(self, components: int) -> Any:
         """Values at the quadrature points."""
-        degree, scheme = self.rule["quadrature_degree"], self.rule["quadrature_rule"]
-        element = fd.FiniteElement("Quadrature", self.mesh.ufl_cell(), degree, quad_scheme=scheme)
+        cell, degree = self.mesh.ufl_cell(), self.rule["quadrature_degree"]
+        if self.rule.get("nodal"):  # a Quadrature element would share its vertices between cells
+            element = fd.FiniteElement("DG" if self.simplex else "DQ", cell, 1, variant="equispaced")
+        else:
+            element = fd.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
         return fd.VectorFunctionSpace(self.mesh, element, dim=components)
 
     def constant_field(self, space: Any, values: Any = 0.0) -> fd.Function:
