@@ -20,13 +20,13 @@ args = parser.parse_args()
 
 length, h, dt = (0.08, 0.05, 0.2) if args.quick else (0.025, 0.0125, 0.035)
 mesh = ff.specimens.notched_plate(1, 1, 0.3, size=0.06, fine=h, band=0.1)
-grips = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=lambda t: 0.002 * t)]
+grips = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=lambda t: 0.003 * t)]
 
 # The yield stress lies well below the strength √(3 E Gc/(8ℓ)) of the crack model. Hardening then
 # lets the stress rise to that strength at the tip. Without it the plate would only neck.
 Gc = 2e-4
 strength = (3 * Gc / (8 * length)) ** 0.5
-flows = {"brittle": None, "ductile": ff.Plasticity(yield_stress=0.25 * strength, hardening=0.08)}
+flows = {"brittle": None, "ductile": ff.Plasticity(yield_stress=0.35 * strength, hardening=0.15)}
 
 histories = {}
 for name, plasticity in flows.items():
@@ -55,7 +55,7 @@ if mesh.comm.rank == 0:
             f"work {history['work'][-1]:.2e}, plastic {history['dissipated_plastic'][-1]:.2e}, "
             f"imbalance {abs(history['imbalance']).max():.0e}"
         )
-        axes[0].plot(0.002 * history["time"], history["force"], label=name)
+        axes[0].plot(0.003 * history["time"], history["force"], label=name)
     axes[0].set(xlabel="displacement", ylabel="force")
     axes[0].legend()
     ductile = ff.load_results(args.output / "ductile")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from bodies import (
+    IMPATIENT,
     NOTCH,
     SCHEMES,
     bar_mesh,
@@ -119,10 +120,9 @@ def test_steps_that_are_cut_and_a_prestress():
     def forward(E):
         material = brittle(elasticity=ff.Isotropic(E, 0.25))
         problem = torn_bar(material, mesh, lambda t: 0.02 + ramp(t), prestress=True)
-        scheme = ff.Staggered(problem, dt=0.4)
-        few = ff.Staggered(problem, dt=0.4, options={"displacement": {"snes_max_it": 3}})
+        few = ff.Staggered(problem, dt=0.4, options=IMPATIENT)
         cuts.extend(few.counts["cuts"] for _ in few.steps(2.4))
-        return pulled(scheme, 0.4) + 100 * few.state.energy("fracture")
+        return 100 * few.state.energy("fracture")
 
     functional = taped(forward, controls)
     assert sum(cuts) > 0

@@ -35,10 +35,10 @@ def manufactured_error(cells, steps, shape, **keywords):
         ff.BodyForce(**components(lambda t: -6 * swing(t) * mode - stressing(t) * ufl.div(stress))),
     ]
     material = ff.Material(SOLID, viscosity=ff.KelvinVoigt(0.1), density=1.5)
-    start = {"initial_displacement": np.sin(1) * mode, "initial_velocity": 2 * np.cos(1) * mode}
+    start = {"initial_displacement": ufl.sin(1) * mode, "initial_velocity": 2 * ufl.cos(1) * mode}
     scheme = ff.Staggered(ff.Problem(mesh, material, conditions, **start, **keywords), dt=1 / steps)
     assert imbalance(run(scheme, 1.0)) <= 1e-10
-    error = scheme.state.displacement - np.sin(3) * mode
+    error = scheme.state.displacement - ufl.sin(3) * mode
     return fd.assemble(ufl.dot(error, error) * fd.dx(degree=6)) ** 0.5
 
 

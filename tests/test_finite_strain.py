@@ -24,34 +24,28 @@ def test_a_rigid_rotation_leaves_no_stress_or_damage():
         y=lambda t: ufl.sin(t) * x + (ufl.cos(t) - 1) * y,
     )
     material = brittle(ff.AT2(Gc=1e-3, length=0.5), elasticity=NEO, density=1e-12)
-    for name in ("Staggered", "QuasiStatic"):
-        scheme = getattr(ff, name)(ff.Problem(mesh, material, [turn]), dt=0.2)
+    problem = ff.Problem(mesh, material, [turn])
+    for scheme in (ff.Staggered(problem, dt=0.2), ff.QuasiStatic(problem, dt=0.2, tolerance=1e-18)):
         history = run(scheme, 3.0, **stresses())
         assert max(np.abs(history[column]).max() for column in ("xx", "xy")) < 1e-9
         assert max(history[column].max() for column in ("elastic", "dissipated", "d")) < 1e-15
 
 
 def test_small_strain_is_the_limit():
-    differences = []
-    for scale in (1e-2, 1e-3):
-        crack = ff.AT1(Gc=1e-3 * scale**2, length=0.15)
-        finite, small = (
-            run(
-                ff.Staggered(
-                    torn_bar(brittle(crack, elasticity=e), pull=lambda t, s=scale: 0.03 * s * t),
-                    dt=0.1,
-                ),
-                2.0,
-            )
-            for e in (NEO, SOLID)
-        )
-        assert imbalance(finite) <= 1e-9
-        assert small["fracture"][-1] > 1.2 * small["fracture"][0]
-        differences.append(
-            np.abs(finite["elastic"] - small["elastic"]).max() / small["elastic"].max()
-        )
-    assert differences[1] < 1e-3
+    def torn(scheme, elasticity, scale):
+        material = brittle(ff.AT1(Gc=1e-3 * scale**2, length=0.15), elasticity=elasticity)
+        history = run(scheme(torn_bar(material, pull=lambda t: 0.03 * scale * t), dt=0.1), 2.0)
+        assert history["fracture"][-1] > 1.2 * history["fracture"][0]
+        assert imbalance(history) <= 1e-9
+        return history["elastic"] / history["elastic"].max()
+
+    differences = [
+        np.abs(torn(ff.QuasiStatic, NEO, scale) - torn(ff.QuasiStatic, SOLID, scale)).max()
+        for scale in (1e-2, 1e-3)
+    ]
     assert differences[0] / differences[1] == pytest.approx(10, rel=0.2)
+    # The two discrete gradients differ at a kink, by a term that vanishes with the step.
+    assert torn(ff.Staggered, NEO, 1e-4) == pytest.approx(torn(ff.Staggered, SOLID, 1e-4), abs=1e-3)
 
 
 @pytest.mark.parametrize("rate", [2.0, -0.8])
@@ -90,7 +84,7 @@ def test_korteweg_stress():
 
 def test_dispersion_from_the_local_second_gradient():
     """A standing wave sin kx, whose ends carry no moment, has ρω² = E k² + K k⁴."""
-    mesh, k, modulus = fd.RectangleMesh(48, 1, 1, 1 / 48, quadrilateral=True), 2 * np.pi, 0.02
+    mesh, k, modulus = fd.RectangleMesh(48, 1, 1, 1 / 48), 2 * np.pi, 0.02
     wave = 1e-5 * ufl.sin(k * fd.SpatialCoordinate(mesh)[0])
     material = ff.Material(
         ff.NeoHookean(1.0, 0.0), density=1.0, second_gradient=ff.SecondGradient(modulus)

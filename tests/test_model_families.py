@@ -48,8 +48,6 @@ def bulk(threshold, **keywords):
     return ff.BulkDamage(gradient=2e-5, threshold=threshold, viscosity=2e-3, **keywords)
 
 
-NEO = ff.NeoHookean(1.0, 0.25)
-
 #: A typical value of one of the model's own parameters, and the parts of its material.
 FAMILIES = {
     "bulk": (0.5, lambda p: {
@@ -78,9 +76,7 @@ FAMILIES = {
         "elasticity": ff.NeoHookean(1.0, p), "crack": at1(configuration="current")
     }),
     "own hyperelastic": (0.6, lambda p: {"elasticity": own_hyperelastic(p), "split": None}),
-    "second gradient": (1e-4, lambda p: {
-        "elasticity": NEO, "second_gradient": ff.SecondGradient(p)
-    }),
+    "second gradient": (1e-4, lambda p: {"second_gradient": ff.SecondGradient(p)}),
     "nonlocal": (1e-5, lambda p: {"second_gradient": ff.NonlocalGradient(p, horizon=0.1)}),
 }  # fmt: skip
 

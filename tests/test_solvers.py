@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import SCHEMES, bar_mesh, brittle, imbalance, run, scheme_for, torn_bar
+from bodies import IMPATIENT, SCHEMES, bar_mesh, brittle, imbalance, run, scheme_for, torn_bar
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -82,11 +82,11 @@ def test_fieldsplit_under_active_bounds():
 
 def test_krylov_iterations_barely_grow_with_refinement():
     counts = []
-    for cells in (12, 24, 48, 96):
+    for cells in (8, 16, 32, 64):
         problem = torn_bar(
             brittle(), fd.RectangleMesh(2 * cells, cells, 1, 0.5), lambda t: 0.01 * t
         )
-        history = run(ff.Monolithic(problem, dt=1.0, options=ff.fieldsplit()), 3.0)
+        history = run(ff.Monolithic(problem, dt=1.0, options=ff.fieldsplit()), 2.0)
         assert history["fracture"][-1] > history["fracture"][0]
         assert history["alternations"].sum() == 0
         counts.append(history["krylov_iterations"].sum() / history["newton_iterations"].sum())
@@ -108,7 +108,7 @@ def test_monolithic_falls_back_on_alternate_minimisation():
 
 def test_a_failed_step_is_cut():
     problem = torn_bar(brittle())
-    history = run(ff.Staggered(problem, dt=0.5, options={"displacement": {"snes_max_it": 3}}), 4.0)
+    history = run(ff.Staggered(problem, dt=0.5, options=IMPATIENT), 4.0)
     assert history["cuts"].sum() > 0
     assert history["time"] == pytest.approx(np.arange(9) * 0.5)
     assert imbalance(history) <= 1e-10

@@ -1,5 +1,6 @@
 """Function spaces, quadrature rules and nodal masks on one mesh."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -14,9 +15,11 @@ from pyop2 import op2
 
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
+from firefrac.problem.expressions import sample
 
 #: The share of a quadratic simplex's mass at each vertex and each edge, by diagonal scaling.
 _LUMPED_SHARES = {2: (1 / 19, 16 / 57), 3: (1 / 36, 4 / 27)}
+_SAMPLE_POINTS = [(0.137, 0.823, 0.391), (0.519, 0.487, 0.533), (0.911, 0.203, 0.767)]
 
 
 def gauss(degree: int) -> dict[str, Any]:
@@ -73,7 +76,7 @@ class Discretisation:
         rule.ufl_signature = repr(rule)
         return {"quadrature_degree": 2, "quadrature_rule": rule}
 
-    def nodal_measure(self, space: Any, near: np.ndarray | None = None) -> ufl.Measure:
+    def nodal_measure(self, space: Any, near: Any = None) -> ufl.Measure:
         """The nodal rule on all cells, or on those with a local node that is marked `near`."""
         subset = None
         if near is not None:
@@ -85,7 +88,9 @@ class Discretisation:
         """Values at the quadrature points."""
         cell, degree = self.mesh.ufl_cell(), self.rule["quadrature_degree"]
         if self.rule.get("nodal"):  # a Quadrature element would share its vertices between cells
-            element = fd.FiniteElement("DG" if self.simplex else "DQ", cell, 1, variant="equispaced")
+            element = fd.FiniteElement(
+                "DG" if self.simplex else "DQ", cell, 1, variant="equispaced"
+            )
         else:
             element = fd.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
         return fd.VectorFunctionSpace(self.mesh, element, dim=components)
@@ -128,6 +133,22 @@ class Discretisation:
         nodes = fd.Function(self.displacements)
         with stop_annotating():
             return nodes.interpolate(ufl.SpatialCoordinate(self.mesh)).dat.data_ro
+
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corner of the bounding box."""
+        low, high = np.array([self.extremes(column) for column in self.positions.T]).T
+        return low, high
+
+    def signature(
+        self, name: str, expression: Expr, given: Mapping[Expr, float]
+    ) -> dict[str, float]:
+        """A number that stands for an expression: the mean of its values at a few points."""
+        low, high = self.box
+        x = ufl.SpatialCoordinate(self.mesh)
+        points = [low + np.array(p[: self.dimension]) * (high - low) for p in _SAMPLE_POINTS]
+        values = np.array([sample(expression, {x: point.tolist(), **given}) for point in points])
+        return {name: float(values[np.isfinite(values)].sum() / len(points))}
 
     @cached_property
     def volumes(self) -> np.ndarray:

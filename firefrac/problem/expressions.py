@@ -1,17 +1,20 @@
 """Work on the UFL expressions that users give as parameters and as the values of conditions."""
 
-from collections import Counter
-from hashlib import sha256
+import math
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.classes import GeometricQuantity, Power, ScalarValue
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.classes import Condition, GeometricQuantity, Grad, Power, ScalarValue, Terminal
+from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
 from firefrac.materials.parameters import Expr, is_zero
+
+_CUT_AT_GRADIENTS = defaultdict(bool, {Grad._ufl_typecode_: True})
 
 
 class Slot(fd.Constant):
@@ -45,36 +48,49 @@ def lifted(value: Any) -> Expr:
 
 def uniform_value(expression: Any) -> float | None:
     """The value of an expression that does not vary in space, else None."""
-    expression = expand_derivatives(ufl.as_ufl(expression))
+    expression = ufl.as_ufl(expression)
     if any(isinstance(node, GeometricQuantity) for node in unique_post_traversal(expression)):
         return None
-    functions = extract_coefficients(expression)
-    if any(f.ufl_element().family() != "Real" for f in functions):
+    if any(f.ufl_element().family() != "Real" for f in extract_coefficients(expression)):
         return None
-    numbers = {f: ufl.as_ufl(float(f.dat.data_ro[0])) for f in functions}
-    try:
-        return float(ufl.replace(expression, numbers)(()))
-    except (ZeroDivisionError, ValueError, TypeError):
-        return float("nan")
+    return sample(expression, {})
 
 
-def digest(expression: Any, name: str) -> dict[str, str | float]:
-    """What tells one expression from another, in any process and on any number of ranks."""
-    kinds: Counter[str] = Counter()
-    numbers = []
-    for node in unique_post_traversal(ufl.as_ufl(expression)):
-        kinds[type(node).__name__] += 1
-        if isinstance(node, ScalarValue):
-            numbers.append(float(node))
-        elif isinstance(node, fd.Constant):
-            numbers += node.values().tolist()
-        elif isinstance(node, fd.Function) and node.ufl_element().family() == "Real":
-            numbers.append(float(node.dat.data_ro[0]))
-        elif isinstance(node, fd.Function):
-            numbers.append(node.comm.allreduce(float(np.abs(node.dat.data_ro).sum())))
-    form = sha256(repr(sorted(kinds)).encode()).hexdigest()[:12]
-    if len(numbers) == 1 and len(kinds) == 1:
-        return {name: numbers[0]}
-    return {f"{name} (formula)": form} | {
-        f"{name} (number {k + 1})": number for k, number in enumerate(sorted(set(numbers)))
-    }
+def sample(expression: Any, given: Mapping[Expr, Any]) -> float:
+    """The value with some terminals `given`, and each field at the mean of its magnitude.
+
+    It tells one expression from another, however they are written. Collective if there are fields.
+    """
+    expression = expand_derivatives(ufl.as_ufl(expression))
+    values: dict[Expr, Expr] = {}
+    for node in cutoff_unique_post_traversal(expression, _CUT_AT_GRADIENTS):
+        if node in given:
+            value = ufl.as_tensor(list(given[node])) if node.ufl_shape else ufl.as_ufl(given[node])
+        elif isinstance(node, fd.Function | Grad | GeometricQuantity):
+            value = _filled(node.ufl_shape, _mean(node) if isinstance(node, fd.Function) else 0.5)
+        else:
+            value = node
+        try:
+            if value is node and node.ufl_operands:
+                value = node._ufl_expr_reconstruct_(*(values[o] for o in node.ufl_operands))
+            if not isinstance(node, Condition | Terminal) and not (
+                node.ufl_shape or node.ufl_free_indices
+            ):
+                value = ufl.as_ufl(
+                    float(value(()))
+                )  # now, or shared parts are evaluated many times
+        except (ArithmeticError, ValueError, TypeError):
+            value = ufl.as_ufl(math.nan)
+        values[node] = value
+    return float(values[expression](()))
+
+
+def _filled(shape: tuple[int, ...], value: float) -> Expr:
+    return ufl.as_tensor(np.full(shape, value).tolist()) if shape else ufl.as_ufl(value)
+
+
+def _mean(function: fd.Function) -> float:
+    values = function.dat.data_ro
+    if function.ufl_element().family() == "Real":
+        return float(values[0])
+    return function.comm.allreduce(float(np.abs(values).sum())) / function.function_space().dim()

@@ -147,10 +147,11 @@ class Loading:
         owned = self._holder[: self._grid.displacements.node_set.size]
         for k, support in enumerate(self._supports):
             name = f"support {k + 1}, {type(support.condition).__name__} in {'xyz'[support.axis]}"
-            entries |= support.signal.digest(name)
+            entries |= support.signal.digest(name, self._grid)
             entries[f"{name} (nodes)"] = float(self._grid.count(owned == k))
         for k, (load, _) in enumerate(self._loads):
-            entries |= load.signal.digest(f"load {k + 1}, {load}")
+            name = f"load {k + 1}, {load}"
+            entries |= load.signal.digest(name, self._grid)
         return entries
 
 

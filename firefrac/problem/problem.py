@@ -33,7 +33,7 @@ class Fields:
     displacement: fd.Function
     velocity: fd.Function
     damage: fd.Function
-    plastic: fd.Function | None
+    plastic: Any  # a Function, or None without plasticity
 
 
 class Problem:

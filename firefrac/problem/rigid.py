@@ -10,7 +10,7 @@ from firefrac.problem.discretisation import Discretisation
 
 def _frame(grid: Discretisation) -> tuple[np.ndarray, float]:
     """The centre and the size of the bounding box."""
-    low, high = np.array([grid.extremes(column) for column in grid.positions.T]).T
+    low, high = grid.box
     return (low + high) / 2, float((high - low).max())
 
 
@@ -55,7 +55,7 @@ def require_supports(grid: Discretisation, fixed: np.ndarray, purpose: str) -> N
         elif np.abs(turn).max() > 1 - 1e-9:
             free.append(f"rotation about {'xyz'[np.abs(turn).argmax()]}")
         else:
-            free.append(f"rotation about the axis {tuple(np.round(turn, 3).tolist())}")
+            free.append(f"rotation about the axis {np.round(turn, 3).tolist()}")
     if free:
         raise InputError(
             f"{purpose} has no inertia, so supports must hold the body, but these rigid motions "

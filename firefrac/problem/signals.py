@@ -12,7 +12,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from firefrac.errors import InputError
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
-from firefrac.problem.expressions import Slot, digest, lifted, uniform_value
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.expressions import Slot, lifted, uniform_value
 
 
 class Clock:
@@ -70,8 +71,15 @@ class Formula:
         slope = expand_derivatives(ufl.diff(self._expression, self._time))
         return ufl.replace(slope, {self._time: clock.end})
 
-    def digest(self, name: str) -> dict[str, str | float]:
-        return digest(self._expression, name)
+    def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
+        if self.steady:
+            return grid.signature(name, self._expression, {})
+        entries: dict[str, float] = {}
+        for time in (7e-9, 7e-7, 7e-5, 7e-3, 0.7, 70.0):  # the units of time are not known
+            entries |= grid.signature(
+                f"{name} at t = {time:g}", self._expression, {self._time: time}
+            )
+        return entries
 
 
 class Table:
@@ -95,7 +103,7 @@ class Table:
 
         return clock.follow(slope)
 
-    def digest(self, name: str) -> dict[str, str | float]:
+    def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
         moments = {"times": self._times.sum(), "values": np.abs(self._values).sum()}
         return {f"{name} (table's {key})": float(value) for key, value in moments.items()}
 

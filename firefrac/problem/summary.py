@@ -13,7 +13,6 @@ from firefrac.materials.cracks import AT1, AT2, Cohesive, PhaseField
 from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_function, is_zero, parameters
-from firefrac.problem.expressions import digest
 from firefrac.problem.regions import Region
 
 
@@ -77,28 +76,43 @@ def _span(extremes: tuple[float, float]) -> str:
 
 
 def fingerprint(region: Region) -> dict[str, str | float]:
-    """Differs between two models that would give different results."""
-    model = region.model
+    """Differs between two models that would give different results.
+
+    It holds values and no formulas, and nothing that is switched off, so that stored runs outlive
+    changes to the code.
+    """
+    model, grid = region.model, region.grid
     entries: dict[str, str | float] = {"material": _structure(model.material)}
     for name, value, _ in parameters(model.material):
-        entries |= digest(value, name)
+        if not is_zero(value):
+            entries |= grid.signature(name, value, {})
+
     # The parts that users give as functions show in the densities.
     z = placeholders(10)
+    values = dict(
+        zip(z, (0.37, 0.2, -0.5, 0.3, 0.03, -0.02, 0.011, 0.017, -0.007, 0.013), strict=True)
+    )
     d, slope = z[0], ufl.as_vector(z[1 : 1 + model.dimension])
     strain = tensors.symmetric(model.size, lambda i, j: z[4 + tensors.pairs(3).index((i, j))])
-    extra = [model.viscous_potential(strain, d)]
+    densities = {
+        "elastic energy": model.elastic_energy(strain, d),
+        "damage energy": model.damage_energy(strain, d, slope),
+        "viscous potential": model.viscous_potential(strain, d),
+        "thickness": region.thickness,
+    }
     if model.material.plasticity:
-        extra.append(model.material.plasticity.limit(d))
+        densities["yield stress"] = model.material.plasticity.limit(d)
     if model.crack and is_function(model.crack.threshold):
-        extra.append(model.crack.threshold(Past(strain, d, d, d)))
-    entries |= digest(sum(extra, model.stored_energy(strain, d, slope)), "energy")
-    entries |= digest(region.thickness, "thickness")
-    entries["cells"] = float(region.grid.count(region.cells))
+        densities["threshold"] = model.crack.threshold(Past(strain, d, d, d))
+    for name, density in densities.items():
+        entries |= grid.signature(name, density, values)
+    entries["cells"] = float(grid.count(region.cells))
     return {region.label + name: value for name, value in entries.items()}
 
 
 def _structure(part: Any) -> str:
     if not is_dataclass(part):
-        return repr(part) if isinstance(part, str | int | float | None) else "function"
-    items = [f for f in fields(part) if "range" not in f.metadata]
-    return f"{type(part).__name__}({', '.join(_structure(getattr(part, f.name)) for f in items)})"
+        return repr(part) if isinstance(part, str | int | float) else "function"
+    chosen = [f for f in fields(part) if "range" not in f.metadata]
+    values = [value for f in chosen if (value := getattr(part, f.name)) is not f.default]
+    return f"{type(part).__name__}({', '.join(map(_structure, values))})"

@@ -144,7 +144,7 @@ class Scheme:
         return self._checked(self.dt(time) if callable(self.dt) else self.dt)
 
     def _checked(self, dt: Any) -> float:
-        if not isinstance(dt, Real) or not 0 < dt < math.inf:
+        if not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
             raise InputError(f"dt must be a positive number, but is {dt!r}.")
         return float(dt)
 
@@ -238,7 +238,9 @@ class Scheme:
             "scheme": type(self).__name__,
             "plane": str(problem.plane),
             "degree": float(grid.degree),
-            "quadrature": f"{grid.rule['quadrature_rule']} {grid.rule['quadrature_degree']}",
+            "quadrature": "nodal"
+            if grid.rule.get("nodal")
+            else float(grid.rule["quadrature_degree"]),
             "pre-crack nodes": float(grid.count(read(problem.bounds.lower))),
             "breakable nodes": float(grid.count(read(problem.bounds.upper))),
         }

@@ -87,7 +87,7 @@ class StabilityLimit:
     def _noise(self) -> np.ndarray:
         """A rough vector that depends neither on the units nor on the number of ranks."""
         grid = self._grid
-        low, high = np.array([grid.extremes(column) for column in grid.positions.T]).T
+        low, high = grid.box
         x = (grid.positions - low) / (high - low)
         phase = (x + x**2) @ [7919.1, 5417.3, 3571.7][: grid.dimension]
         return np.sin(np.outer(phase, [1.0, 1.7, 2.3][: grid.dimension]) + 1).ravel()

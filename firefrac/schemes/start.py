@@ -17,7 +17,8 @@ from firefrac.solvers.stages import Assemble, Stage
 def initial_stages(
     problem: Problem, fields: Fields, clock: Clock, options: Options | None
 ) -> list[Stage]:
-    grid, stages = problem.grid, []
+    grid = problem.grid
+    stages: list[Stage] = []
     given = {
         fields.displacement: problem.initial_displacement,
         fields.velocity: problem.initial_velocity,
@@ -38,7 +39,8 @@ def _relaxed_damage(step: Step) -> list[Stage]:
     The midpoint rule would overshoot by a factor of two from a start out of equilibrium.
     """
     problem, grid, old = step.problem, step.grid, step.old
-    given, stages = grid.constant_field(grid.scalars), []
+    given = grid.constant_field(grid.scalars)
+    stages: list[Stage] = []
     if problem.initial_damage is not None:
         given.immutable = False
         stages.append(Assemble({given: grid.sampled(problem.initial_damage, grid.scalars)}))

@@ -1,6 +1,7 @@
 """Alternate minimisation of a coupled problem, with safeguarded Anderson acceleration."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +22,7 @@ class Alternation(Stage):
 
     It ends with `free` solved in full, and no entry of `bounded` further than `tolerance` from its
     optimality condition, measured as a projected Jacobi step. With `coupled_first`, Newton's method
-    on the coupled system is tried before, and polishes the result after. Derivatives are always
+    on the coupled system is tried first. Derivatives are always
     those of the coupled system, not of the iterations.
     """
 
@@ -47,13 +48,13 @@ class Alternation(Stage):
         return self._make_coupled()
 
     def forward(self) -> None:
-        if self._coupled_first:
-            try:
-                return self._coupled.forward()
-            except ConvergenceError:
-                pass
         self._bounded.guess()
         self._free.guess()
+        if self._coupled_first:
+            # Moving supports strain the cells beside them in the guess, which would damage those.
+            self._free.solve(INNER_REDUCTION)
+            with suppress(ConvergenceError):
+                return self._coupled.solve()
         self._alternate()
 
     def _alternate(self) -> None:

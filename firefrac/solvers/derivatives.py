@@ -40,8 +40,9 @@ class Derivatives:
         active = tuple(k for k, weight in enumerate(weights) if weight is not None)
         if not active or not fields:
             return
-        for k in active:
-            write(self._holder(k, self._spaces[k]), weights[k])
+        for k, weight in enumerate(weights):
+            if weight is not None:
+                write(self._holder(k, self._spaces[k]), weight)
         key = (active, tuple(fields))
         if key not in self._pullbacks:
             self._pullbacks[key] = self._pullback(active, fields)

@@ -64,10 +64,9 @@ class Jacobian:
         everywhere = np.concatenate(
             numbering.comm.allgather(numbering.first + np.flatnonzero(fixed))
         )
-        if everywhere.size:
-            rows[
-                (np.isin(rows, everywhere) | np.isin(columns, everywhere)) & (rows != columns)
-            ] = -1
+        # Fixed entries stay in the pattern as zeros, since GAMG needs its blocks full.
+        touching = np.isin(rows, everywhere) | np.isin(columns, everywhere)
+        self._dropped = np.flatnonzero(touching & (rows != columns))
         self.matrix = PETSc.Mat().create(numbering.comm)
         block_size = numbering.spaces[0].block_size if len(numbering.spaces) == 1 else 1
         self.matrix.setSizes([(numbering.size, None)] * 2, bsize=block_size)
@@ -79,7 +78,9 @@ class Jacobian:
         """Bring the matrix up to date, and tell whether that changed it."""
         if not (self._watch.changed() or force):
             return False
-        self.matrix.setValuesCOO(_joined([compute() for compute in self._computes]))
+        values = _joined([compute() for compute in self._computes])
+        values[self._dropped] = 0.0
+        self.matrix.setValuesCOO(values)
         return True
 
     def _fused(self, blocks: Mapping[tuple[int, int], ufl.Form]) -> tuple[Piece, list[ufl.Form]]:

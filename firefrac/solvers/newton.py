@@ -1,7 +1,6 @@
 """The only caller of SNES: Newton's method, with bounds through `vinewtonrsls`."""
 
 import weakref
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -21,6 +20,7 @@ ROUNDING = 1e-15
 #: A residual that has stopped falling within this factor of that level is rounding noise.
 NOISE = 1e3
 DEFAULT_RTOL = 1e-12
+CREEP_STAGES = 200
 
 DEFAULTS = {
     "snes_rtol": DEFAULT_RTOL,
@@ -46,7 +46,7 @@ class Equations(Protocol):
 
     matrix: PETSc.Mat
     diagonal: np.ndarray  # |diag(J)| at some recent point
-    splits: Sequence[Split]
+    splits: list[Split]
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None: ...
     def linearise(self, x: np.ndarray, force: bool = False) -> None: ...
@@ -122,6 +122,8 @@ class Newton:
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
+            if error.__cause__ is not None and not isinstance(error.__cause__, PETSc.Error):
+                raise error.__cause__ from None  # from a callback, such as Ctrl-C
             if error.ierr in (56, 86, 92):  # unsupported, unknown type, missing package
                 raise rejected(error, self._options) from None
             raise ConvergenceError(str(error).splitlines()[-1].split("] ", 1)[-1]) from error
@@ -158,7 +160,7 @@ class Newton:
         strength = 0.1
         rough = replace(goal, reduction=max(goal.reduction, 1e-3))
         try:
-            for _ in range(10 * self._max_it):
+            for _ in range(CREEP_STAGES):
                 last = strength < 1e-7
                 self._pull = None if last else (strength * self._equations.diagonal, x)
                 try:

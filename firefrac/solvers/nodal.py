@@ -129,7 +129,9 @@ class _Loop:
 
 @cache
 def _source(uniform: tuple[bool, ...], results: tuple[tuple[sympy.Expr, bool], ...]) -> str:
-    before, inside, after = [], [], []
+    before: list[str] = []
+    inside: list[str] = []
+    after = []
     for k, same in enumerate(uniform):
         before.append(f"const double *restrict a{k} = p[{k}];")
         (before if same else inside).append(f"const double x{k:02} = a{k}[{0 if same else 'i'}];")

@@ -43,6 +43,11 @@ def multigrid(krylov: str = "cg") -> dict[str, Any]:
         "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_coarse_eq_limit": 300,
         "mg_levels_ksp_max_it": 2,
+        # Beside a crack, a split leaves nearly incompressible cells, which Jacobi does not smooth.
+        "mg_fine_pc_type": "bjacobi",
+        "mg_fine_sub_pc_factor_levels": 1,
+        "mg_fine_sub_pc_type": "ilu",
+        "mg_fine_sub_pc_factor_shift_type": "positive_definite",
         "mg_coarse_pc_type": "redundant",
         "mg_coarse_redundant_pc_factor_shift_type": "nonzero",
     }

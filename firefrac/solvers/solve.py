@@ -21,7 +21,8 @@ class BoundedSolve(Stage):
     """Solves for the unknowns, and leaves them at their guess if it fails.
 
     It tries full Newton steps with the `defaults`, then a line search and then damped steps with
-    the `fallback` linear solver. The user's `options` and the command line override both.
+    the `fallback` linear solver. The user's `options` and the command line override both; if they
+    cap the iterations, the damped steps are left out.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class BoundedSolve(Stage):
         search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
         self._options = resolve(name, merge(DEFAULTS, defaults), options)
         self._fallback = resolve(name, merge(DEFAULTS, fallback, search), options)
+        self._capped = "snes_max_it" in resolve(name, {}, options)
         self._typical = self.system.pack([unknown.typical for unknown in unknowns], 0.0)
 
         self.stored = [unknown.function for unknown in unknowns]
@@ -78,8 +80,8 @@ class BoundedSolve(Stage):
         system = self.system
         x = system.values().copy()
         start = system.pack([unknown.start for unknown in self.unknowns], 0.0)
-        bounds = self.bounds() if self._bounded else (None, None)
-        goal = Goal(start, self._typical, *bounds, reduction)
+        lower, upper = self.bounds() if self._bounded else (None, None)
+        goal = Goal(start, self._typical, lower, upper, reduction)
         try:
             if self._zone is not None:
                 try:
@@ -104,6 +106,8 @@ class BoundedSolve(Stage):
             try:
                 solution = newton.solve(guess, goal)
             except ConvergenceError:
+                if self._capped:
+                    raise
                 solution = newton.creep(guess, goal)
         if len(self.unknowns) > 1:
             solution = solution * scale

@@ -97,7 +97,8 @@ class Recorder:
         self._passes.append(Pass(before, after))
 
     def record(self, action: Callable[[], None]) -> list[Pass]:
-        self._passes = passes = []
+        passes: list[Pass] = []
+        self._passes = passes
         try:
             action()
         finally:

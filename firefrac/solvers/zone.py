@@ -142,6 +142,7 @@ class Zone:
         while True:
             if outside or self._solves > self._built + 4 * MEMORY:
                 self._enclose()
+            assert self._part is not None
             rows, part = self._part.rows, self._part
             if not self._affine:
                 force, extra = self.evaluate()
