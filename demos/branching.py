@@ -18,12 +18,17 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a coarse run of a few seconds")
 parser.add_argument("--output", type=Path, default=Path("output/branching"), metavar="DIR")
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+parser.add_argument("--precrack", action="store_true", help="a notch of broken cells, not a slit")
 args = parser.parse_args()
 
-# The plate is 100 × 40 mm, with a slit to its centre. The fine zone leaves room for the branches.
-length, h = (1.5e-3, 7.5e-4) if args.quick else (5e-4, 1.25e-4)
-fan = [(0.048, 0.017), (0.1, 0.002), (0.1, 0.038), (0.048, 0.023)]
-mesh = ff.specimens.notched_plate(0.1, 0.04, 0.05, size=1e-3, fine=h, refine=[fan])
+# The plate is 100 × 40 mm. It is meshed finely along the notch, and in a fan for the branches.
+length, h = (1.5e-3, 1e-3) if args.quick else (5e-4, 1.25e-4)
+notch = [(0, 0.02), (0.05, 0.02)]
+fan = [(0.048, 0.017), (0.092, 0), (0.1, 0), (0.1, 0.04), (0.092, 0.04), (0.048, 0.023)]
+slit = 0 if args.precrack else 0.05
+mesh = ff.specimens.notched_plate(
+    0.1, 0.04, slit, size=1e-3, fine=h, path=notch, band=1e-3, refine=[fan]
+)
 
 E, nu, density = 32e9, 0.2, 2450
 glass = ff.Material(
@@ -35,6 +40,11 @@ glass = ff.Material(
 
 # The full traction acts from the start. With inertia, the plate needs no supports.
 conditions = [ff.Traction("top", y=1e6), ff.Traction("bottom", y=-1e6)]
+
+# A notch of broken material starts to grow at the toughness Gc. A slit starts later, because the
+# damage at its tip has to form first.
+if args.precrack:
+    conditions.append(ff.Precrack(*notch))
 problem = ff.Problem(mesh, glass, conditions, plane="strain")
 
 # After branching, these probes follow whichever branch is ahead.
@@ -45,18 +55,20 @@ history = ff.run(
     output=args.output,
     overwrite=args.overwrite,
     probes=probes,
-    frames=4 if args.quick else 40,
+    frames=4 if args.quick else 20,
 )
 
-# The tip hops from node to node, so its speed is taken over 4 µs. The two branches mirror each
-# other; folding them into one hides the moments at which the other takes the lead.
-times = np.linspace(0, 80e-6, 161)
+# The tip hops from node to node, so its speed is taken over 4 µs, until it reaches the far edge.
+# The two branches are folded into one, because they may take turns in the lead.
+times = np.arange(0, history["time"][np.nanargmax(history["tip x"])], 0.5e-6)
 x = np.interp(times, history["time"], history["tip x"])
 y = np.interp(times, history["time"], abs(history["tip y"] - 0.02))
 speed = np.hypot(x[8:] - x[:-8], y[8:] - y[:-8]) / (times[8] - times[0])
 
-# Viktorov's approximation of the Rayleigh speed.
-rayleigh = (0.862 + 1.14 * nu) / (1 + nu) * np.sqrt(E / (2 * (1 + nu) * density))
+# Rayleigh's equation is a cubic for the square of his speed over the shear wave's.
+ratio = (1 - 2 * nu) / (2 - 2 * nu)
+root = abs(np.roots([1, -8, 24 - 16 * ratio, 16 * ratio - 16])).min()
+rayleigh = np.sqrt(root * E / (2 * (1 + nu) * density))
 
 if mesh.comm.rank == 0:
     print(f"The tip reaches {np.nanmax(speed) / rayleigh:.2f} of the Rayleigh speed.")

@@ -26,7 +26,7 @@ parser.add_argument("--overwrite", action="store_true", help="replace an earlier
 args = parser.parse_args()
 
 # Any Firedrake mesh will do. This one is 16 × 10 × 16 mm, with the tags 5 and 6 at its ends in z.
-length, h = (1.2e-3, 1e-3) if args.quick else (6e-4, 1e-3 / 3)
+length, h = (1.2e-3, 1e-3) if args.quick else (8e-4, 4e-4)
 width, depth, height = 0.016, 0.010, 0.016
 mesh = fd.BoxMesh(*(round(side / h) for side in (width, depth, height)), width, depth, height)
 

@@ -63,6 +63,6 @@ if mesh.comm.rank == 0:
     print(f"The tip ends at ({history['tip x'][-1]:.2f}, {history['tip y'][-1]:.2f}) mm.")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     ff.load_results(args.output).plot_field("damage", axes=left)
-    right.plot(history["time"], history["force"] / 1000, marker=".")
-    right.set(xlabel="displacement [mm]", ylabel="force [kN]")
+    right.plot(history["time"] * 1000, history["force"] / 1000, marker=".")
+    right.set(xlabel="displacement [µm]", ylabel="force [kN]")
     figure.savefig(args.output / "notched_shear.png", dpi=100)

@@ -35,7 +35,7 @@ length, h, dt = (8e-4, 4e-4, 2e-7) if args.quick else (4e-4, 1e-4, 2e-8)
 geometry = f"""
 SetFactory("OpenCASCADE");
 Rectangle(1) = {{0, -40, 0, 10, 80}};
-Disk(2) = {{0, 0, 0, 1}};
+Disk(2) = {{0, 0, 0, 1.5}};
 BooleanDifference(3) = {{Surface{{1}}; Delete;}}{{Surface{{2}}; Delete;}};
 Physical Surface("glass") = {{3}};
 Physical Curve("bottom") = Curve In BoundingBox{{-1, -41, -1, 11, -39, 1}};
@@ -72,11 +72,11 @@ problem = ff.Problem(mesh, glass, conditions, prestress=True, initial_velocity=s
 
 history = ff.run(
     ff.Staggered(problem, dt=dt),
-    until=40e-6,
+    until=36e-6,
     output=output,
     overwrite=args.overwrite,
     probes={"force": ff.Reaction("top", "y"), "tip": ff.CrackTip("x")},
-    frames=40 if args.quick else 80,
+    frames=36 if args.quick else 72,
 )
 
 # Seven snapshots: four from the crack's start until it is through, and three of the wave.
@@ -90,7 +90,7 @@ if mesh.comm.rank == 0:
     for time, (above, below) in zip(times, axes.T, strict=True):
         style = {"time": time, "colorbar": time == times[-1]}
         results.plot_field("damage", axes=above, **style)
-        results.plot_field("velocity", "y", limits=(-0.8, 0.8), axes=below, **style)
+        results.plot_field("velocity", "y", limits=(-1.1, 1.1), axes=below, **style)
         above.set(title=f"{results.frame(time).time * 1e6:.1f} µs", ylim=(-0.005, 0.005))
         below.set(title="", ylim=(-0.04, 0.04))
     plt.setp(axes, xticks=[], yticks=[], xlim=(0, 0.01))

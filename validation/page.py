@@ -1,0 +1,67 @@
+"""The validation page: a table of checks, and a section for each case.
+
+The page is also the record of finished cases. Each one's rows and section are found in it again by
+the case's name, so that a run of some cases leaves the others as they are.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+MISSED = "**missed**"
+
+_INTRODUCTION = """\
+# Validation
+
+```sh
+make validate                              # every case
+make validate ARGS="surfing branching"     # only these; the others keep their results
+```
+
+This runs the demos at full size, replaces their results in `output/validation`, writes this page
+and its pictures, and fails if a target is missed. The text is in `validation/`. A row without a
+target is a comparison only. Published values are quoted from public repositories and from T. Li's
+thesis (2016), not from the journal papers.
+
+| Case | Quantity | firefrac | Reference | Target | Verdict |
+|---|---|---|---|---|---|
+"""
+
+
+@dataclass(frozen=True)
+class Check:
+    """A row of the table. One without a `target` has no verdict."""
+
+    quantity: str
+    measured: str
+    reference: str = ""
+    target: str = ""
+    met: bool = False
+
+    def row(self, case: str) -> str:
+        verdict = ("met" if self.met else MISSED) if self.target else ""
+        cells = (f"`{case}`", self.quantity, self.measured, self.reference, self.target, verdict)
+        return f"| {' | '.join(cells)} |\n"
+
+
+@dataclass(frozen=True)
+class Section:
+    """What a case found: its rows of the table, and its Markdown."""
+
+    checks: Sequence[Check]
+    text: str
+
+
+def update(path: Path, order: Sequence[str], case: str, section: Section) -> None:
+    """Rewrite the page with a new result for one case. The cases appear in the given order."""
+    old = path.read_text(encoding="utf-8") if path.exists() else ""
+    head, *parts = re.split(r"^<!-- case: (\w+) -->\n", old, flags=re.MULTILINE)
+    texts = dict(zip(parts[::2], parts[1::2], strict=True)) | {case: section.text}
+    rows = {name: re.findall(rf"^\| `{name}` \|.*\n", head, flags=re.MULTILINE) for name in order}
+    rows[case] = [check.row(case) for check in section.checks]
+    table = "".join(row for name in order for row in rows[name])
+    body = [
+        f"\n<!-- case: {name} -->\n\n{texts[name].strip()}\n" for name in order if name in texts
+    ]
+    path.write_text(_INTRODUCTION + table + "".join(body), encoding="utf-8")

@@ -1,0 +1,64 @@
+"""Run the demos at full size, measure their results, and write docs/validation.md."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import calibration
+import dynamic
+import quasistatic
+from firedrake import COMM_WORLD
+from page import MISSED, Check, Section, update
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def calibration_section(text: str) -> Section:
+    """The calibration cases give their verdicts in their own text."""
+    check = Check("Fitted parameters", "see below", target="as below", met=MISSED not in text)
+    return Section([check], text)
+
+
+#: Each case takes a folder for its results and one for its pictures.
+CASES: dict[str, Callable[[Path, Path], Section]] = {
+    "notched_tension": quasistatic.notched_tension,
+    "notched_shear": quasistatic.notched_shear,
+    "surfing": quasistatic.surfing,
+    "branching": dynamic.branching,
+    "kalthoff_winkler": dynamic.kalthoff_winkler,
+    "crack_3d": dynamic.crack_3d,
+    "calibration": lambda output, images: calibration_section(calibration.run(output, images)),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--output", type=Path, default=ROOT / "output/validation", metavar="DIR")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", metavar="DIR")
+    args = parser.parse_args()
+    if unknown := [name for name in args.cases if name not in CASES]:
+        parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
+    if COMM_WORLD.size > 1:
+        parser.error("run this without mpiexec; it starts the parallel case itself")
+
+    images = args.docs / "images"
+    images.mkdir(parents=True, exist_ok=True)
+    missed = []
+    for name in args.cases or CASES:
+        print(f"\n== {name}", flush=True)
+        start = time.monotonic()
+        section = CASES[name](args.output / name, images)
+        update(args.docs / "validation.md", list(CASES), name, section)
+        print("".join(check.row(name) for check in section.checks), end="")
+        print(f"It took {time.monotonic() - start:.0f} s.")
+        missed += [f"{name}: {c.quantity}" for c in section.checks if c.target and not c.met]
+    if missed:
+        sys.exit("\nMissed:\n" + "\n".join(missed))
+    print(f"\nEvery target of these cases is met. See {args.docs / 'validation.md'}.")
+
+
+if __name__ == "__main__":
+    main()
