@@ -58,8 +58,8 @@ of total stress σ and speed c, has K = 2σ √((1 − 2ν) c t/π)/(1 − ν) a
 That reaches the toughness of this mesh at {_griffith_start(demo, toughness) * 1e6:.1f} µs.
 A control run with `--precrack`, whose notch is a row of broken cells, starts close to that time.
 
-**The branching is a little later than the reference.** Its time depends on the definition by more
-than that: the crack widens for some microseconds before it forks, and the branches are ℓ apart only
+**The branching is a little later than the reference.** Its time depends on the definition by about
+as much: the crack widens for some microseconds before it forks, and the branches are ℓ apart only
 at {found.apart:.1f} µs. It is also sensitive to the notch and to the mesh, which is not symmetric.
 In the control run one of the first two branches stops at once. That crack forks for good only at
 the second peak of its speed, where it **exceeds 0.6 of the Rayleigh speed**. The targets apply to

@@ -22,7 +22,8 @@ make validate ARGS="surfing branching"     # only these; the others keep their r
 This runs the demos at full size, replaces their results in `output/validation`, writes this page
 and its pictures, and fails if a target is missed. The text is in `validation/`. A row without a
 target is a comparison only. Published values are quoted from public repositories and from T. Li's
-thesis (2016), not from the journal papers.
+thesis (2016), not from the journal papers. Without `calibration` the cases take about 20 minutes
+on one core of an AMD EPYC virtual machine, most of it for `branching` and `kalthoff_winkler`.
 
 | Case | Quantity | firefrac | Reference | Target | Verdict |
 |---|---|---|---|---|---|
