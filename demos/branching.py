@@ -47,8 +47,8 @@ if args.precrack:
     conditions.append(ff.Precrack(*notch))
 problem = ff.Problem(mesh, glass, conditions, plane="strain")
 
-# After branching, these probes follow whichever branch is ahead.
-probes = {"tip x": ff.CrackTip("x"), "tip y": ff.CrackTip("y")}
+# After branching, these probes follow whichever branch is ahead. The slight tilt breaks ties.
+probes = {f"tip {axis}": ff.CrackTip(axis, direction=(1, 1e-6)) for axis in "xy"}
 history = ff.run(
     ff.Explicit(problem),
     until=80e-6,
