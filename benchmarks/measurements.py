@@ -108,7 +108,7 @@ def block(name: str, dimension: int, cells: int, steps: int) -> dict:
     seconds = [timed(scheme.step) for _ in range(steps)]
     return {
         "nodes": problem.grid.scalars.dim(),
-        "unknowns": problem.grid.scalars.dim() * (dimension + 1),
+        "unknowns": problem.grid.displacements.dim(),
         "step": float(np.median(seconds)),
         "memory": peak_memory(),
         "cracking": scheme.record()["fracture"] > before,

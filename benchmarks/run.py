@@ -51,7 +51,7 @@ def quasistatic() -> Iterator[Row]:
 
 def sizes() -> Iterator[Row]:
     for name in SCHEMES:
-        for dimension, cells, steps in ((2, (173, 549), 20), (3, (28, 62), 6)):
+        for dimension, cells, steps in ((2, (173, 549), 20), (3, (31, 69), 5)):
             small, large = (measure("block", name, dimension, n, steps) for n in cells)
             factor = large["unknowns"] / small["unknowns"]
             time, memory = (large[key] / small[key] * 10 / factor for key in ("step", "memory"))

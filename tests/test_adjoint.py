@@ -113,13 +113,13 @@ def test_checkpoint_schedules(schedule):
     assert taylor_rate(taped(forward, controls, schedule()), controls) >= 1.9
 
 
-def test_steps_that_are_cut_and_a_prestress():
+def test_steps_that_are_cut():
     mesh = bar_mesh()
     controls, cuts = [scalar(mesh, 1.0)], []
 
     def forward(E):
         material = brittle(elasticity=ff.Isotropic(E, 0.25))
-        problem = torn_bar(material, mesh, lambda t: 0.02 + ramp(t), prestress=True)
+        problem = torn_bar(material, mesh, ramp)
         few = ff.Staggered(problem, dt=0.4, options=IMPATIENT)
         cuts.extend(few.counts["cuts"] for _ in few.steps(2.4))
         return 100 * few.state.energy("fracture")

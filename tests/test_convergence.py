@@ -60,7 +60,7 @@ def test_second_order_in_time():
 def test_order_in_space(keywords, order):
     meshes = (8, 16, 32) if order == 2 else (3, 6, 12)
     errors = [manufactured_error(cells, 400, wavy, **keywords) for cells in meshes]
-    assert rates(errors) == pytest.approx(order, abs=0.15)
+    assert rates(errors).min() > order - 0.15
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def test_columns_against_plain_firedrake():
     conditions = [ff.Displacement(1, x=0, y=0), ff.Traction(2, x=lambda t: 0.02 * t)]
     problem = ff.Problem(bar_mesh(), material, conditions, quadrature=2, thickness=3)
     scheme = ff.Staggered(problem, dt=0.25)
-    state, dx = scheme.state, 3 * fd.dx(degree=2)
+    state, dx = scheme.state, fd.dx(degree=2)
     u, v, d = state.displacement, state.velocity, state.damage
     u0, d0, load = u.copy(deepcopy=True), d.copy(deepcopy=True), fd.Constant(0)
     shear = ufl.sym(ufl.grad(u - u0))
@@ -122,14 +122,14 @@ def test_columns_against_plain_firedrake():
     dissipated = work = 0
     for _ in scheme.steps(1.5):
         load.assign(0.02 * (state.time - 0.125))
-        dissipated += fd.assemble(lost / 0.25 * dx)
+        dissipated += fd.assemble(3 * lost / 0.25 * dx)
         work += fd.assemble(3 * load * (u - u0)[0] * fd.ds(2))
         u0.assign(u), d0.assign(d)
     expected = {
-        "kinetic": fd.assemble(ufl.dot(v, v) * dx),
-        "elastic": fd.assemble((1 - d) ** 2 * energy_density(u) * dx),
+        "kinetic": 3 * fd.assemble(ufl.dot(v, v) * dx),
+        "elastic": 3 * fd.assemble((1 - d) ** 2 * energy_density(u) * dx),
         "fracture": fd.assemble(
-            5e-4 * (d**2 / 0.15 + 0.15 * ufl.dot(ufl.grad(d), ufl.grad(d))) * dx
+            3 * 5e-4 * (d**2 / 0.15 + 0.15 * ufl.dot(ufl.grad(d), ufl.grad(d))) * dx
         ),
         "dissipated": dissipated,
         "work": work,
@@ -141,7 +141,9 @@ def test_explicit_numerical_column_has_its_closed_form():
     scheme = ff.Explicit(torn_bar(brittle("AT2", "none", viscous=False), extra=()), dt=0.04)
     u, d = scheme.state.displacement, scheme.state.damage
     u0, d0, expected = u.copy(deepcopy=True), d.copy(deepcopy=True), 0
-    power = ufl.derivative(energy_density(u) * ((1 - d) ** 2 - (1 - d0) ** 2), u, u - u0)
+    power = ((1 - d) ** 2 - (1 - d0) ** 2) * (
+        energy_density(u) - energy_density(u0) + energy_density(u - u0)
+    )  # Δg C e:Δe
     for _ in scheme.steps(0.8):
         expected += fd.assemble(power / 2 * fd.dx(scheme="lump", degree=1))
         u0.assign(u), d0.assign(d)

@@ -18,8 +18,8 @@ from firefrac.problem.discretisation import Discretisation, gauss
 
 #: Peak bytes for each pair of cells, with the Jacobians that hold it.
 BYTES_PER_PAIR = 1500
-#: Gauss degrees for pairs of cells that are near each other or at the horizon, and for the others.
-NEAR_DEGREE, FAR_DEGREE = 6, 2
+#: Gauss degrees in 2D and 3D, for cells that touch, that are near or at the horizon, and the rest.
+DEGREES = {2: (18, 6, 2), 3: (8, 5, 2)}
 _BATCH = 200_000
 
 
@@ -72,7 +72,9 @@ def _weights(
     rows, columns, distance, span = pairs["i"][keep], pairs["j"][keep], pairs["v"][keep], span[keep]
     near = (distance < 2 * span) | (distance > horizon - span)
     values = np.empty(len(rows))
-    for chosen, degree in ((near, NEAR_DEGREE), (~near, FAR_DEGREE)):
+    touching = distance < 1.001 * span
+    classes = (touching, near & ~touching, ~near)
+    for chosen, degree in zip(classes, DEGREES[grid.dimension], strict=True):
         a, b = rows[chosen] + first, columns[chosen]
         values[chosen] = pair_integrals(cells, a, b, order, horizon, degree)
     return scipy.sparse.csr_array((values, (rows, columns)), shape=(count, len(cells)))

@@ -207,7 +207,7 @@ class SolveBlock(Block):
         changes = dict(memory.tlm_value or {})
         for function, variable in zip(self._functions, variables, strict=True):
             if variable.tlm_value is not None:
-                changes[function] = read(variable.tlm_value)
+                changes[function] = read(variable.tlm_value).copy()  # it may be the control
         if not changes:
             return
         first, *outputs = self.get_outputs()

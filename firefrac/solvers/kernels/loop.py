@@ -41,12 +41,15 @@ class CellLoop:
     ) -> None:
         mesh = forms[0].ufl_domain()
         self._mesh = mesh
+        self._rows = np.concatenate([cells, np.repeat(cells[-1:], -len(cells) % LANES)])
         self._arguments: list[np.ndarray] = []
         self._tables: dict[Any, int] = {}
         self._widths: dict[int, int] = {}
         read = [[mesh.coordinates, *terminals(form)] for form in forms]
         sources = {f: self._source(f) for f in dict.fromkeys(f for fs in read for f in fs)}
         targets = list(map(self._target, forms, arrays, blocks))
+
+        del self._rows
 
         described = [
             (form.signature(), [sources[f] for f in fs])
@@ -60,14 +63,8 @@ class CellLoop:
         self.inputs = [f for fs in read for f in fs[1:] if sources[f][0] in used]
         self._exchanged = [f.dat for f in self.inputs if not is_uniform(f) and mesh.comm.size > 1]
 
-        padding = np.repeat(cells[-1:], -len(cells) % LANES)
-        self._cells = np.concatenate([cells, padding]).astype(IntType)
         pointers = [array.ctypes.data for array in self._arguments]
-        self._call = (
-            ctypes.c_long(len(cells)),
-            ctypes.c_void_p(self._cells.ctypes.data),
-            (ctypes.c_void_p * len(pointers))(*pointers),
-        )
+        self._call = (ctypes.c_long(len(cells)), (ctypes.c_void_p * len(pointers))(*pointers))
         self._function = load(code, "c", FLAGS, ("-lm",), comm=mesh.comm).loop
         self._function.restype = None
 
@@ -82,7 +79,7 @@ class CellLoop:
         return len(self._arguments) - 1
 
     def _table(self, table: np.ndarray) -> int:
-        position = self._argument(np.ascontiguousarray(table, dtype=IntType))
+        position = self._argument(table[self._rows].astype(IntType, copy=False))
         self._widths[position] = table.shape[1]
         return position
 
