@@ -10,6 +10,7 @@ import numpy as np
 from cases import GLASS, STEEL, TENSION_STEP
 
 from firefrac.problem.places import locate
+from firefrac.schemes.state import State
 
 CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8}
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
@@ -24,6 +25,11 @@ class Body:
         self.u, self.v = fd.Function(self.V), fd.Function(self.V)
         self.d, self.d0 = fd.Function(self.Q), fd.Function(self.Q)
         self.one = fd.Function(self.Q).assign(1)
+
+    def take_up(self, state: State) -> None:
+        self.u.assign(state.displacement)
+        self.v.assign(state.velocity)
+        self.d.assign(state.damage)
 
     def tags(self, name: str) -> tuple[int, ...]:
         return locate(self.mesh, name).exterior_facets
@@ -117,6 +123,10 @@ class QuasiStatic(Body):
         options = {"snes_type": "ksponly"} | linear
         self.equilibrium = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
         self.damage = self.damage_solver(self.d, damage_linear)
+
+    def take_up(self, state: State) -> None:
+        super().take_up(state)
+        self.lift.assign(state.time)
 
     def step(self) -> None:
         self.lift.assign(float(self.lift) + TENSION_STEP)

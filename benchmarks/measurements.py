@@ -49,28 +49,30 @@ def resident_memory() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e9
 
 
-def faster(make: Callable[[dict], baseline.Body], steps: int) -> tuple[str, baseline.Body]:
-    """The baseline with the linear solver that does better on a first stretch of the run."""
+def faster(make: Callable[[dict], baseline.Body], state: object) -> tuple[str, baseline.Body]:
+    """The baseline with the linear solver that does better from a `state` with a growing crack."""
     times = {}
     for name, linear in {"CG": baseline.CG, "CHOLMOD": baseline.CHOLESKY}.items():
         trial = make(linear)
-        timed(trial.step, steps // 2)
-        times[name] = (timed(trial.step, steps - steps // 2), linear)
+        trial.take_up(state)
+        trial.step()  # compiles
+        times[name] = (timed(trial.step, 3), linear)
     name = min(times, key=lambda key: times[key][0])
+    print("Three steps of the baseline:", {key: f"{t:.3f} s" for key, (t, _) in times.items()})
     return name, make(times[name][1])
 
 
 def race(scheme: ff.Staggered, plain: baseline.Body, steps: int, solver: str) -> dict:
-    """The two take turns, ten steps at a time, so that a drifting machine slows both alike."""
+    """The two take turns, fifty steps at a time, so that a drifting machine slows both alike."""
     ours, theirs, imbalance = 0.0, 0.0, []
 
     def step() -> None:
         scheme.step()
         imbalance.append(abs(scheme.record()["imbalance"]))
 
-    for done in range(0, steps, 10):
-        ours += timed(step, min(10, steps - done))
-        theirs += timed(plain.step, min(10, steps - done))
+    for done in range(0, steps, 50):
+        ours += timed(step, min(50, steps - done))
+        theirs += timed(plain.step, min(50, steps - done))
     row = scheme.record()
     return {
         "nodes": scheme.problem.grid.scalars.dim(),
@@ -85,16 +87,19 @@ def race(scheme: ff.Staggered, plain: baseline.Body, steps: int, solver: str) ->
 
 def branching(name: str, crack: str) -> dict:
     mesh, dt = cases.branching_mesh(), STEP[name]
-    timed(getattr(ff, name)(cases.branching(mesh, crack, Gc=1e-3), dt=dt).step, 2)  # compiles
-    solver, plain = faster(lambda linear: getattr(baseline, name)(mesh, crack, dt, linear), 12)
-    scheme = getattr(ff, name)(cases.branching(mesh, crack), dt=dt)
-    return race(scheme, plain, round(cases.BRANCHING_END / dt), solver)
+    problem = cases.branching(mesh, crack)
+    *_, halfway = ff.Explicit(problem).steps(cases.BRANCHING_END / 2)
+    solver, plain = faster(lambda linear: getattr(baseline, name)(mesh, crack, dt, linear), halfway)
+    warm_up = getattr(ff, name)(problem, dt=dt)
+    warm_up.state.displacement.assign(halfway.displacement)
+    warm_up.step()  # compiles
+    return race(getattr(ff, name)(problem, dt=dt), plain, round(cases.BRANCHING_END / dt), solver)
 
 
 def tension() -> dict:
     mesh = cases.tension_mesh()
-    ff.QuasiStatic(cases.tension(mesh), dt=cases.TENSION_STEP).step()  # compiles
-    solver, plain = faster(lambda linear: baseline.QuasiStatic(mesh, baseline.CHOLESKY, linear), 6)
+    *_, loaded = ff.QuasiStatic(cases.tension(mesh), dt=1e-3).steps(4e-3)
+    solver, plain = faster(lambda cg: baseline.QuasiStatic(mesh, baseline.CHOLESKY, cg), loaded)
     scheme = ff.QuasiStatic(cases.tension(mesh), dt=cases.TENSION_STEP)
     return race(scheme, plain, cases.TENSION_STEPS, f"CHOLMOD, {solver}")
 

@@ -20,13 +20,13 @@ parser.add_argument(
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 args = parser.parse_args()
 
-length, h, dt = (0.07, 0.045, 0.05) if args.quick else (0.03, 0.014, 0.015)
+length, h, dt = (0.07, 0.045, 0.05) if args.quick else (0.04, 0.02, 0.025)
 mesh = ff.specimens.notched_plate(1.2, 0.5, 0.35, size=0.05, fine=h, band=0.07)
 
 # Broken cells stretch a hundredfold. A little residual stiffness and viscosity keep them in shape.
 rubber = ff.Material(
     elasticity=ff.NeoHookean(E=1.0, nu=0.4),
-    crack=ff.AT1(Gc=0.08, length=length, residual_stiffness=1e-5),
+    crack=ff.AT1(Gc=0.06, length=length, residual_stiffness=1e-5),
     viscosity=ff.KelvinVoigt(relaxation_time=2e-3),
     density=1.0,
 )

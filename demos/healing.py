@@ -2,7 +2,7 @@
 
 A notched plate is torn, closed, left to rest and pulled again. With healing the damage may fall:
 the energy that the crack stores drives it back, against a threshold and a viscosity of its own. The
-second pull meets nearly the full strength again. All quantities are dimensionless.
+second pull meets the full strength again. All quantities are dimensionless.
 """
 
 import argparse

@@ -44,8 +44,7 @@ def test_small_strain_is_the_limit():
         for scale in (1e-2, 1e-3)
     ]
     assert differences[0] / differences[1] == pytest.approx(10, rel=0.2)
-    # The two discrete gradients differ at a kink, by a term that vanishes with the step.
-    assert torn(ff.Staggered, NEO, 1e-4) == pytest.approx(torn(ff.Staggered, SOLID, 1e-4), abs=1e-3)
+    assert torn(ff.Staggered, NEO, 1e-4) == pytest.approx(torn(ff.Staggered, SOLID, 1e-4), abs=1e-4)
 
 
 @pytest.mark.parametrize("rate", [2.0, -0.8])
@@ -119,7 +118,7 @@ def test_nonlocal_energy_against_direct_quadrature():
 
 
 def test_a_kernel_that_cannot_fit_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr(kernel, "pair_integrals", None)
+    monkeypatch.setattr(kernel, "PairIntegrals", None)
     material = ff.Material(NEO, second_gradient=ff.NonlocalGradient(1.0))
     with pytest.raises(ff.InputError, match="pairs of cells.*GB.*horizon"):
         ff.Problem(fd.UnitSquareMesh(200, 200), material, degree=2)

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from finat.ufl import FiniteElement
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal
 
 from firefrac.materials import tensors
@@ -108,6 +108,8 @@ class Density:
                 return [a * slope for slope in self._secant(b, new, old)]
         if (ramp := self._ramp(term, new, old)) is not None:
             return ramp
+        if (chained := self._chain(term, new, old)) is not None:
+            return chained
         if self._unit and self._variables[term] == {0}:
             return self._quotient(term, new, old)
         return self._gonzalez(term, new, old)
@@ -141,6 +143,23 @@ class Density:
         else:
             secant = ufl.conditional(low > 0, 0, ufl.conditional(high > 0, -(low**2) / gap, a + b))
         return [secant * slope for slope in self._at(self._slopes(x), new)]
+
+    def _chain(self, term: Expr, new: Point, old: Point) -> list[Expr] | None:
+        """A function of one `ufl.variable` x obeys the chain rule, and pushes only along ∇x."""
+        marked = [
+            node
+            for node in unique_post_traversal(term)
+            if isinstance(node, classes.Variable) and not node.ufl_shape and self._degrees[node]
+        ]
+        if not marked:
+            return None
+        x = marked[-1]
+        outer = Density(lambda z: ufl.replace(term, {x: z[0]}), [1], self._resolution)
+        if set(self._z) & set(extract_coefficients(outer._value)):
+            return None
+        inner = x.ufl_operands[0]
+        (secant,) = outer.discrete_gradient(self._at([inner], new), self._at([inner], old))
+        return [secant * slope for slope in self._secant(inner, new, old)]
 
     def _quotient(self, term: Expr, new: Point, old: Point) -> list[Expr]:
         near, *others = self._mean_gradient(term, new, old, 2)

@@ -63,7 +63,7 @@ class NeoHookean(FiniteStrain, Isotropic):
         shear = 1.5 * G * shortfall / (ratio * (1 + ratio + ratio**2))
 
         minors = sum(e[i, i] * e[j, j] - e[i, j] ** 2 for i, j in tensors.pairs(3)[3:])
-        change = 2 * tensors.trace(e) + 4 * minors + 8 * tensors.determinant(e)
+        change = ufl.variable(2 * tensors.trace(e) + 4 * minors + 8 * tensors.determinant(e))
         barrier = _log_excess(change)
         opening = ufl.conditional(ufl.gt(change, 0), barrier, 0)
         closing = ufl.conditional(ufl.gt(change, 0), 0, barrier)

@@ -1,6 +1,7 @@
 """The matrix of the nonlocal second-gradient energy, for a ∇F that is constant on each cell."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -18,8 +19,10 @@ from firefrac.problem.discretisation import Discretisation, gauss
 
 #: Peak bytes for each pair of cells, with the Jacobians that hold it.
 BYTES_PER_PAIR = 1500
-#: Gauss degrees in 2D and 3D, for cells that touch, that are near or at the horizon, and the rest.
-DEGREES = {2: (18, 6, 2), 3: (8, 5, 2)}
+#: Gauss degrees for cells that touch, that are near each other or at the horizon, and the rest.
+TOUCHING, NEAR, FAR = 9, 5, 2
+#: Directions of the rays between cells that touch, in 2D and in 3D.
+DIRECTIONS = {2: 96, 3: 300}
 _BATCH = 200_000
 
 
@@ -71,12 +74,12 @@ def _weights(
     keep = (pairs["i"] + first != pairs["j"]) & (pairs["v"] < horizon + span)
     rows, columns, distance, span = pairs["i"][keep], pairs["j"][keep], pairs["v"][keep], span[keep]
     near = (distance < 2 * span) | (distance > horizon - span)
-    values = np.empty(len(rows))
     touching = distance < 1.001 * span
-    classes = (touching, near & ~touching, ~near)
-    for chosen, degree in zip(classes, DEGREES[grid.dimension], strict=True):
-        a, b = rows[chosen] + first, columns[chosen]
-        values[chosen] = pair_integrals(cells, a, b, order, horizon, degree)
+    integrals, values = PairIntegrals(cells, order, horizon), np.empty(len(rows))
+    a, b = rows[touching] + first, columns[touching]
+    values[touching] = (integrals.by_rays(a, b) + integrals.by_rays(b, a)) / 2
+    for chosen, degree in ((near & ~touching, NEAR), (~near, FAR)):
+        values[chosen] = integrals.by_points(rows[chosen] + first, columns[chosen], degree)
     return scipy.sparse.csr_array((values, (rows, columns)), shape=(count, len(cells)))
 
 
@@ -94,47 +97,89 @@ def _require_memory(grid: Discretisation, pairs: int) -> None:
         )
 
 
-def pair_integrals(
-    cells: np.ndarray, a: np.ndarray, b: np.ndarray, order: float, horizon: float, degree: int
-) -> np.ndarray:
+class PairIntegrals:
     """∬ |x - y|^(-n-2γ) within the horizon, over the simplices `cells[a]` and `cells[b]`.
 
     The kernel is singular where cells touch. But the double integral is one over straight lines,
-    and along a line it has a closed form. So at each pair of Gauss points the kernel is replaced
-    by its mean over the two chords of their line, which is bounded and has the same integral.
+    and along a line it has a closed form, which is bounded.
     """
-    n = cells.shape[2]
-    rule = create_quadrature(ufc_simplex(n), degree)
-    points = np.column_stack([1 - rule.get_points().sum(axis=1), rule.get_points()])
-    affine = np.concatenate([np.ones((*cells.shape[:2], 1)), cells - cells[:, :1]], axis=2)
-    gradients, sizes = np.linalg.inv(affine)[:, 1:], np.abs(np.linalg.det(affine))
-    weights = np.outer(rule.get_weights(), rule.get_weights())
 
-    def primitive(r: np.ndarray) -> np.ndarray:  # twice integrated: r^(n-1) times the kernel
-        inside = np.clip(r, 0, horizon)
-        beyond = horizon ** (-2 * order) * (np.maximum(r, 0) - inside)
-        return -(inside ** (1 - 2 * order) / (1 - 2 * order) + beyond) / (2 * order)
+    def __init__(self, cells: np.ndarray, order: float, horizon: float) -> None:
+        self._n, self._order, self._horizon = cells.shape[2], order, horizon
+        # The order of a cell's vertices depends on the partition, and not all rules are symmetric.
+        ranks = np.argsort(cells @ np.sqrt([1.0, 2.0, 3.0])[: self._n], axis=1)
+        self._cells = cells = np.take_along_axis(cells, ranks[..., None], axis=1)
+        affine = np.concatenate([np.ones((*cells.shape[:2], 1)), cells - cells[:, :1]], axis=2)
+        self._gradients, self._sizes = np.linalg.inv(affine)[:, 1:], np.abs(np.linalg.det(affine))
 
-    results = np.empty(len(a))
-    size = max(1, _BATCH // weights.size)
-    for start in range(0, len(a), size):
-        i, j = a[start : start + size], b[start : start + size]
-        line = (points @ cells[j])[:, None] - (points @ cells[i])[:, :, None]
-        distance = np.linalg.norm(line, axis=3)
-        direction = line / distance[..., None]
-        a0, a1 = _chord(points[:, None], direction @ gradients[i][:, None])
-        b0, b1 = _chord(points[None], direction @ gradients[j][:, None]) + distance
-        gaps = np.array([b1 - a0, b0 - a1, b1 - a1, b0 - a0])
-        signs = np.array([1, 1, -1, -1])
-        kernel = np.tensordot(signs, primitive(gaps), 1)
-        volume = np.tensordot(signs, np.maximum(gaps, 0) ** (n + 1), 1) / (n * (n + 1))
-        results[start : start + size] = (
-            sizes[i] * sizes[j] * (kernel / volume * weights).sum((1, 2))
-        )
-    return results
+    def by_points(self, a: np.ndarray, b: np.ndarray, degree: int) -> np.ndarray:
+        """At each pair of Gauss points, the kernel's mean over the two chords of their line."""
+        n, (points, weights) = self._n, _rule(self._n, degree)
+
+        def integrate(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            line = (points @ self._cells[j])[:, None] - (points @ self._cells[i])[:, :, None]
+            distance = np.linalg.norm(line, axis=3)
+            direction = line / distance[..., None]
+            first = _chord(points[:, None], direction @ self._gradients[i][:, None])
+            second = _chord(points[None], direction @ self._gradients[j][:, None]) + distance
+            volume = _along(lambda r: r ** (n + 1) / (n * (n + 1)), first, second)
+            mean = _along(self._primitive, first, second) / volume
+            return self._sizes[i] * self._sizes[j] * (mean @ weights @ weights)
+
+        return _in_batches(integrate, a, b, len(weights) ** 2)
+
+    def by_rays(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Lines in evenly spread directions that leave the first cell through Gauss points."""
+        n, (on_facet, weights) = self._n, _rule(self._n - 1, TOUCHING)
+        points = np.concatenate([np.insert(on_facet, k, 0, axis=1) for k in range(n + 1)])
+        facets, weights = np.repeat(np.arange(n + 1), len(weights)), np.tile(weights, n + 1)
+        share = (np.arange(DIRECTIONS[n]) + 0.3) / DIRECTIONS[n]
+        height = 2 * share - 1 if n == 3 else 0 * share
+        angle = 2 * np.pi * share * (DIRECTIONS[n] * (np.sqrt(5) - 1) / 2 if n == 3 else 1)
+        ring = np.sqrt(1 - height**2)
+        directions = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])[:, :n]
+
+        def integrate(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            seen = (points @ self._cells[i] - self._cells[j][:, :1]) @ self._gradients[j]
+            seen[..., 0] += 1
+            slopes = directions @ self._gradients[i]
+            first = _chord(points[:, None], slopes[:, None])
+            second = _chord(seen[:, :, None], (directions @ self._gradients[j])[:, None])
+            outflow = np.maximum(-slopes[..., facets], 0).swapaxes(1, 2)
+            mean = _along(self._primitive, first, second) * outflow
+            return self._sizes[i] * 2 * (n - 1) * np.pi * (mean.mean(axis=2) @ weights)
+
+        return _in_batches(integrate, a, b, len(weights) * len(directions))
+
+    def _primitive(self, r: np.ndarray) -> np.ndarray:
+        """r^(n-1) times the kernel, integrated twice."""
+        power, inside = 2 * self._order, np.minimum(r, self._horizon)
+        beyond = self._horizon**-power * (r - inside)
+        return -(inside ** (1 - power) / (1 - power) + beyond) / power
+
+
+def _rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric Gauss points on the reference simplex, and their weights."""
+    rule = create_quadrature(ufc_simplex(dimension), degree)
+    points = rule.get_points()
+    return np.column_stack([1 - points.sum(axis=1), points]), rule.get_weights()
 
 
 def _chord(barycentric: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """How far back and forward a line from a point stays inside its simplex."""
-    rates = slopes / barycentric
-    return np.array([-1 / rates.max(axis=-1), -1 / rates.min(axis=-1)])
+    """Where a line from a point enters and leaves a simplex; the same twice if it misses."""
+    crossings = -barycentric / np.where(slopes == 0, 1e-100, slopes)
+    leaves = np.where(slopes < 0, crossings, np.inf).min(axis=-1)
+    enters = np.where(slopes >= 0, crossings, -np.inf).max(axis=-1)
+    return np.array([enters, leaves]) * (enters < leaves)
+
+
+def _along(primitive: Callable[..., Any], first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The double integral over two chords of a function of the distance, given its primitive."""
+    gaps = np.maximum(second[[1, 0, 1, 0]] - first[[0, 1, 1, 0]], 0)
+    gaps[gaps < 1e-10 * gaps[0]] = 0  # chords that meet; a fractional power would magnify rounding
+    return np.tensordot([1, 1, -1, -1], primitive(gaps), 1) * (second[1] > 1e-10 * -first[0])
+
+
+def _in_batches(integrate: Callable[..., Any], a: np.ndarray, b: np.ndarray, size: int) -> Any:
+    starts = range(0, len(a), count := max(1, _BATCH // size))
+    return np.concatenate([[], *(integrate(a[k : k + count], b[k : k + count]) for k in starts)])

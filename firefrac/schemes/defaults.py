@@ -63,7 +63,11 @@ def _robust(problem: Problem, size: int) -> Options:
 
 
 def _mass_dominates(problem: Problem, dt: float | None) -> bool:
-    if dt is None or any(model.material.second_gradient for model in problem.models):
+    if (
+        dt is None
+        or problem.finite
+        or any(model.material.second_gradient for model in problem.models)
+    ):
         return False
     grid = problem.grid
     crossings = [
@@ -81,7 +85,8 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
     tolerance: dict[str, Any] = {"ksp_rtol": 1e-12 if mechanics.linear else 1e-4}
     krylov = "cg" if mechanics.symmetric else "gmres"
     if _mass_dominates(problem, dt):
-        first = jacobi()  # a few iterations at a time do not mind a slight asymmetry
+        # A few iterations at a time do not mind a slight asymmetry.
+        first = jacobi() | {"ksp_max_it": 500}
         if is_large(problem) and not mechanics.linear:
             tolerance = {"ksp_rtol": 1e-2, REFRESH: 0.05}
     elif _can_factorise(problem, size):
@@ -91,9 +96,10 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
         first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
     else:
         first = multigrid(krylov) | {REBUILD: 200}
-    return merge(first, tolerance, {"snes_rtol": 1e-8} if is_large(problem) else {}), _robust(
-        problem, size
-    )
+    if is_large(problem):
+        tolerance["snes_rtol"] = 1e-8
+    patience = {} if dt is None else {"snes_max_it": 20}  # a shorter step is the cheaper remedy
+    return merge(first, tolerance, patience), merge(_robust(problem, size), patience)
 
 
 def damage(problem: Problem) -> Solvers:

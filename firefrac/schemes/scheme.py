@@ -23,7 +23,7 @@ from firefrac.solvers.fields import Field, Number, Watch, anywhere, read, write
 from firefrac.solvers.options import Options, flatten
 from firefrac.solvers.program import Program
 from firefrac.solvers.stages import Assemble, Stage
-from firefrac.solvers.tape import Recorder, load
+from firefrac.solvers.tape import Recorder
 
 StepSize = float | Callable[[float], float]
 
@@ -192,7 +192,7 @@ class Scheme:
                         (time, length / 2, depth + 1),
                     ]
         except BaseException:
-            load(backup or {})
+            self._recorder.load(backup or {})
             raise
 
     def _call(self, program: Program, time: float, size: float) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 import ufl
 from firedrake.assemble import get_assembler
 from pyop2 import op2
@@ -118,11 +119,12 @@ class Assembly:
             dict.fromkeys(read + [f for g in left for f in terminals(g)])
         )
 
-    def __call__(self) -> list[np.ndarray]:
+    def __call__(self, only: np.ndarray | None = None) -> list[np.ndarray]:
+        """`only` may mark the owned cells outside which all integrands vanish."""
         for array in self._arrays:
             array.fill(0.0)
         for loop in self._loops:
-            loop()
+            loop(only)
         if self._comm.size > 1 and self._loops:
             for dat in self._dats:
                 dat.local_to_global_begin(op2.INC)
@@ -140,6 +142,33 @@ def _general(form: ufl.Form) -> Callable[[], Any]:
         return assembler.assemble
     tensor = assembler.allocate()
     return lambda: assembler.assemble(tensor=tensor).dat.data_ro.reshape(-1)
+
+
+def incidence(space: Any) -> scipy.sparse.csr_array:
+    """Which local nodes each owned cell has."""
+    nodes = space.cell_node_map().values
+    entries = (
+        np.ones(nodes.size, dtype=bool),
+        nodes.ravel(),
+        np.arange(len(nodes) + 1) * nodes.shape[1],
+    )
+    return scipy.sparse.csr_array(entries, shape=(len(nodes), space.node_set.total_size))
+
+
+class Support:
+    """Marks the owned cells on which a scalar Function is not zero; None if they are many."""
+
+    def __init__(self, function: fd.Function) -> None:
+        self.function = function
+        self._cells = incidence(function.function_space()).T.tocsr()
+
+    def __call__(self) -> np.ndarray | None:
+        nodes = np.flatnonzero(self.function.dat.data_ro_with_halos != 0)
+        if 5 * len(nodes) > self._cells.shape[0]:
+            return None
+        marks = np.zeros(self._cells.shape[1], dtype=bool)
+        marks[self._cells[nodes].indices] = True
+        return marks
 
 
 def test_space(form: ufl.Form) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
-from firefrac.solvers.assembly import Assembly, test_space
+from firefrac.solvers.assembly import Assembly, Support, test_space
 from firefrac.solvers.fields import Field, Values, accumulate, is_uniform, write
 
 
@@ -30,6 +30,7 @@ class Derivatives:
         self._comm = comm
         self._spaces = [test_space(form) for form in forms]
         self._holders: dict[Any, Field] = {}
+        self._supports: dict[Any, Support] = {}
         self._pullbacks: dict[Any, Assembly] = {}
         self._pushforwards: dict[Any, Assembly] = {}
 
@@ -46,8 +47,18 @@ class Derivatives:
         key = (active, tuple(fields))
         if key not in self._pullbacks:
             self._pullbacks[key] = self._pullback(active, fields)
-        for field, gradient in zip(fields, self._pullbacks[key](), strict=True):
+        gradients = self._pullbacks[key](self._support(active))
+        for field, gradient in zip(fields, gradients, strict=True):
             accumulate(into, field, gradient)
+
+    def _support(self, active: Sequence[int]) -> np.ndarray | None:
+        """The cells that a single scalar weight touches, if they are few."""
+        space = self._spaces[active[0]]
+        if len(active) > 1 or space is None or space.shape:
+            return None
+        if active not in self._supports:
+            self._supports[active] = Support(self._holders[active[0]])
+        return self._supports[active]()
 
     def push_forward(self, changes: Values, fields: Collection[Field]) -> list[np.ndarray]:
         """The change of each form that the changes of `fields` cause."""

@@ -34,6 +34,13 @@ def writable(field: Field) -> np.ndarray:
     return field.array if type(field) is Number else field.dat.data.reshape(-1)
 
 
+def touch(field: Field) -> None:
+    """Announce a write to a view from `writable` that was kept."""
+    if type(field) is not Number:
+        field.dat.increment_dat_version()
+        field.dat.halo_valid = False
+
+
 def write(field: Field, values: np.ndarray | float) -> None:
     writable(field)[:] = values
 
@@ -48,9 +55,12 @@ def is_immutable(field: Field) -> bool:
     return getattr(field, "immutable", False)
 
 
-def accumulate(values: Values, field: Field, addition: np.ndarray) -> None:
-    """Add to an entry without writing to an array that someone else may hold."""
-    values[field] = values[field] + addition if field in values else addition.copy()
+def accumulate(values: Values, field: Field, addition: np.ndarray, keep: bool = False) -> None:
+    """Add to an entry in place. A new entry is a copy, unless the caller lets it `keep` the array."""
+    if field in values:
+        values[field] += addition
+    else:
+        values[field] = addition if keep else addition.copy()
 
 
 def terminals(form: Any) -> list[Field]:
@@ -91,6 +101,10 @@ class Versions:
         if versions != self._versions:
             changed, self._versions = self._differ() or changed, versions
         return anywhere(self._comm, changed)
+
+    def forget(self) -> None:
+        """Make the next answer yes."""
+        self._numbers = None
 
     def _differ(self) -> bool:
         return True

@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.utils import IntType
 
-from firefrac.solvers.assembly import fuse
+from firefrac.solvers.assembly import fuse, incidence
 from firefrac.solvers.coupling import Coupling, couplings
 from firefrac.solvers.fields import Field, Watch, is_uniform, terminals
 
@@ -126,7 +125,7 @@ class Jacobian:
         numbering = self._numbering
         test, trial = numbering.local(i), numbering.local(j)
         maps = [numbering.spaces[k].cell_node_map().values for k in (i, j)]
-        links = _incidence(maps[0], len(test)).T @ _incidence(maps[1], len(trial))
+        links = incidence(numbering.spaces[i]).T @ incidence(numbering.spaces[j])
         pairs = links.tocsr().sorted_indices().tocoo()
         keys = pairs.row.astype(np.int64) * len(trial) + pairs.col
         table = np.empty((len(maps[0]), maps[0].shape[1], maps[1].shape[1]), dtype=IntType)
@@ -136,12 +135,6 @@ class Jacobian:
             )
         rows, columns = np.broadcast_arrays(test[pairs.row, :, None], trial[pairs.col, None, :])
         return rows.ravel(), columns.ravel(), table.reshape(len(table), np.prod(table.shape[1:]))
-
-
-def _incidence(cell_nodes: np.ndarray, count: int) -> scipy.sparse.csr_array:
-    starts = np.arange(len(cell_nodes) + 1) * cell_nodes.shape[1]
-    entries = (np.ones(cell_nodes.size, dtype=bool), cell_nodes.ravel(), starts)
-    return scipy.sparse.csr_array(entries, shape=(len(cell_nodes), count))
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -39,7 +39,7 @@ class FreeSolver:
         size = np.sqrt(total(comm, load @ load)[0])
         if size == 0:
             return solution
-        equations.update()
+        equations.update(rows=~held)
 
         # Supports already have unit rows, and keeping them keeps the blocks that multigrid needs.
         at_bound = held & ~self._fixed
@@ -88,7 +88,13 @@ class FreeSolver:
             options = {
                 k: v for k, v in self._attempts[attempt].items() if not k.startswith("snes_")
             }
-            exact = {"ksp_rtol": TOLERANCE, "ksp_converged_maxits": None, REBUILD: None}
+            exact: dict[str, Any] = {
+                "ksp_rtol": TOLERANCE,
+                "ksp_converged_maxits": None,
+                REBUILD: None,
+            }
+            if self._rows is None and options.get("ksp_type") == "cg" and REBUILD not in options:
+                exact["ksp_type"] = "bcgs"  # many iterations do mind a slight asymmetry
             ksp = self._solvers[attempt] = PETSc.KSP().create(self._equations.matrix.comm)
             this = weakref.proxy(self)
             configure(ksp, merge(options, exact), self._equations.splits, lambda: this._rows, self)

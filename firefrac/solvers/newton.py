@@ -2,7 +2,7 @@
 
 import weakref
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -22,7 +22,7 @@ NOISE = 1e3
 DEFAULT_RTOL = 1e-12
 CREEP_STAGES = 200
 
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "snes_rtol": DEFAULT_RTOL,
     "snes_atol": 0.0,
     "snes_max_it": 40,

@@ -9,7 +9,16 @@ import numpy as np
 import sympy
 from pyop2.compilation import load
 
-from firefrac.solvers.fields import Field, Values, accumulate, is_uniform, read, total, writable
+from firefrac.solvers.fields import (
+    Field,
+    Values,
+    accumulate,
+    is_uniform,
+    read,
+    total,
+    touch,
+    writable,
+)
 from firefrac.solvers.stages import Stage
 
 Formula = Any  # a SymPy expression or a number
@@ -47,10 +56,13 @@ class Nodal(Stage):
         self._size = read(spread[0]).size if spread else None
         self._values = [read(field) for field in self.inputs]
         self._forward = self._loop(formulas, {})
+        self._forward.bind(self._values, [writable(target) for target in self.outputs])
         self._derivatives: dict[Any, _Loop] = {}
 
     def forward(self) -> None:
-        self._forward(self._values, [writable(target) for target in self.outputs])
+        for target in self.outputs:
+            touch(target)
+        self._forward()
 
     def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
         given = {f: gradients.pop(f) for f in self.outputs if f in gradients}
@@ -63,7 +75,7 @@ class Nodal(Stage):
                 {f: s for f, s in slopes.items() if s != 0}, weights
             )
         for field, gradient in self._apply(self._derivatives[key], given).items():
-            accumulate(gradients, field, gradient)
+            accumulate(gradients, field, gradient, keep=True)
 
     def tangent(self, changes: Values) -> None:
         given = {f: changes[f] for f in self.inputs if f in changes}
@@ -85,7 +97,8 @@ class Nodal(Stage):
 
     def _apply(self, loop: "_Loop", given: Values) -> Values:
         results = {field: np.empty_like(read(field)) for field in loop.targets}
-        loop([*self._values, *given.values()], list(results.values()))
+        loop.bind([*self._values, *given.values()], list(results.values()))
+        loop()
         return results
 
 
@@ -118,8 +131,12 @@ class _Loop:
         summed = size is not None and comm.size > 1
         self._sums = [k for k, (_, uniform) in enumerate(results) if uniform and summed]
 
-    def __call__(self, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
+    def bind(self, arguments: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
         self._pointers[:] = [a.__array_interface__["data"][0] for a in (*arguments, *results)]
+        self._results = results
+
+    def __call__(self) -> None:
+        results = self._results
         self._function(self._count, self._pointers)
         if self._sums:
             sums = total(self._comm, [results[k][0] for k in self._sums])

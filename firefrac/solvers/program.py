@@ -1,11 +1,23 @@
 """A list of stages that advances a state, with rollback and with its derivatives."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import firedrake as fd
 
-from firefrac.solvers.fields import Field, Number, Values, accumulate, is_immutable, read, write
+from firefrac.solvers.fields import (
+    Field,
+    Number,
+    Values,
+    accumulate,
+    is_immutable,
+    read,
+    touch,
+    writable,
+    write,
+)
 from firefrac.solvers.stages import Stage
+
+Load = Callable[[Values], None]
 
 
 class Program:
@@ -28,12 +40,13 @@ class Program:
         self.stored = [
             f for stage in stages for f in stage.outputs if f in stage.stored or type(f) is Number
         ]
-        self._copies = [(read(new), old) for new, old in self.previous.items()]
+        self._copies = [(read(new), writable(old), old) for new, old in self.previous.items()]
 
     def run(self) -> None:
         """Advance the state. On any error, Ctrl-C included, it is left as it was."""
-        for values, old in self._copies:
-            write(old, values)
+        for values, copy, old in self._copies:
+            copy[:] = values
+            touch(old)
         try:
             for stage in self.stages:
                 stage.forward()
@@ -43,11 +56,11 @@ class Program:
             raise
 
     def adjoint(
-        self, gradients: Values, varied: Collection[Field], known: Collection[Field]
+        self, gradients: Values, varied: Collection[Field], known: Values, load: Load
     ) -> None:
         """Turn gradients with respect to the new state into those for the old one and `varied`.
 
-        The fields must hold the values of a run; of those that the stages write, the `known` ones.
+        `known` holds the values that a run kept, which `load` writes into the fields.
         """
         wanted = self._downstream(varied)
         needed, active = set(gradients), []
@@ -55,7 +68,7 @@ class Program:
             if any(f in needed and f in wanted for f in stage.outputs):
                 needed.update(stage.inputs)
                 active.append(stage)
-        self._refresh(active, known)
+        self._refresh(active, known, load)
         for stage in active:
             if any(f in gradients for f in stage.outputs):
                 stage.adjoint(gradients, wanted)
@@ -63,11 +76,11 @@ class Program:
             gradients.pop(field, None)
         for new, old in self.previous.items():
             if old in gradients:
-                accumulate(gradients, new, gradients.pop(old))
+                accumulate(gradients, new, gradients.pop(old), keep=True)
 
-    def tangent(self, changes: Values, known: Collection[Field]) -> None:
+    def tangent(self, changes: Values, known: Values, load: Load) -> None:
         """Turn changes of the old state and the parameters into those of the new state."""
-        self._refresh(self.stages, known)
+        self._refresh(self.stages, known, load)
         for new, old in self.previous.items():
             changes.pop(old, None)
             if new in changes:
@@ -86,13 +99,15 @@ class Program:
                 fields.update(stage.outputs)
         return fields
 
-    def _refresh(self, users: Collection[Stage], known: Collection[Field]) -> None:
-        """Compute the intermediate fields that some stages read."""
+    def _refresh(self, users: Collection[Stage], known: Values, load: Load) -> None:
+        """Load or compute the fields that some stages read."""
         missing = {f for stage in users for f in stage.inputs if f not in known}
         producers = []
         for stage in reversed(self.stages):
             if any(field in missing for field in stage.outputs):
                 missing.update(f for f in stage.inputs if f not in known)
                 producers.append(stage)
+        used = {f for stage in (*users, *producers) for f in (*stage.inputs, *stage.stored)}
+        load({field: values for field, values in known.items() if field in used})
         for stage in reversed(producers):
             stage.refresh()

@@ -21,8 +21,8 @@ class BoundedSolve(Stage):
     """Solves for the unknowns, and leaves them at their guess if it fails.
 
     It tries full Newton steps with the `defaults`, then a line search and then damped steps with
-    the `fallback` linear solver. The user's `options` and the command line override both; if they
-    cap the iterations, the damped steps are left out.
+    the `fallback` linear solver. The user's `options` and the command line override both; if
+    `snes_max_it` is lowered, the damped steps are left out.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class BoundedSolve(Stage):
         search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
         self._options = resolve(name, merge(DEFAULTS, defaults), options)
         self._fallback = resolve(name, merge(DEFAULTS, fallback, search), options)
-        self._capped = "snes_max_it" in resolve(name, {}, options)
+        self._capped = int(self._fallback.get("snes_max_it", 50)) < DEFAULTS["snes_max_it"]
         self._typical = self.system.pack([unknown.typical for unknown in unknowns], 0.0)
 
         self.stored = [unknown.function for unknown in unknowns]
@@ -147,7 +147,7 @@ class BoundedSolve(Stage):
         weights -= self._free_solver.solve(load, held, transpose=True)
         for unknown, weight in zip(unknowns, system.unpack(weights), strict=True):
             if unknown.source in wanted:
-                accumulate(gradients, unknown.source, -weight)
+                accumulate(gradients, unknown.source, -weight, keep=True)
 
         limits = [(f, mask, k) for f, mask, k in limits if f in wanted]
         fields = [f for f in self._coefficients if f in wanted]
@@ -155,7 +155,7 @@ class BoundedSolve(Stage):
             return self._derivatives.pull_back(system.unpack(weights), fields, gradients)
         excess = system.unpack(seed + self._transposed(weights, fields, gradients))
         for limit, mask, k in limits:
-            accumulate(gradients, limit, excess[k] * mask)
+            accumulate(gradients, limit, excess[k] * mask, keep=True)
 
     def _transposed(
         self, weights: np.ndarray, fields: list[Field], gradients: Values

@@ -151,8 +151,8 @@ class Scaled:
         self._place(x)
         self.update(force)
 
-    def update(self, force: bool = False) -> None:
-        """Linearise at the present values of the fields."""
+    def update(self, force: bool = False, rows: np.ndarray | None = None) -> None:
+        """Linearise at the present values of the fields, on the `rows` and all others."""
         if self._system.jacobian.assemble(force):
             if self._scale is not None:
                 self.matrix.diagonalScale(self._scale, self._scale)

@@ -12,9 +12,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.checkpointing import CheckpointBase
 from pyadjoint import Block, OverloadedType, annotate_tape, get_working_tape, stop_annotating
 
-from firefrac.solvers.fields import Field, Values, accumulate, read, write
+from firefrac.solvers.fields import Field, Values, accumulate, is_uniform, read, write
 from firefrac.solvers.program import Program
 
 
@@ -65,7 +66,7 @@ class Recorder:
         self.public, self.private, self.comm = list(public), list(private), comm
         self.state = [*public, *private]
         self.memory = Memory(lambda: self.snapshot(self.private))
-        self._copies: Values = {}
+        self._copies: dict[Field, tuple[np.ndarray, int | None]] = {}
         self._passes: list[Pass] | None = None
         self._last: Callable[[], Any] = lambda: None
 
@@ -92,9 +93,7 @@ class Recorder:
         before = self.snapshot(dict.fromkeys([*self.state, *program.inputs]))
         program.run()
         changed = [f for f in self.state if f in program.written]
-        after = {field: read(field).copy() for field in dict.fromkeys([*changed, *program.stored])}
-        self._copies.update(after)
-        self._passes.append(Pass(before, after))
+        self._passes.append(Pass(before, self.snapshot([*changed, *program.stored])))
 
     def record(self, action: Callable[[], None]) -> list[Pass]:
         passes: list[Pass] = []
@@ -109,11 +108,29 @@ class Recorder:
         """Copies of the fields' values; the same array as last time where nothing has changed."""
         values = {}
         for field in fields:
-            live, copy = read(field), self._copies.get(field)
-            if copy is None or not np.array_equal(live, copy):
-                copy = self._copies[field] = live.copy()
+            copy = self._current(field)
+            if copy is None:
+                live, copy = read(field), self._copies.get(field, (None, None))[0]
+                # A few entries usually show a change, at a small part of the cost.
+                parts = (slice(None, None, 101), slice(None))
+                if copy is None or not all((live[p] == copy[p]).all() for p in parts):
+                    copy = live.copy()
+                self._copies[field] = (copy, _version(field))
             values[field] = copy
         return values
+
+    def load(self, values: Values) -> None:
+        for field, array in values.items():
+            if self._current(field) is array:
+                field.dat.halo_valid = False  # other ranks may have to write
+            else:
+                write(field, array)
+                self._copies[field] = (array, _version(field))
+
+    def _current(self, field: Field) -> np.ndarray | None:
+        """The copy of a distributed Function, if nothing has written to it since."""
+        copy, version = self._copies.get(field, (None, None))
+        return copy if version is not None and version == field.dat.dat_version else None
 
     @contextmanager
     def borrowed(self, program: Program) -> Iterator[None]:
@@ -123,12 +140,26 @@ class Recorder:
             with stop_annotating():
                 yield
         finally:
-            load(live)
+            self.load(live)
 
 
-def load(values: Values) -> None:
-    for field, array in values.items():
-        write(field, array)
+def _version(field: Field) -> int | None:
+    return None if is_uniform(field) else field.dat.dat_version
+
+
+class _Saved(CheckpointBase):
+    """A checkpoint that shares the array of a pass, and makes a Function only if one is asked for."""
+
+    def __init__(self, like: fd.Function, values: np.ndarray) -> None:
+        self._like, self.values = like, values
+
+    def restore(self) -> fd.Function:
+        return as_function(self._like, self.values)
+
+
+def _saved_values(variable: Any) -> np.ndarray:
+    saved = variable.checkpoint
+    return saved.values if isinstance(saved, _Saved) else read(variable.saved_output).copy()
 
 
 def as_function(like: fd.Function, values: np.ndarray, dual: bool = False) -> Any:
@@ -159,7 +190,15 @@ class SolveBlock(Block):
         for variable in (self._recorder.memory, *self._results):
             self.add_output(variable.create_block_variable())
         if self.tape()._checkpoint_manager is None:
-            self.get_outputs()[0].save_output()
+            self._save(self._recorder.memory.passes)
+
+    def _save(self, passes: Sequence[Pass]) -> None:
+        first, *others = self.get_outputs()
+        first.checkpoint = Memory(self._recorder.memory.values, passes)._ad_create_checkpoint()
+        for output, saved in zip(
+            others, self._recorder.snapshot(self._results).items(), strict=True
+        ):
+            output.checkpoint = _Saved(*saved)
 
     def __str__(self) -> str:
         return "firefrac solve"
@@ -167,16 +206,10 @@ class SolveBlock(Block):
     def recompute(self, markings: bool = False) -> None:
         recorder = self._recorder
         with recorder.borrowed(self._program):
-            memory, *functions = (variable.saved_output for variable in self.get_dependencies())
-            given = {
-                f: read(saved).copy() for f, saved in zip(self._functions, functions, strict=True)
-            }
-            load(memory.values() | given | self._constants)
-            passes = recorder.record(self._action)
-            first, *others = self.get_outputs()
-            first.checkpoint = Memory(recorder.memory.values, passes)._ad_create_checkpoint()
-            for output in others:
-                output.checkpoint = output.output._ad_create_checkpoint()
+            memory, *variables = self.get_dependencies()
+            given = dict(zip(self._functions, map(_saved_values, variables), strict=True))
+            recorder.load(memory.saved_output.values() | given | self._constants)
+            self._save(recorder.record(self._action))
 
     def evaluate_adj(self, markings: bool = False) -> None:
         first, *outputs = self.get_outputs()
@@ -184,7 +217,7 @@ class SolveBlock(Block):
         gradients = dict(first.adj_value or {})
         for function, output in zip(self._results, outputs, strict=True):
             if output.adj_value is not None:
-                gradients[function] = read(output.adj_value)
+                gradients[function] = read(output.adj_value).copy()
         memory, *variables = self.get_dependencies()
         marked = {
             function: variable
@@ -196,7 +229,7 @@ class SolveBlock(Block):
         varied = {*marked, *self._recorder.state}
         with self._recorder.borrowed(self._program):
             for values in reversed(first.saved_output.passes):
-                self._program.adjoint(gradients, varied, self._return_to(values))
+                self._program.adjoint(gradients, varied, self._known(values), self._recorder.load)
             for function, variable in marked.items():
                 if function in gradients:
                     variable.add_adj_output(as_function(function, gradients[function], dual=True))
@@ -213,7 +246,7 @@ class SolveBlock(Block):
         first, *outputs = self.get_outputs()
         with self._recorder.borrowed(self._program):
             for values in first.saved_output.passes:
-                self._program.tangent(changes, self._return_to(values))
+                self._program.tangent(changes, self._known(values), self._recorder.load)
             for function, output in zip(self._results, outputs, strict=True):
                 if function in changes:
                     output.add_tlm_output(as_function(function, changes[function]))
@@ -222,11 +255,9 @@ class SolveBlock(Block):
     def evaluate_hessian(self, markings: bool = False) -> None:
         raise NotImplementedError("firefrac has first derivatives only: use a quasi-Newton method.")
 
-    def _return_to(self, values: Pass) -> Values:
+    def _known(self, values: Pass) -> Values:
         known = {old: values.before[new] for new, old in self._program.previous.items()}
-        known |= values.before | values.after
-        load(known)
-        return known
+        return known | values.before | values.after
 
     def _private(self, values: Values) -> Sensitivities:
         return Sensitivities({f: values[f] for f in self._recorder.private if f in values})

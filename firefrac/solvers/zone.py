@@ -8,6 +8,7 @@ so the answer is that of the full problem.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -20,7 +21,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
 from firefrac.errors import ConvergenceError
-from firefrac.solvers.assembly import assembly, fast_paths
+from firefrac.solvers.assembly import Support, assembly, fast_paths
 from firefrac.solvers.derivatives import derive
 from firefrac.solvers.fields import Versions, anywhere, read, terminals, total, writable, write
 from firefrac.solvers.jacobian import Jacobian
@@ -108,12 +109,15 @@ class Zone:
         self._part: _Part | None = None
         self._links: PETSc.Mat | None = None
 
-    def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residual, and what the Jacobian's diagonal has beyond the stiffness's."""
+    def _update_stiffness(self) -> None:
         if self._stiffness.assemble():
             self.base = self._matrix.getDiagonal(self._out).array_r.copy()
             self._predict = Predictor(self._matrix, ROUNDING)
             self._part = None
+
+    def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residual, and what the Jacobian's diagonal has beyond the stiffness's."""
+        self._update_stiffness()
         if self._versions.changed():
             self._force, *extra = self._assembly()
             self._extra = extra[0] if extra else self._zero
@@ -191,8 +195,18 @@ class Zone:
         force, extra = self.evaluate()
         return force[rows], self.base[rows] + extra[rows]
 
-    def diagonal(self) -> np.ndarray:
-        return self.evaluate()[1] + self.base
+    def diagonal(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """The Jacobian's diagonal; given the mask `rows`, it is right only there."""
+        if rows is None:
+            return self.evaluate()[1] + self.base
+        self._update_stiffness()
+        write(self._support.function, rows)
+        self._versions.forget()
+        return sum(self._assembly(self._support())[1:], self.base)
+
+    @cached_property
+    def _support(self) -> Support:
+        return Support(fd.Function(self._field.function_space()))
 
     @property
     def whole(self) -> "_Whole":
@@ -240,13 +254,16 @@ class _Whole:
 
     scale = 1.0
 
-    def __init__(self, evaluate: Callable[[], Any], stiffness: PETSc.Mat, split: int) -> None:
+    def __init__(self, evaluate: Callable[..., Any], stiffness: PETSc.Mat, split: int) -> None:
         self._evaluate, self._stiffness = evaluate, stiffness
         self.matrix = stiffness.duplicate()
         self.splits = [Split(split, 0, stiffness.getLocalSize()[0])]
         self._diagonal = stiffness.createVecLeft()
+        self._state = None
 
-    def update(self) -> None:
-        self._diagonal.array[:] = self._evaluate()
-        self._stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    def update(self, rows: np.ndarray) -> None:
+        self._diagonal.array[:] = self._evaluate(rows)
+        if self._state != self._stiffness.stateGet():
+            self._stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._state = self._stiffness.stateGet()
         self.matrix.setDiagonal(self._diagonal)

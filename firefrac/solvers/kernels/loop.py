@@ -41,15 +41,13 @@ class CellLoop:
     ) -> None:
         mesh = forms[0].ufl_domain()
         self._mesh = mesh
-        self._rows = np.concatenate([cells, np.repeat(cells[-1:], -len(cells) % LANES)])
+        self._cells = cells.astype(IntType)
         self._arguments: list[np.ndarray] = []
         self._tables: dict[Any, int] = {}
         self._widths: dict[int, int] = {}
         read = [[mesh.coordinates, *terminals(form)] for form in forms]
         sources = {f: self._source(f) for f in dict.fromkeys(f for fs in read for f in fs)}
         targets = list(map(self._target, forms, arrays, blocks))
-
-        del self._rows
 
         described = [
             (form.signature(), [sources[f] for f in fs])
@@ -68,18 +66,26 @@ class CellLoop:
         self._function = load(code, "c", FLAGS, ("-lm",), comm=mesh.comm).loop
         self._function.restype = None
 
-    def __call__(self) -> None:
+    def __call__(self, only: np.ndarray | None = None) -> None:
+        """Run over all of the loop's cells, or those of them that the mask `only` marks."""
         for dat in self._exchanged:
             if not dat.halo_valid:
                 dat.data_ro_with_halos  # noqa: B018 (reading it updates the ghost values)
-        self._function(*self._call)
+        if only is None:
+            return self._function(*self._call)
+        rows = np.flatnonzero(only if len(only) == len(self._cells) else only[self._cells])
+        tables = {k: self._arguments[k][_padded(rows)] for k in self._widths}
+        pointers = type(self._call[1])(*self._call[1])
+        for k, table in tables.items():
+            pointers[k] = table.ctypes.data
+        self._function(ctypes.c_long(len(rows)), pointers)
 
     def _argument(self, array: np.ndarray) -> int:
         self._arguments.append(array)
         return len(self._arguments) - 1
 
     def _table(self, table: np.ndarray) -> int:
-        position = self._argument(table[self._rows].astype(IntType, copy=False))
+        position = self._argument(table[_padded(self._cells)].astype(IntType, copy=False))
         self._widths[position] = table.shape[1]
         return position
 
@@ -109,6 +115,10 @@ class CellLoop:
         table = self._node_map(spaces[0]) if blocks is None else self._table(blocks)
         nodes = tuple(int(space.cell_node_map().arity) for space in spaces)
         return Target(self._argument(array), table, nodes, tuple(s.block_size for s in spaces))
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    return np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % LANES)])
 
 
 @cache
