@@ -54,9 +54,13 @@ if mesh.comm.rank == 0:
     )
     print(f"The ledger closes to {abs(history['imbalance']).max() / history['work'][-1]:.0e}.")
     results = ff.load_results(args.output)
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
-    for panel, at in zip(
-        axes, (peak, time[(crack > crack[-1] / 2).argmax()], time[-1]), strict=True
-    ):
-        results.plot_field("damage", time=at, deformed=1, colorbar=panel is axes[-1], axes=panel)
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.2), layout="constrained")
+    halfway = time[(crack > crack[-1] / 2).argmax()]
+    for panel, at in zip(axes, (peak, halfway, time[-1]), strict=True):
+        frame = results.frame(at)
+        x, y = (frame.points[:, :2] + frame["displacement"][:, :2]).T
+        broken = frame["damage"][frame.cells].mean(axis=1) > 0.9  # these span the gap
+        style = {"cmap": "inferno_r", "vmin": 0, "vmax": 1, "edgecolors": "grey", "linewidth": 0.2}
+        panel.tripcolor(x, y, frame.cells, frame["damage"], mask=broken, **style)
+        panel.set(aspect=1, ylim=(0, 0.9), title=f"damage at a stretch of {1 + 0.08 * at:.2f}")
     figure.savefig(args.output / "finite_strain_tearing.png", dpi=90)

@@ -2,7 +2,7 @@
 
 The model is one function that returns an energy density in UFL. The time scheme, the exact energy
 ledger, the fast kernels and the gradient all follow from it. Damage does not weaken the fibres, so
-the crack turns to run between them. All quantities are dimensionless.
+they bridge the crack in the matrix. All quantities are dimensionless.
 """
 
 import argparse
@@ -34,7 +34,7 @@ def reinforced(angle, fibre_modulus):
 
 
 length, h, dt = (0.08, 0.05, 0.1) if args.quick else (0.03, 0.014, 0.025)
-mesh = ff.specimens.notched_plate(1, 1, 0.3, size=0.05, fine=h, refine=[(0.25, 0.42, 1, 0.95)])
+mesh = ff.specimens.notched_plate(1, 1, 0.3, size=0.05, fine=h, band=0.12)
 grips = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=lambda t: 0.015 * t)]
 
 
@@ -45,7 +45,7 @@ def scheme_for(angle):
         viscosity=ff.KelvinVoigt(shear=2e-3),
         density=1.0,
     )
-    return ff.Staggered(ff.Problem(mesh, material, grips), dt=dt)
+    return ff.Staggered(ff.Problem(mesh, material, [*grips, ff.Intact(["bottom", "top"])]), dt=dt)
 
 
 # A parameter in the R space can be a control. Everything between these two calls is taped.
