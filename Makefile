@@ -16,16 +16,19 @@ env:  ## Make .venv; builds Firedrake first if there is none (once, 10 to 15 min
 demo: env  ## Run the rupture and wave demo
 	$(BIN)/python demos/rupture_and_wave.py $(ARGS)
 
-# Ranks that share a core crawl, so tests on one process run side by side first, and then those on
-# several ranks one at a time. Status 5 means that ARGS selected nothing from one of the two groups.
+# Ranks that share a core crawl, so tests on one process run side by side first, then those on two
+# ranks in one MPI job, then the rest one at a time. Status 5: ARGS selected nothing from a group.
 ONE_PROCESS := parallel[1] and not launches_mpi
+TWO_RANKS := parallel[2] and not launches_mpi
+MPIEXEC := OMPI_MCA_rmaps_base_oversubscribe=1 $(BIN)/mpiexec
 PYTEST = $(BIN)/python -m pytest --durations 10 $(ARGS)
 NONE_SELECTED = $(if $(ARGS),[ $$? = 5 ],false)
 
 test: env  ## Run the tests, the MPI ones included
 	@status=0; \
 	$(PYTEST) -m "$(ONE_PROCESS)" -n $(JOBS) --dist worksteal || $(NONE_SELECTED) || status=1; \
-	$(PYTEST) -m "not ($(ONE_PROCESS))" || $(NONE_SELECTED) || status=1; \
+	$(MPIEXEC) -n 2 $(PYTEST) -m "$(TWO_RANKS)" || $(NONE_SELECTED) || status=1; \
+	$(PYTEST) -m "not ($(ONE_PROCESS) or $(TWO_RANKS))" || $(NONE_SELECTED) || status=1; \
 	exit $$status
 
 lint: env  ## Check style, types and the direction of imports

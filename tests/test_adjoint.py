@@ -29,7 +29,7 @@ from pyadjoint import annotate_tape, get_working_tape, set_working_tape
 
 import firefrac as ff
 
-KINDS = ["modulus", "length", "toughness field", "support", "traction", "initial damage", "density",
+KINDS = ["modulus", "length", "toughness field", "support", "body force", "initial damage", "density",
          "initial velocity field"]  # fmt: skip
 
 
@@ -42,7 +42,7 @@ def model(name, mark_steps=False):
     points = mesh.coordinates.dat.data_ro
     toughness.dat.data[:] = 1e-3 * (1 + 0.1 * points[:, 0] * points[:, 1])
     velocity.dat.data[:, 1] = 0.02 * np.sin(np.pi * points[:, 0])
-    E, length, pull, load, seed, density = (scalar(mesh, v) for v in (1, 0.15, 1, 1e-3, 0.2, 1))
+    E, length, pull, load, seed, density = (scalar(mesh, v) for v in (1, 0.15, 1, 5e-3, 0.2, 1))
     controls = [E, length, toughness, pull, load, seed, density, velocity]
 
     def forward(E, length, toughness, pull, load, seed, density, velocity):

@@ -48,6 +48,18 @@ def test_the_3d_demo_in_parallel(shared_tmp_path, monkeypatch):
     assert fracture[-1] > fracture[0]
 
 
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    page = (ROOT / "docs" / "tutorial.md").read_text()
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), variables)
+    slow, fast = variables["slow"], variables["fast"]
+    assert np.count_nonzero(np.diff(slow["jump"])) == 1
+    assert fast["fracture"][-1] > 2.7 * 5
+    assert 0 < variables["state"].time < 1e-5
+    assert (tmp_path / "stress.png").exists()
+
+
 def test_the_readme_example_is_short():
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert 5 < len(example.splitlines()) <= 20

@@ -149,6 +149,9 @@ MISTAKES = {
     "small elastic strain": lambda: ff.Material(NEO, plasticity=FLOW),
     "current configuration": lambda: ff.Material(SOLID, ff.AT1(1, 1, configuration="current")),
     "no closed form in plane stress": lambda: problem(material=ff.Material(NEO), plane="stress"),
+    "not frame-indifferent": lambda: problem(
+        material=ff.Material(ff.Hyperelastic(lambda F, d: ufl.tr(F) ** 2))
+    ),
     "degree=2": lambda: problem(material=ff.Material(NEO, second_gradient=ff.SecondGradient(1))),
     "has no density": lambda: ff.Staggered(problem(material=ff.Material(SOLID)), dt=1),
     "Kelvin-Voigt.*Staggered": lambda: ff.Explicit(problem(material=brittle())),

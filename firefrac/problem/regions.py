@@ -10,11 +10,12 @@ import ufl
 from ufl.domain import extract_domains
 
 from firefrac.errors import InputError
+from firefrac.materials.finite import Hyperelastic
 from firefrac.materials.material import Material
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Range, map_parameters, parameters
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import lifted, uniform_value
+from firefrac.problem.expressions import lifted, sample, uniform_value
 from firefrac.problem.places import locate
 
 
@@ -96,6 +97,8 @@ def _region(
             f"{material!r:.60} is not an ff.Material, nor a dict from regions to them."
         )
     model = Model(map_parameters(material, lifted), grid.dimension, plane)
+    if isinstance(model.elasticity, Hyperelastic):
+        _require_frame_indifference(model.elasticity, grid.dimension)
     cells = np.ones(grid.mesh.cell_set.size, dtype=bool)
     if where is None:
         return Region("", model, grid, "everywhere", cells, thickness)
@@ -107,6 +110,21 @@ def _region(
     inside = np.concatenate([grid.mesh.cell_subset(tag).indices for tag in tags])
     cells = np.isin(np.arange(len(cells)), inside)
     return Region(f"Region {where!r}: ", model, grid, tags, cells, thickness)
+
+
+def _require_frame_indifference(elasticity: Hyperelastic, n: int) -> None:
+    F = np.array([[1.2, 0.1, -0.2], [0.3, 0.9, 0.15], [-0.1, 0.25, 1.1]])[:n, :n]
+    rotation = np.linalg.qr(F.T)[0]
+    rotation *= np.array([np.linalg.det(rotation)] + [1] * (n - 1))
+    plain, turned = (
+        sample(elasticity.function(ufl.as_matrix(G.tolist()), ufl.as_ufl(0.3)), {})
+        for G in (F, rotation @ F)
+    )
+    if abs(plain - turned) > 1e-8 * abs(plain):
+        raise InputError(
+            f"The Hyperelastic energy is not frame-indifferent: a rotation takes it from "
+            f"{plain:.6g} to {turned:.6g}. Write it in terms of FᵀF and det F."
+        )
 
 
 def _check_together(models: Sequence[Model], grid: Discretisation) -> None:

@@ -87,8 +87,9 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
     if _mass_dominates(problem, dt):
         # A few iterations at a time do not mind a slight asymmetry.
         first = jacobi() | {"ksp_max_it": 500}
-        if is_large(problem) and not mechanics.linear:
-            tolerance = {"ksp_rtol": 1e-2, REFRESH: 0.05}
+        if is_large(problem):  # well conditioned, so the error is as small as the residual
+            tolerance["snes_rtol"] = 1e-8
+            tolerance |= {} if mechanics.linear else {"ksp_rtol": 1e-2, REFRESH: 0.05}
     elif _can_factorise(problem, size):
         # An old factorisation stays as the preconditioner while it serves.
         factor = _cholesky(problem) if mechanics.symmetric else _lu(problem)
@@ -96,8 +97,6 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
         first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
     else:
         first = multigrid(krylov) | {REBUILD: 200}
-    if is_large(problem):
-        tolerance["snes_rtol"] = 1e-8
     patience = {} if dt is None else {"snes_max_it": 20}  # a shorter step is the cheaper remedy
     return merge(first, tolerance, patience), merge(_robust(problem, size), patience)
 

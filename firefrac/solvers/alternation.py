@@ -64,6 +64,9 @@ class Alternation(Stage):
         for _ in range(self._max_iterations):
             free.solve(INNER_REDUCTION)
             if self._violation() <= self._tolerance:
+                # Derivatives read the active set off the values, so settle what belongs at a bound.
+                x = bounded.projected()
+                system.assign(np.where((x == lower) | (x == upper), x, system.values()))
                 free.solve()
                 if self._violation() <= self._tolerance:
                     return bounded.refresh()
@@ -77,7 +80,7 @@ class Alternation(Stage):
         )
 
     def _violation(self) -> float:
-        worst = self._bounded.violation().max(initial=0.0)
+        worst = np.abs(self._bounded.projected() - self._bounded.system.values()).max(initial=0.0)
         return self._bounded.system.comm.allreduce(worst, MPI.MAX)
 
     def refresh(self) -> None:

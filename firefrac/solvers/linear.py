@@ -90,6 +90,7 @@ class FreeSolver:
             }
             exact: dict[str, Any] = {
                 "ksp_rtol": TOLERANCE,
+                "ksp_max_it": 2000,
                 "ksp_converged_maxits": None,
                 REBUILD: None,
             }

@@ -118,14 +118,14 @@ class BoundedSolve(Stage):
         solution[self.system.fixed_rows] = x[self.system.fixed_rows]  # scaling rounds them
         self.system.assign(solution)
 
-    def violation(self) -> np.ndarray:
-        """How far one projected Jacobi step would move each entry of a bounded solve."""
+    def projected(self) -> np.ndarray:
+        """Where one projected Jacobi step would take the entries of a bounded solve."""
         if self._zone is not None:
             force, diagonal = self._zone.evaluate()[0], self._zone.diagonal()
         else:
             force, diagonal = np.concatenate(self.system.forces()), self._scaled.diagonal
         x = self.system.values()
-        return np.abs(np.clip(x - force / np.maximum(diagonal, 1e-300), *self.bounds()) - x)
+        return np.clip(x - force / np.maximum(diagonal, 1e-300), *self.bounds())
 
     def refresh(self) -> None:
         if len(self.outputs) > len(self.stored):

@@ -152,9 +152,12 @@ class _Saved(CheckpointBase):
 
     def __init__(self, like: fd.Function, values: np.ndarray) -> None:
         self._like, self.values = like, values
+        self._function: fd.Function | None = None
 
     def restore(self) -> fd.Function:
-        return as_function(self._like, self.values)
+        if self._function is None:  # blocks ask more than once, and rely on getting the same one
+            self._function = as_function(self._like, self.values)
+        return self._function
 
 
 def _saved_values(variable: Any) -> np.ndarray:
