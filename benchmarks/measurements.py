@@ -11,6 +11,7 @@ import json
 import resource
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import baseline
@@ -49,17 +50,20 @@ def resident_memory() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e9
 
 
-def faster(make: Callable[[dict], baseline.Body], state: object) -> tuple[str, baseline.Body]:
-    """The baseline with the linear solver that does better from a `state` with a growing crack."""
-    times = {}
-    for name, linear in {"CG": baseline.CG, "CHOLMOD": baseline.CHOLESKY}.items():
-        trial = make(linear)
-        trial.take_up(state)
-        trial.step()  # compiles
-        times[name] = (timed(trial.step, 3), linear)
-    name = min(times, key=lambda key: times[key][0])
-    print("Three steps of the baseline:", {key: f"{t:.3f} s" for key, (t, _) in times.items()})
-    return name, make(times[name][1])
+def faster(
+    make: Callable[[dict], baseline.Body], scheme: ff.Explicit, times: list[float]
+) -> tuple[str, baseline.Body]:
+    """The baseline with the linear solver that does better from the scheme's states at `times`."""
+    solvers = {"CG": baseline.CG, "CHOLMOD": baseline.CHOLESKY}
+    trials, spent = {name: make(solvers[name]) for name in solvers}, dict.fromkeys(solvers, 0.0)
+    for until in times:
+        *_, state = scheme.steps(until)
+        for name, trial in trials.items():
+            trial.take_up(state)
+            timed(trial.step, 2)  # compiles, and settles
+            spent[name] += timed(trial.step, 3)
+    name = "CHOLMOD" if spent["CHOLMOD"] < 0.85 * spent["CG"] else "CG"  # less would be noise
+    return name, make(solvers[name])
 
 
 def race(scheme: ff.Staggered, plain: baseline.Body, steps: int, solver: str) -> dict:
@@ -88,18 +92,27 @@ def race(scheme: ff.Staggered, plain: baseline.Body, steps: int, solver: str) ->
 def branching(name: str, crack: str) -> dict:
     mesh, dt = cases.branching_mesh(), STEP[name]
     problem = cases.branching(mesh, crack)
-    *_, halfway = ff.Explicit(problem).steps(cases.BRANCHING_END / 2)
-    solver, plain = faster(lambda linear: getattr(baseline, name)(mesh, crack, dt, linear), halfway)
+    pilot = ff.Explicit(problem)
+    make = partial(getattr(baseline, name), mesh, crack, dt)
+    solver, plain = faster(make, pilot, [8e-6, 40e-6])
     warm_up = getattr(ff, name)(problem, dt=dt)
-    warm_up.state.displacement.assign(halfway.displacement)
+    warm_up.state.displacement.assign(pilot.state.displacement)
     warm_up.step()  # compiles
-    return race(getattr(ff, name)(problem, dt=dt), plain, round(cases.BRANCHING_END / dt), solver)
+    steps = round(cases.BRANCHING_END / dt)
+    result = race(getattr(ff, name)(problem, dt=dt), plain, steps, solver)
+    if abs(result["fracture difference"]) > 0.03:  # is it the quadrature?
+        gauss = getattr(ff, name)(
+            ff.Problem(mesh, problem.material, problem.conditions, quadrature=2), dt=dt
+        )
+        timed(gauss.step, steps)
+        result["with Gauss"] = gauss.record()["fracture"] / plain.fracture_energy() - 1
+    return result
 
 
 def tension() -> dict:
     mesh = cases.tension_mesh()
-    *_, loaded = ff.QuasiStatic(cases.tension(mesh), dt=1e-3).steps(4e-3)
-    solver, plain = faster(lambda cg: baseline.QuasiStatic(mesh, baseline.CHOLESKY, cg), loaded)
+    pilot = ff.QuasiStatic(cases.tension(mesh), dt=1e-3)
+    solver, plain = faster(partial(baseline.QuasiStatic, mesh, baseline.CHOLESKY), pilot, [4e-3])
     scheme = ff.QuasiStatic(cases.tension(mesh), dt=cases.TENSION_STEP)
     return race(scheme, plain, cases.TENSION_STEPS, f"CHOLMOD, {solver}")
 

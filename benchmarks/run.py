@@ -33,6 +33,8 @@ def _race(label: str, target: float, r: dict) -> Row:
         f"fracture energy {r['fracture difference']:+.1%}, "
         f"imbalance {r['imbalance']:.0e}"
     )
+    if "with Gauss" in r:
+        text += f"; fracture energy {r['with Gauss']:+.1%} with the baseline's quadrature"
     return label, text, f"≥ {target} times", theirs / ours >= target
 
 
@@ -49,39 +51,34 @@ def quasistatic() -> Iterator[Row]:
     yield _race("Quasi-static notched tension", 6, measure("tension"))
 
 
-def sizes() -> Iterator[Row]:
+def _growth(name: str, dimension: int, cells: tuple[int, int], steps: int) -> tuple[Row, dict]:
+    small, large = (measure("block", name, dimension, n, steps) for n in cells)
+    factor = large["unknowns"] / small["unknowns"]
+    time, memory = (large[key] / small[key] * 10 / factor for key in ("step", "memory"))
+    text = (
+        f"{time:.1f} times the time, {memory:.1f} times the memory: "
+        f"{small['step'] * 1e3:.3g} to {large['step'] * 1e3:.0f} ms a step, "
+        f"{small['unknowns']} to {large['unknowns']} unknowns"
+    )
+    label = f"Ten times the unknowns, {name}, {dimension}D"
+    return (label, text, "≤ 13, ≤ 11", time <= 13 and memory <= 11), large
+
+
+def plates() -> Iterator[Row]:
     for name in SCHEMES:
-        for dimension, cells, steps in ((2, (173, 549), 20), (3, (31, 69), 5)):
-            small, large = (measure("block", name, dimension, n, steps) for n in cells)
-            factor = large["unknowns"] / small["unknowns"]
-            time, memory = (large[key] / small[key] * 10 / factor for key in ("step", "memory"))
-            text = (
-                f"{time:.1f} times the time, {memory:.1f} times the memory: "
-                f"{small['step'] * 1e3:.3g} to {large['step'] * 1e3:.0f} ms a step, "
-                f"{small['unknowns']} to {large['unknowns']} unknowns"
-            )
-            yield (
-                f"Ten times the unknowns, {name}, {dimension}D",
-                text,
-                "≤ 13, ≤ 11",
-                time <= 13 and memory <= 11,
-            )
-            if dimension == 2:
-                gain = large["step"] / measure("block", name, 2, cells[1], steps, ranks=2)["step"]
-                yield (
-                    f"Two ranks, {name}",
-                    f"{gain:.2f} times, {large['nodes']} nodes",
-                    "≥ 1.7 times",
-                    gain >= 1.7,
-                )
-            else:
-                limit = 4 if name == "Explicit" else 8
-                yield (
-                    f"A million unknowns in 3D, {name}",
-                    f"{large['memory']:.1f} GB",
-                    f"≤ {limit} GB",
-                    large["memory"] <= limit,
-                )
+        row, large = _growth(name, 2, (173, 549), 20)
+        yield row
+        gain = large["step"] / measure("block", name, 2, 549, 20, ranks=2)["step"]
+        text = f"{gain:.2f} times, {large['nodes']} nodes"
+        yield f"Two ranks, {name}", text, "≥ 1.7 times", gain >= 1.7
+
+
+def cubes() -> Iterator[Row]:
+    for name, limit in zip(SCHEMES, (4, 8), strict=True):
+        row, large = _growth(name, 3, (31, 69), 5)
+        yield row
+        label, memory = f"A million unknowns in 3D, {name}", large["memory"]
+        yield label, f"{memory:.1f} GB", f"≤ {limit} GB", memory <= limit
 
 
 def endurance() -> Iterator[Row]:
@@ -106,7 +103,7 @@ def start() -> Iterator[Row]:
 
 
 def adjoint() -> Iterator[Row]:
-    for name, steps in (("Explicit", 800), ("Staggered", 640)):
+    for name, steps in (("Explicit", 2000), ("Staggered", 640)):
         r = measure("adjoint", name, steps)
         yield f"Taping, {name}", f"{r['taping'] - 1:+.0%}", "≤ +50%", r["taping"] <= 1.5
         yield f"Reverse sweep, {name}", f"{r['reverse']:.2f} forward runs", "≤ 2", r["reverse"] <= 2
@@ -133,7 +130,7 @@ def profile() -> Iterator[Row]:
 
 GROUPS = {
     f.__name__: f
-    for f in (explicit, staggered, quasistatic, sizes, endurance, start, adjoint, profile)
+    for f in (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint, profile)
 }
 
 

@@ -29,8 +29,8 @@ from pyadjoint import annotate_tape, get_working_tape, set_working_tape
 
 import firefrac as ff
 
-KINDS = ["modulus", "length", "toughness field", "support", "body force", "initial damage", "density",
-         "initial velocity field"]  # fmt: skip
+KINDS = ["modulus", "length", "toughness field", "support", "body force", "initial damage",
+         "density", "initial velocity field"]  # fmt: skip
 
 
 def model(name, mark_steps=False):

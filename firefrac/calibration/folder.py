@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from firefrac.calibration.experiment import Values
 from firefrac.calibration.fit import Fit
@@ -78,7 +78,7 @@ class Folder:
         for name, centres in self._centres.items():
             old, matches = saved[f"centres of {name}"], False
             if old.shape == centres.shape:
-                gaps, order = KDTree(old).query(centres)
+                gaps, order = scipy.spatial.KDTree(old).query(centres)
                 matches = gaps.max() <= 1e-9 * np.abs(centres).max()
             if not matches:
                 raise InputError(f"In {self.path}, {name} has another mesh or space. {remedy}")

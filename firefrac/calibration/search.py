@@ -6,7 +6,7 @@ Every rank runs the same optimiser on the same numbers.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from firefrac.calibration.objective import Objective, Trial
 from firefrac.errors import ConvergenceError, InputError
@@ -83,7 +83,7 @@ class Search:
         def jacobian(_: np.ndarray) -> np.ndarray:
             return objective.jacobian(self._latest)
 
-        result = optimize.least_squares(
+        result = scipy.optimize.least_squares(
             residuals,
             start,
             jacobian,
@@ -132,12 +132,12 @@ class Search:
             if has_settled():
                 raise StopIteration
 
-        result = optimize.minimize(
+        result = scipy.optimize.minimize(
             value_and_gradient,
             start,
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(objective.lower, objective.upper),
+            bounds=scipy.optimize.Bounds(objective.lower, objective.upper),
             callback=after_iteration,
             options={"ftol": 0, "gtol": 1e-12, "maxcor": 30, "maxls": 8},
         )

@@ -12,7 +12,6 @@ from FIAT import create_quadrature, ufc_simplex
 from firedrake.petsc import PETSc
 from firedrake.utils import IntType
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from firefrac.errors import InputError
 from firefrac.problem.discretisation import Discretisation, gauss
@@ -66,7 +65,7 @@ def _weights(
     centres = cells.mean(axis=1)
     radii = np.linalg.norm(cells - centres[:, None], axis=2).max(axis=1)
     reach = min(horizon + 2 * radii.max(), 2 * np.linalg.norm(np.ptp(cells, axis=(0, 1))))
-    everyone, mine = KDTree(centres), KDTree(centres[first : first + count])
+    everyone, mine = map(scipy.spatial.KDTree, (centres, centres[first : first + count]))
     _require_memory(grid, int(mine.count_neighbors(everyone, reach)))
 
     pairs = mine.sparse_distance_matrix(everyone, reach, output_type="ndarray")

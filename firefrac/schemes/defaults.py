@@ -93,7 +93,7 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
     elif _can_factorise(problem, size):
         # An old factorisation stays as the preconditioner while it serves.
         factor = _cholesky(problem) if mechanics.symmetric else _lu(problem)
-        lagged = {REBUILD: 20, "ksp_max_it": 12, "ksp_converged_maxits": True}
+        lagged = {REBUILD: 12, "ksp_max_it": 12, "ksp_converged_maxits": True}
         first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
     else:
         first = multigrid(krylov) | {REBUILD: 200}

@@ -4,7 +4,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from scipy.linalg import eigvalsh_tridiagonal
 
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
@@ -82,7 +81,7 @@ class StabilityLimit:
             beside.append(np.sqrt(total(comm, vector @ vector)[0]))
             if beside[-1] <= 1e-8 * max(diagonal):
                 break
-        return eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1]
+        return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))[-1]
 
     def _noise(self) -> np.ndarray:
         """A rough vector that depends neither on the units nor on the number of ranks."""

@@ -13,8 +13,9 @@ from firefrac.solvers.fields import Field, Values, total
 from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.stages import Stage
 
-#: How far the inner solves reduce their residuals while the outer iteration is still moving.
-INNER_REDUCTION = 1e-3
+#: How far the inner solves reduce their residuals while the outer iteration is still moving, and
+#: the over-relaxation. Extrapolating to a tolerance below `LOOSE` needs the careful pair.
+CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
 
 
 class Alternation(Stage):
@@ -38,6 +39,7 @@ class Alternation(Stage):
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._coupled_first = coupled_first
+        self._reduction, self._relaxation = CAREFUL if tolerance < LOOSE else BOLD
         self.stored = [*free.stored, *bounded.stored]
         self.outputs = [*free.outputs, *bounded.outputs]
         inputs = dict.fromkeys([*free.inputs, *bounded.inputs])
@@ -52,7 +54,7 @@ class Alternation(Stage):
         self._free.guess()
         if self._coupled_first:
             # Moving supports strain the cells beside them in the guess, which would damage those.
-            self._free.solve(INNER_REDUCTION)
+            self._free.solve(self._reduction)
             with suppress(ConvergenceError):
                 return self._coupled.solve()
         self._alternate()
@@ -60,9 +62,9 @@ class Alternation(Stage):
     def _alternate(self) -> None:
         free, bounded, system = self._free, self._bounded, self._bounded.system
         lower, upper = bounded.bounds()
-        mixer = Anderson(system.comm)
+        mixer = Anderson(system.comm, self._relaxation)
         for _ in range(self._max_iterations):
-            free.solve(INNER_REDUCTION)
+            free.solve(self._reduction)
             if self._violation() <= self._tolerance:
                 # Derivatives read the active set off the values, so settle what belongs at a bound.
                 x = bounded.projected()
@@ -71,7 +73,7 @@ class Alternation(Stage):
                 if self._violation() <= self._tolerance:
                     return bounded.refresh()
             x = system.values().copy()
-            bounded.solve(INNER_REDUCTION)
+            bounded.solve(self._reduction)
             system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
             bounded.counts.alternations += 1
         raise ConvergenceError(
@@ -102,12 +104,11 @@ class Anderson:
     """
 
     DEPTH = 6
-    RELAXATION = 1.6
     #: Plain steps that must shrink in a row before extrapolation resumes.
     PATIENCE = 3
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
+    def __init__(self, comm: Any, relaxation: float) -> None:
+        self._comm, self._relaxation = comm, relaxation
         self._images: list[np.ndarray] = []
         self._steps: list[np.ndarray] = []
         self._size = np.inf
@@ -127,7 +128,7 @@ class Anderson:
                 return guess
             del self._images[:-1], self._steps[:-1]
         first = self._wait == 0 and len(self._steps) == 1
-        return x + (1.0 if first else self.RELAXATION) * step
+        return x + (1.0 if first else self._relaxation) * step
 
     def _extrapolate(self) -> np.ndarray:
         steps, images = np.diff(self._steps, axis=0), np.diff(self._images, axis=0)

@@ -56,7 +56,7 @@ def is_immutable(field: Field) -> bool:
 
 
 def accumulate(values: Values, field: Field, addition: np.ndarray, keep: bool = False) -> None:
-    """Add to an entry in place. A new entry is a copy, unless the caller lets it `keep` the array."""
+    """Add to an entry in place. A new entry is a copy, unless it may `keep` the array."""
     if field in values:
         values[field] += addition
     else:

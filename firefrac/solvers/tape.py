@@ -66,7 +66,7 @@ class Recorder:
         self.public, self.private, self.comm = list(public), list(private), comm
         self.state = [*public, *private]
         self.memory = Memory(lambda: self.snapshot(self.private))
-        self._copies: dict[Field, tuple[np.ndarray, int | None]] = {}
+        self._copies: dict[Field, _Copy] = {}
         self._passes: list[Pass] | None = None
         self._last: Callable[[], Any] = lambda: None
 
@@ -106,31 +106,17 @@ class Recorder:
 
     def snapshot(self, fields: Iterable[Field]) -> Values:
         """Copies of the fields' values; the same array as last time where nothing has changed."""
-        values = {}
-        for field in fields:
-            copy = self._current(field)
-            if copy is None:
-                live, copy = read(field), self._copies.get(field, (None, None))[0]
-                # A few entries usually show a change, at a small part of the cost.
-                parts = (slice(None, None, 101), slice(None))
-                if copy is None or not all((live[p] == copy[p]).all() for p in parts):
-                    copy = live.copy()
-                self._copies[field] = (copy, _version(field))
-            values[field] = copy
-        return values
+        return {field: self._copy_of(field).take() for field in fields}
 
     def load(self, values: Values) -> None:
         for field, array in values.items():
-            if self._current(field) is array:
-                field.dat.halo_valid = False  # other ranks may have to write
-            else:
-                write(field, array)
-                self._copies[field] = (array, _version(field))
+            self._copy_of(field).put(array)
 
-    def _current(self, field: Field) -> np.ndarray | None:
-        """The copy of a distributed Function, if nothing has written to it since."""
-        copy, version = self._copies.get(field, (None, None))
-        return copy if version is not None and version == field.dat.dat_version else None
+    def _copy_of(self, field: Field) -> "_Copy":
+        try:
+            return self._copies[field]
+        except KeyError:
+            return self._copies.setdefault(field, _Copy(field))
 
     @contextmanager
     def borrowed(self, program: Program) -> Iterator[None]:
@@ -143,12 +129,37 @@ class Recorder:
             self.load(live)
 
 
-def _version(field: Field) -> int | None:
-    return None if is_uniform(field) else field.dat.dat_version
+class _Copy:
+    """The latest copy of one field's values."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._live, self._small = field, read(field), is_uniform(field)
+        self._values, self._version = self._live.copy(), -1
+
+    def take(self) -> np.ndarray:
+        live = self._live
+        if self._small:
+            return live.copy()
+        if (version := self._field.dat.dat_version) != self._version:
+            # A few entries usually show a change, at a small part of the cost.
+            if (live[::101] != self._values[::101]).any() or (live != self._values).any():
+                self._values = live.copy()
+            self._version = version
+        return self._values
+
+    def put(self, values: np.ndarray) -> None:
+        if self._small:
+            if self._live.tobytes() != values.tobytes():
+                write(self._field, values)
+        elif values is self._values and self._field.dat.dat_version == self._version:
+            self._field.dat.halo_valid = False  # other ranks may have to write
+        else:
+            write(self._field, values)
+            self._values, self._version = values, self._field.dat.dat_version
 
 
 class _Saved(CheckpointBase):
-    """A checkpoint that shares the array of a pass, and makes a Function only if one is asked for."""
+    """A checkpoint that shares the array of a pass, and makes a Function only on request."""
 
     def __init__(self, like: fd.Function, values: np.ndarray) -> None:
         self._like, self.values = like, values
