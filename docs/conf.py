@@ -1,6 +1,8 @@
 """Sphinx settings. The gallery is written from the demos each time the manual is built."""
 
 import ast
+import re
+import sys
 from pathlib import Path
 
 project = "firefrac"
@@ -12,7 +14,22 @@ default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 
+del sys.argv[1:]  # or PETSc, which the API pages start, takes them for its own
+
 HERE = Path(__file__).parent
+
+
+def escape_formulas(*arguments: object) -> None:
+    """Docstrings use bars as norms, and set code right beside symbols."""
+    lines: list[str] = arguments[-1]  # type: ignore[assignment]
+    code = r"(?<![`:])`[^`]+`(?!`)"
+    for k, line in enumerate(lines):
+        line = re.sub(code, lambda match: match[0] + "\0", line.replace("|", r"\|"))
+        lines[k] = re.sub(r"\0(?=[^\s.,;:)'])", r"\\ ", line).replace("\0", "")
+
+
+def setup(app) -> None:
+    app.connect("autodoc-process-docstring", escape_formulas)
 
 
 def write_gallery() -> None:
