@@ -37,11 +37,6 @@ if WORLD.size == 1:
             os.unsetenv(name)
 
 
-def pytest_configure():
-    if WORLD.rank > 0:  # one report is enough; failures go to the standard error
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
-
-
 def pytest_runtest_makereport(item, call):
     """End all ranks when a test fails on one, since the others may wait in a collective."""
     failed = call.excinfo is not None and not call.excinfo.errisinstance(pytest.skip.Exception)
