@@ -18,6 +18,7 @@ from tqdm import tqdm
 from firefrac.errors import ConvergenceError, InputError
 from firefrac.io import checkpoints
 from firefrac.io.clock import CHECKPOINT, ROWS, STOP, Clock, deliver
+from firefrac.io.files import check_destination
 from firefrac.io.history import History
 from firefrac.io.output import Output
 from firefrac.parallel import Ranks
@@ -260,12 +261,7 @@ def _check_probes(probes: Mapping[str, Probe]) -> None:
 
 
 def _check_output(output: object, overwrite: bool, resume: bool, frames: int) -> None:
-    if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
-        raise InputError(f"`output` must be the name of a folder, not {output!r}.")
-    if resume and output is None:
-        raise InputError("`resume=True` needs the `output` folder of the run to continue.")
-    if resume and overwrite:
-        raise InputError("`resume` continues a result and `overwrite` replaces it. Choose one.")
+    check_destination(output, overwrite, resume, "run")
     if not isinstance(frames, Integral) or frames < 1:
         raise InputError(f"`frames` must be a whole number of at least 1, not {frames!r}.")
 

@@ -20,6 +20,7 @@ from firefrac.calibration.search import Search
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import Unknown
 from firefrac.errors import InputError
+from firefrac.io.files import check_destination
 from firefrac.parallel import Ranks
 
 
@@ -173,12 +174,7 @@ def _check_problem(experiments: Sequence[Experiment], parameters: Mapping[str, U
 def _check_settings(
     output: object, overwrite: bool, resume: bool, max_runs: int, tolerance: float
 ) -> None:
-    if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
-        raise InputError(f"`output` must be the name of a folder, not {output!r}.")
-    if resume and output is None:
-        raise InputError("`resume=True` needs the `output` folder of the calibration to continue.")
-    if resume and overwrite:
-        raise InputError("`resume` continues a result and `overwrite` replaces it. Choose one.")
+    check_destination(output, overwrite, resume, "calibration")
     if not isinstance(max_runs, Integral) or max_runs < 1:
         raise InputError(f"`max_runs` must be a whole number of at least 1, not {max_runs!r}.")
     if not isinstance(tolerance, Real) or not 1e-9 <= tolerance < 1:

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from firefrac.errors import InputError
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -24,3 +26,13 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def check_destination(output: object, overwrite: bool, resume: bool, job: str) -> None:
+    """Refuse settings for a `job`'s output folder that contradict each other."""
+    if output is not None and not (isinstance(output, str | os.PathLike) and os.fspath(output)):
+        raise InputError(f"`output` must be the name of a folder, not {output!r}.")
+    if resume and output is None:
+        raise InputError(f"`resume=True` needs the `output` folder of the {job} to continue.")
+    if resume and overwrite:
+        raise InputError("`resume` continues a result and `overwrite` replaces it. Choose one.")

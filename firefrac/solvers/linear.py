@@ -41,7 +41,7 @@ class FreeSolver:
             return solution
         equations.update(rows=~held)
 
-        # Supports already have unit rows, and keeping them keeps the blocks that multigrid needs.
+        # Supports' rows are already diagonal, and keeping them keeps multigrid's blocks.
         at_bound = held & ~self._fixed
         self._rows = np.flatnonzero(~at_bound) if anywhere(comm, at_bound.any()) else None
         rows = slice(None) if self._rows is None else self._rows
