@@ -17,7 +17,7 @@ from firefrac.calibration import (
     Unknown,
     calibrate,
 )
-from firefrac.errors import ConvergenceError, InputError
+from firefrac.errors import ConvergenceError, InputError, ResultWarning
 from firefrac.io.curves import Curve, read_curve
 from firefrac.io.history import History
 from firefrac.io.meshes import read_mesh
@@ -61,8 +61,8 @@ __all__ = [
     "Hyperelastic", "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "MeasuredCurve",
     "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean", "NonlocalGradient",
     "Opening", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem", "QuasiStatic",
-    "Reaction", "SecondGradient", "Spectral", "Staggered", "StoredEnergy", "Tikhonov",
-    "TotalVariation", "Traction", "Unknown", "Velocity", "VolDev", "calibrate", "direct",
-    "fieldsplit", "jacobi", "load_results", "merge", "multigrid", "read_curve", "read_mesh", "run",
-    "specimens",
+    "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered", "StoredEnergy",
+    "Tikhonov", "TotalVariation", "Traction", "Unknown", "Velocity", "VolDev", "calibrate",
+    "direct", "fieldsplit", "jacobi", "load_results", "merge", "multigrid", "read_curve",
+    "read_mesh", "run", "specimens",
 ]  # fmt: skip

@@ -1,4 +1,6 @@
-"""The errors that firefrac raises, always on every rank."""
+"""The errors that firefrac raises and the warning that it gives, always on every rank."""
+
+from collections.abc import Sequence
 
 
 class InputError(ValueError):
@@ -7,3 +9,31 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """A solve or a step failed. The last good state is kept."""
+
+
+class ResultWarning(UserWarning):
+    """A run has ended, but should not be believed. The message has the place, time and remedy."""
+
+    def __init__(
+        self,
+        message: str = "",
+        *,
+        kind: str = "",
+        time: float | None = None,
+        place: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(message)
+        #: Which check gave it, such as ``"crushing"``.
+        self.kind = kind
+        #: The time at which it was noticed.
+        self.time = time
+        #: A point of the undeformed body, or None if no point is to blame.
+        self.place = None if place is None else tuple(map(float, place))
+
+
+class Collapse(ConvergenceError):
+    """Without inertia, the body has no equilibrium under its loads."""
+
+    def __init__(self, message: str = "", place: Sequence[float] | None = None) -> None:
+        super().__init__(message)
+        self.place = place

@@ -15,9 +15,10 @@ import numpy as np
 from pyadjoint import stop_annotating
 from tqdm import tqdm
 
-from firefrac.errors import ConvergenceError, InputError
+from firefrac.errors import Collapse, ConvergenceError, InputError
 from firefrac.io import checkpoints
 from firefrac.io.clock import CHECKPOINT, ROWS, STOP, Clock, deliver
+from firefrac.io.description import Description
 from firefrac.io.files import check_destination
 from firefrac.io.history import History
 from firefrac.io.output import Output
@@ -55,6 +56,9 @@ def run(
         wall_time: Seconds after which to save and return early, with ``history.stopped`` set.
         progress: Print the problem's report and a progress bar.
 
+    Warns:
+        ResultWarning: The run should not be believed. ``history.warnings`` keeps each.
+
     Raises:
         ConvergenceError: A step failed. The last good state is saved first, and the error's
             ``history`` attribute holds the rows up to it.
@@ -74,20 +78,23 @@ def run(
     _check_number("wall_time", wall_time, lowest=0, finite=False)
     clock = Clock(checkpoint_every, wall_time)
 
-    with ExitStack() as stack:
+    received = 0
+    with scheme.inspector.waiting(), ExitStack() as stack:
         ranks = stack.enter_context(Ranks(scheme.problem.mesh.comm))
         loop = _Loop(scheme, float(until), dict(probes), ranks, clock, frames, progress)
+        ranks.together(scheme.begin)
         if output is None:
-            loop.start(None)
+            loop.start()
             loop.advance()
-            return loop.history
-
-        folder = Output(Path(output).expanduser(), scheme, ranks)
-        stack.enter_context(closing(folder))
-        stack.enter_context(clock)
-        loop.start(folder.claim(overwrite, resume))
-        loop.advance_with(folder, deformed)
-        received = ranks.largest(clock.signal)
+        else:
+            description = Description(scheme.problem, probes)
+            folder = Output(Path(output).expanduser(), scheme, description, ranks)
+            stack.enter_context(closing(folder))
+            stack.enter_context(clock)
+            checkpoint = folder.claim(overwrite, resume)
+            loop.start(checkpoint and (checkpoint, description))
+            loop.advance_with(folder, deformed)
+            received = ranks.largest(clock.signal)
     if received:
         deliver(received)
     return loop.history
@@ -103,9 +110,8 @@ class _Loop:
     frames: int
     progress: bool
 
-    def start(self, checkpoint: checkpoints.Checkpoint | None) -> None:
+    def start(self, saved: tuple[checkpoints.Checkpoint, Description] | None = None) -> None:
         """Make the first row, or take state and history from a checkpoint. No file changes."""
-        self.ranks.together(self.scheme.begin)
         with stop_annotating():
             own = self.ranks.together(self.scheme.record)
             if taken := [name for name in self.probes if name in own]:
@@ -113,23 +119,24 @@ class _Loop:
                     f"The history has a column {taken[0]!r} already. Rename the probe."
                 )
             self.history = History([*own, *self.probes])
-            if checkpoint is None:
+            if saved is None:
                 _check_number("until", self.until, lowest=self.scheme.state.time)
                 self._record()
             else:
-                self._resume(checkpoint)
+                self._resume(*saved)
+            self.history.warnings = self.scheme.inspector.warnings
             if self.progress:
                 report = self.ranks.together(self.scheme.problem.report)
                 self._say(report)
 
-    def _resume(self, checkpoint: checkpoints.Checkpoint) -> None:
+    def _resume(self, checkpoint: checkpoints.Checkpoint, description: Description) -> None:
         time, columns = checkpoint.manifest["time"], checkpoint.manifest["columns"]
         if self.until < time:
             raise InputError(
                 f"The run in {checkpoint.folder.parents[1]} has already reached t = {time:g}. "
                 "Give a later `until`, or read its results with `load_results`."
             )
-        saved = checkpoints.read(checkpoint, self.scheme)
+        saved = checkpoints.read(checkpoint, self.scheme, description)
         if changed := sorted(set(columns) ^ set(self.history)):
             raise InputError(
                 f"This run and the one in {checkpoint.folder.parents[1]} differ in the columns "
@@ -137,6 +144,7 @@ class _Loop:
             )
         self.history = self.ranks.together(checkpoint.history)
         checkpoints.restore(checkpoint, self.scheme, saved)
+        self.scheme.inspector.recall(self.history.warnings)
         if self.progress:
             self._say(f"Resuming at t = {time:g}, after {self.history.rows - 1} steps.")
 
@@ -150,6 +158,12 @@ class _Loop:
             row[name] = self.ranks.together(_measure, name, probe, self.scheme.state)
         self.history.append(row)
         self.time = row["time"]
+        self.history.warnings = self.scheme.inspector.warnings
+
+    def _look(self, final: bool) -> None:
+        """Bring the warnings up to date, as before the state is saved."""
+        self.scheme.inspector.look(self.scheme.state.time, final)
+        self.history.warnings = self.scheme.inspector.warnings
 
     def advance(self, after_step: Callable[[int], None] = lambda due: None) -> None:
         """Take steps up to the final time, or until something says stop."""
@@ -157,7 +171,7 @@ class _Loop:
         start = self.history["time"][0]
         self.time = state.time
         if state.time >= self.until:
-            return
+            return self._look(final=True)
         steps: Iterator[Any] = self.scheme.steps(self.until)
         with self._bar(state.time - start, self.until - start) as bar:
             try:
@@ -165,6 +179,8 @@ class _Loop:
                     with stop_annotating():
                         self._record()
                         due = ranks.largest(self.clock.due())
+                        if due >= CHECKPOINT:
+                            self._look(final=False)
                         after_step(due)
                     if not bar.disable:
                         bar.postfix = f"t = {state.time:.4g}, step {self.history.rows - 1}"
@@ -173,8 +189,13 @@ class _Loop:
                         name = signal.Signals(due - STOP).name if due > STOP else "wall time"
                         self.history.stopped = name
                         return
+            except Collapse as error:
+                self.history.stopped = "collapse"
+                self.scheme.inspector.collapsed(error, state.time)
+                self._look(final=True)
             except ConvergenceError as error:
                 self.history.stopped = "failed step"
+                self._look(final=False)
                 error.history = self.history  # type: ignore[attr-defined]
                 raise
 
@@ -212,7 +233,7 @@ class _Loop:
         def finish() -> None:
             with stop_annotating():
                 output.finish(list(self.probes), deformed)
-            if self.history.stopped:
+            if self.history.stopped not in (None, "collapse"):
                 self._say(
                     f"Stopped at t = {state.time:g} ({self.history.stopped}). The state is saved "
                     f"in {output.folder}; run again with resume=True to continue."

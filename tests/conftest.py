@@ -1,6 +1,7 @@
 """Set-up shared by all tests: MPI that can be started from inside pytest, and folders."""
 
 import os
+import signal
 import subprocess
 import sys
 import traceback
@@ -24,6 +25,9 @@ for name, value in {
     "OMPI_MCA_btl": "self,vader",
 }.items():
     os.environ.setdefault(name, value)
+
+# A shell starts a background job with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 from mpi4py import MPI  # noqa: E402
 

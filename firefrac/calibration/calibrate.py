@@ -15,11 +15,13 @@ from pyadjoint import no_annotations
 from firefrac.calibration.experiment import Experiment
 from firefrac.calibration.fit import Fit
 from firefrac.calibration.folder import Folder
+from firefrac.calibration.misfits import Comparison
 from firefrac.calibration.objective import Objective, Trial
 from firefrac.calibration.search import Search
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import Unknown
-from firefrac.errors import InputError
+from firefrac.checks.inspector import give_warning
+from firefrac.errors import InputError, ResultWarning
 from firefrac.io.files import check_destination
 from firefrac.parallel import Ranks
 
@@ -48,6 +50,10 @@ def calibrate(
         tolerance: The relative change at which to stop: that of the parameters in one step, or,
             if there is a field, that of the objective in five.
         progress: Print a line for each run, and the result.
+
+    Warns:
+        ResultWarning: The misfit is far above the noise, or a run at the fitted values should not
+            be believed. ``fit.warnings`` keeps each.
 
     Raises:
         ConvergenceError: A model fails at the starting values. Later failures shorten the step.
@@ -82,6 +88,8 @@ def calibrate(
         if folder:
             folder.finish(fit)
         say(fit)
+    for warning in fit.warnings:
+        give_warning(warning, experiments[0].mesh.comm)
     for comparison in fit.comparisons:
         if comparison.unreached:
             warnings.warn(
@@ -147,7 +155,23 @@ def _result(
         history=np.array(history),
         comparisons=best.comparisons,
         _comm=comm,
+        warnings=[*_far_off(best.comparisons), *objective.doubts(best)],
     )
+
+
+def _far_off(comparisons: Sequence[Comparison]) -> list[ResultWarning]:
+    misses = [
+        f"{c.data.name or f'measurement {k}'} by {c.misfit:.3g} times its "
+        + ("stated error" if c.data.error is not None else "assumed error of 1%")
+        for k, c in enumerate(comparisons, start=1)
+        if c.is_far_off
+    ]
+    message = (
+        f"The model does not fit the data: the misfit is far above the noise. It misses "
+        f"{', and '.join(misses)}, so the fitted values and their errors mean little. Check the "
+        "model, the units, the signs and the bounds, or try another start."
+    )
+    return [ResultWarning(message, kind="misfit")] if misses else []
 
 
 def _check_problem(experiments: Sequence[Experiment], parameters: Mapping[str, Unknown]) -> None:

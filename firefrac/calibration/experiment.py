@@ -14,7 +14,7 @@ from pyadjoint import Control, Tape, continue_annotation, set_working_tape, stop
 from firefrac.calibration.measurements import Measurement
 from firefrac.calibration.misfits import Comparison, misfit_for
 from firefrac.calibration.unknowns import Variable
-from firefrac.errors import ConvergenceError, InputError
+from firefrac.errors import ConvergenceError, InputError, ResultWarning
 from firefrac.schemes.explicit import Explicit
 from firefrac.schemes.scheme import Scheme
 from firefrac.solvers.fields import read, write
@@ -111,9 +111,10 @@ class Simulation:
             for misfit in self._misfits:
                 misfit.start(scheme.state, until)
                 misfit.observe(scheme.state)
-            for state in scheme.steps(until):
-                for misfit in self._misfits:
-                    misfit.observe(state)
+            with scheme.inspector.waiting(give=False):  # these values are only a trial
+                for state in scheme.steps(until):
+                    for misfit in self._misfits:
+                        misfit.observe(state)
         used = {v for block in self._tape.get_blocks() for v in block.get_dependencies()}
         if unused := [name for name, c in controls.items() if c.block_variable not in used]:
             raise InputError(
@@ -121,6 +122,20 @@ class Simulation:
                 "receives on to the material or condition as it is, without float() or Constant()."
             )
         self._controls, self._limit = controls, self._stability_limit()
+
+    def doubts(self, values: Values) -> list[ResultWarning]:
+        """The warnings of a new run at some values. A replay has none, as nothing looks at it."""
+        functions = {k: v.function(self._mesh, values[k]) for k, v in self.variables.items()}
+        with stop_annotating():
+            try:
+                scheme = self._experiment.model(self._mesh, **functions)
+                with scheme.inspector.waiting(give=False):
+                    for _ in scheme.steps(self._experiment.until):
+                        pass
+            except (ConvergenceError, InputError) as error:
+                message = f"A new run at the fitted values fails: {error}"
+                return [ResultWarning(message, kind="failed run")]
+        return scheme.inspector.warnings
 
     def _stability_limit(self) -> float:
         return self._scheme.stability_limit if isinstance(self._scheme, Explicit) else math.inf

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from firefrac.calibration.misfits import Comparison
+from firefrac.errors import ResultWarning
 from firefrac.parallel import Ranks
 
 #: The report remarks on correlations from this size on.
@@ -36,6 +37,8 @@ class Fit:
     #: For each measurement, in order: its `data`, the `simulated` values and the `residuals`.
     comparisons: list[Comparison] = field(repr=False)
     _comm: Any = field(repr=False)
+    #: The reasons not to believe the fit: a misfit far above the noise, and those of its runs.
+    warnings: list[ResultWarning] = field(default_factory=list, repr=False, kw_only=True)
 
     @property
     def misfit(self) -> float:
@@ -60,7 +63,7 @@ class Fit:
                 value = self.correlations[first, second]
                 remark = ": the data fix mainly a combination of the two" * (abs(value) >= STRONG)
                 lines.append(f"  correlation of {first} and {second}: {value:+.3f}{remark}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the fit against the data, and any plane field. Collective; returns the figure."""

@@ -118,6 +118,7 @@ class Folder:
             },
             "undetermined": fit.undetermined,
             "at_bounds": fit.at_bounds,
+            "warnings": [str(warning) for warning in fit.warnings],
             "history": [_finite(value) for value in fit.history],
         }
         with replacing(self.path / SUMMARY) as temporary:

@@ -19,6 +19,8 @@ from firefrac.solvers.tape import as_function
 
 #: How far data may lie beyond the simulated range without remark, as a share of that range.
 MARGIN = 0.02
+#: A misfit is far above the noise from this many errors on, if those are stated and if not.
+FAR_OFF = {True: 3.0, False: 5.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,15 @@ class Comparison:
     residuals: np.ndarray
     #: For a curve, x and y at every step. For a field, an array like its `values`.
     simulated: np.ndarray
+
+    @property
+    def misfit(self) -> float:
+        """The root mean square of the residuals."""
+        return float(np.sqrt(np.mean(self.residuals**2)))
+
+    @property
+    def is_far_off(self) -> bool:
+        return self.misfit > FAR_OFF[self.data.error is not None]
 
     @property
     def unreached(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from firefrac.calibration.experiment import Experiment, Simulation, Values
 from firefrac.calibration.misfits import Comparison
 from firefrac.calibration.unknowns import Unknown, Variable
-from firefrac.errors import InputError
+from firefrac.errors import InputError, ResultWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,10 @@ class Objective:
             ]
             self._jacobian = trial, np.column_stack(columns)
         return self._jacobian[1].copy()
+
+    def doubts(self, trial: Trial) -> list[ResultWarning]:
+        """The reasons not to believe the experiments' runs at some values."""
+        return [w for simulation in self._simulations for w in simulation.doubts(trial.values)]
 
     def _return_to(self, trial: Trial) -> None:
         if self._taped is not trial:

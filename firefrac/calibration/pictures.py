@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField
 from firefrac.calibration.misfits import Comparison
@@ -43,21 +44,27 @@ def _curve(data: MeasuredCurve, simulated: np.ndarray, axes: Any) -> None:
         axes.vlines(x, y - errors, y + errors, color="0.85")
     axes.plot(x, y, ".", color="0.35", markersize=3, label="measured")
     axes.plot(*simulated, color="C3", label="fitted")
-    axes.set(xlabel=_label(data.against), ylabel=data.name or _label(data.probe))
+    axes.set(xlabel=_label(data.against), ylabel=_label(data.name or data.probe))
     axes.legend()
 
 
 def _label(probe: Any) -> str:
-    if isinstance(probe, str):
-        return probe
-    return getattr(probe, "__name__", type(probe).__name__).replace("<lambda>", "probe")
+    """A name, with its dollar signs as they are unless Matplotlib can set it as a formula."""
+    if not isinstance(probe, str):
+        return getattr(probe, "__name__", type(probe).__name__).replace("<lambda>", "probe")
+    try:
+        for line in probe.split("\n") if "$" in probe else ():
+            MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return probe.replace("$", r"\$")
+    return probe
 
 
 def _parity(name: str, pairs: list[tuple[np.ndarray, np.ndarray]], axes: Any) -> None:
     measured, fitted = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
     axes.plot(measured, fitted, ".", color="0.35", markersize=2)
     axes.axline((np.nanmean(fitted),) * 2, slope=1, color="C3", linewidth=1)
-    axes.set(xlabel=f"measured {name}", ylabel=f"fitted {name}")
+    axes.set(xlabel=f"measured {_label(name)}", ylabel=f"fitted {_label(name)}")
     axes.locator_params(nbins=5)
 
 

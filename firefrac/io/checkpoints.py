@@ -1,7 +1,8 @@
 """Checkpoints: folders that hold the whole state of a run, and that appear whole or not at all.
 
 Each holds the fields in a Firedrake checkpoint file, the history, and a manifest with the format
-version, the scalar state, a description of the model and a checksum of the other two files.
+version, the scalar state, the warnings, a description of the model and a checksum of the other two
+files. Entries may be added to the manifest within a version, so a reader takes those it finds.
 """
 
 import json
@@ -10,6 +11,8 @@ import os
 import shutil
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,9 +22,10 @@ import numpy as np
 from mpi4py import MPI
 
 from firefrac.errors import InputError
-from firefrac.io import transfer
+from firefrac.io import migrations, transfer
+from firefrac.io.description import Description, differing
 from firefrac.io.files import sync
-from firefrac.io.history import History
+from firefrac.io.history import History, warning_records, warnings_from
 from firefrac.parallel import Ranks
 
 FORMAT_VERSION = 1
@@ -38,7 +42,9 @@ class Checkpoint:
     manifest: dict[str, Any]
 
     def history(self) -> History:
-        return History(self.manifest["columns"], np.load(self.folder / _HISTORY).ravel())
+        history = History(self.manifest["columns"], np.load(self.folder / _HISTORY).ravel())
+        history.warnings = warnings_from(self.manifest.get("warnings", []))
+        return history
 
 
 def listed(parent: Path) -> list[Path]:
@@ -54,26 +60,30 @@ def remove(parent: Path, folders: list[Path]) -> None:
     shutil.rmtree(parent / _PARTIAL, ignore_errors=True)
 
 
-def save(parent: Path, scheme: Any, history: History, frames: int, ranks: Ranks) -> None:
-    """Add a checkpoint. Only when it is whole are all but the previous one removed."""
+def save(parent: Path, scheme: Any, history: History, more: dict[str, Any], ranks: Ranks) -> None:
+    """Add a checkpoint, with `more` in its manifest.
+
+    Only when it is whole are all but the previous one removed.
+    """
     mesh = scheme.problem.mesh
     functions, numbers = scheme.snapshot()
     stored = {key: f if transfer.is_nodal(f) else transfer.pack(f) for key, f in functions.items()}
     manifest = {
         "format_version": FORMAT_VERSION,
         "time": float(scheme.state.time),
-        "frames": frames,
         "mesh": mesh.name,
         "fields": {key: _describe(function) for key, function in functions.items()},
         "nodal": [key for key, function in functions.items() if transfer.is_nodal(function)],
         "numbers": numbers,
         "model": scheme.fingerprint(),
         "columns": list(history),
+        "warnings": warning_records(history),
+        **more,
     }
     partial = parent / _PARTIAL
 
     def write_fields() -> None:
-        with fd.CheckpointFile(str(partial / _FIELDS), "w", comm=mesh.comm) as file:
+        with _fields_file(partial, "w", mesh.comm) as file:
             file.save_mesh(mesh)
             for key, function in stored.items():
                 file.save_function(function, name=key)
@@ -95,6 +105,16 @@ def save(parent: Path, scheme: Any, history: History, frames: int, ranks: Ranks)
     finally:
         if ranks.is_root:
             remove(parent, [])
+
+
+@contextmanager
+def _fields_file(folder: Path, mode: str, comm: MPI.Comm) -> Iterator[fd.CheckpointFile]:
+    """PETSc takes ${x} in a path for a variable, so such a file is opened from its folder."""
+    hidden = "${" in str(folder)
+    with chdir(folder) if hidden else nullcontext():
+        file = fd.CheckpointFile(_FIELDS if hidden else str(folder / _FIELDS), mode, comm=comm)
+    with file:
+        yield file
 
 
 def _size_bound(mesh: Any, functions: list[fd.Function]) -> int:
@@ -155,7 +175,7 @@ def newest(parent: Path) -> Checkpoint:
 
 
 def _load(checkpoint: Checkpoint, names: list[str], comm: MPI.Comm) -> tuple[Any, dict]:
-    with fd.CheckpointFile(str(checkpoint.folder / _FIELDS), "r", comm=comm) as file:
+    with _fields_file(checkpoint.folder, "r", comm) as file:
         mesh = file.load_mesh(checkpoint.manifest["mesh"])
         return mesh, {name: file.load_function(mesh, name) for name in names}
 
@@ -167,30 +187,21 @@ def load_functions(parent: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
     return _load(checkpoint, checkpoint.manifest["nodal"], comm)[1]
 
 
-def read(checkpoint: Checkpoint, scheme: Any) -> dict[str, np.ndarray]:
+def read(checkpoint: Checkpoint, scheme: Any, description: Description) -> dict[str, np.ndarray]:
     """The saved values at the nodes of a scheme's fields. Another mesh or model is refused."""
     manifest, mesh = checkpoint.manifest, scheme.problem.mesh
     functions, _ = scheme.snapshot()
     saved_mesh, saved = _load(checkpoint, list(manifest["fields"]), mesh.comm)
     _compare_meshes(checkpoint, saved_mesh, mesh)
-    fields = {key: _describe(function) for key, function in functions.items()}
-    differences = _differences(manifest["model"], scheme.fingerprint())
-    if differences := differences or _differences(manifest["fields"], fields):
-        raise InputError(
-            f"{checkpoint.folder} was written by another model: {'; '.join(differences)}. "
-            f"Resume with the original model. {_START_AGAIN}"
-        )
+    _compare_models(checkpoint, scheme, description)
 
     values = {}
     for key, function in functions.items():
         space = function.function_space()
-        if transfer.is_nodal(function):
-            table = (
-                transfer.node_keys(saved[key].function_space()),
-                transfer.node_values(saved[key]),
-            )
+        if key == "plastic" and manifest["fields"].get(key) != _describe(function):
+            table = migrations.inelastic_state(manifest, saved.get(key), saved_mesh, scheme.problem)
         else:
-            table = transfer.unpack(saved[key], space.block_size)
+            table = transfer.table(saved[key], key in manifest["nodal"], space.block_size)
         found = transfer.look_up(mesh.comm, *table, transfer.node_keys(space))
         if found is None:
             raise InputError(
@@ -207,6 +218,22 @@ def restore(checkpoint: Checkpoint, scheme: Any, values: dict[str, np.ndarray]) 
     for key, function in scheme.snapshot()[0].items():
         function.dat.data_wo[...] = values[key].reshape(function.dat.data_ro.shape)
     scheme.restore(checkpoint.manifest["numbers"])
+
+
+def _compare_models(checkpoint: Checkpoint, scheme: Any, description: Description) -> None:
+    manifest = checkpoint.manifest
+    then, now = manifest["fields"], {k: _describe(f) for k, f in scheme.snapshot()[0].items()}
+    if "description" not in manifest:  # the inelastic state may need a migration
+        then, now = ({k: v for k, v in fields.items() if k != "plastic"} for fields in (then, now))
+    differences = _differences(manifest["model"], scheme.fingerprint()) or _differences(then, now)
+    if not differences and "description" in manifest:
+        names = differing(manifest["description"], description(manifest["time"]))
+        differences = [f"it differs in {', '.join(names)}"] if names else []
+    if differences:
+        raise InputError(
+            f"{checkpoint.folder} was written by another model: {'; '.join(differences)}. "
+            f"Resume with the original model. {_START_AGAIN}"
+        )
 
 
 def _compare_meshes(checkpoint: Checkpoint, saved: Any, mesh: Any) -> None:

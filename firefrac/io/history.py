@@ -1,15 +1,17 @@
-"""The table of numbers that a run produces, and its CSV file."""
+"""The table of numbers that a run produces, its warnings, and their files."""
 
 import csv
 import io
+import json
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, ResultWarning
 
 #: A spreadsheet runs such a cell as a formula, unless an apostrophe comes first. Names that already
 #: have apostrophes there get one more, so that reading can always take one away.
@@ -27,6 +29,8 @@ class History(Mapping[str, np.ndarray]):
         self._values = array("d", values)
         #: Why the run ended before its final time, such as ``"wall time"``; None if it did not.
         self.stopped: str | None = None
+        #: The reasons not to believe the run, each a :class:`ResultWarning`.
+        self.warnings: list[ResultWarning] = []
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
@@ -90,4 +94,30 @@ def read_history(path: Path) -> History:
         raise InputError(
             f"{path} cannot be read as the history of a run: {error}. Name a folder that `run` "
             "wrote; `read_curve` reads other tables."
+        ) from error
+
+
+def warning_records(history: History) -> list[dict[str, Any]]:
+    """The warnings as JSON holds them."""
+    return [
+        {"kind": w.kind, "time": w.time, "place": w.place, "message": str(w)}
+        for w in history.warnings
+    ]
+
+
+def warnings_from(records: Iterable[Mapping[str, Any]]) -> list[ResultWarning]:
+    return [
+        ResultWarning(r["message"], kind=r["kind"], time=r["time"], place=r["place"])
+        for r in records
+    ]
+
+
+def read_warnings(path: Path) -> list[ResultWarning]:
+    """A run without warnings has no such file."""
+    try:
+        return warnings_from(json.loads(path.read_bytes())) if path.exists() else []
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} cannot be read as the warnings of a run: {error}. Resume the run to write it "
+            "again, or remove it."
         ) from error

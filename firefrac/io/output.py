@@ -1,6 +1,7 @@
 """The output folder of a run: what is in it, and how it is started, continued and completed."""
 
 import fcntl
+import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,9 +10,10 @@ from typing import Any
 
 from firefrac.errors import InputError
 from firefrac.io import checkpoints, series
+from firefrac.io.description import Description
 from firefrac.io.files import replacing
-from firefrac.io.history import History, csv_text
-from firefrac.io.results import CHECKPOINTS, HISTORY, INDEX, Results, save_figure
+from firefrac.io.history import History, csv_text, warning_records
+from firefrac.io.results import CHECKPOINTS, HISTORY, INDEX, WARNINGS, Results, save_figure
 from firefrac.parallel import Ranks
 
 _PICTURES = ("crack.png", "ledger.png", "probes.png")
@@ -24,12 +26,13 @@ class Output:
     on resuming the other files are cut back to it.
     """
 
-    def __init__(self, folder: Path, scheme: Any, ranks: Ranks) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, scheme: Any, description: Description, ranks: Ranks) -> None:
+        self.folder, self._description = folder, description
         self._scheme, self._ranks = scheme, ranks
         self._lock: int | None = None
         self._checkpoint: checkpoints.Checkpoint | None = None
         self._rows_written = self._rows_saved = 0
+        self._warnings: list[dict[str, Any]] | None = None
 
     def close(self) -> None:
         if self._lock is not None:
@@ -93,6 +96,17 @@ class Output:
     def _write_history(self) -> None:
         with replacing(self.folder / HISTORY) as temporary:
             temporary.write_bytes(csv_text(self._history).encode(errors="backslashreplace"))
+        self._write_warnings()
+
+    def _write_warnings(self) -> None:
+        if (records := warning_records(self._history)) == self._warnings:
+            return
+        if records:
+            with replacing(self.folder / WARNINGS) as temporary:
+                temporary.write_text(json.dumps(records, indent=1, ensure_ascii=False), "utf-8")
+        else:
+            (self.folder / WARNINGS).unlink(missing_ok=True)
+        self._warnings = records
 
     def write_rows(self) -> None:
         with self._writing():
@@ -102,6 +116,7 @@ class Output:
     def _append_rows(self) -> None:
         with open(self.folder / HISTORY, "a") as file:
             file.write(csv_text(self._history, self._rows_written))
+        self._write_warnings()
 
     def rescue_rows(self) -> None:
         """Keep the rows of a run that has failed, if possible. This one is not collective."""
@@ -120,9 +135,9 @@ class Output:
                 self._save(self._series.count)
 
     def _save(self, frames: int) -> None:
-        checkpoints.save(
-            self.folder / CHECKPOINTS, self._scheme, self._history, frames, self._ranks
-        )
+        parent, scheme = self.folder / CHECKPOINTS, self._scheme
+        more = {"frames": frames, "description": self._description(scheme.state.time)}
+        checkpoints.save(parent, scheme, self._history, more, self._ranks)
         self._rows_saved = self._history.rows
 
     def finish(self, probes: Sequence[str], deformed: float) -> None:
@@ -138,13 +153,16 @@ class Output:
         return float(Results(self.folder, self._history).times[-1])
 
     def _draw(self, probes: Sequence[str], deformed: float) -> None:
+        from firefrac.io.plots import mark_warnings, panels_figure
+
         results = Results(self.folder, self._history)
         crack, ledger, curves = (self.folder / name for name in _PICTURES)
-        results.plot_field("damage", deformed=deformed, path=crack)
+        figure = results.plot_field("damage", deformed=deformed)
+        if self._history.warnings:
+            mark_warnings(figure.axes[0], results.frame(), deformed, self._history.warnings)
+        save_figure(figure, crack)
         results.plot_ledger(path=ledger)
         if probes:
-            from firefrac.io.plots import panels_figure
-
             save_figure(panels_figure(self._history, probes), curves)
 
     @contextmanager

@@ -1,5 +1,6 @@
 """Pictures of frames and histories. They need no screen and leave pyplot's state alone."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, ResultWarning
 from firefrac.io.frames import Frame
 from firefrac.io.history import History
 
@@ -22,6 +23,8 @@ _FACES = {
 }
 #: In 3D, the cells with a mean damage above this are drawn as the crack.
 _CRACKED = 0.5
+#: Colours that stand out from those of the damage.
+_MARKS = ("tab:blue", "tab:green", "tab:cyan", "tab:gray")
 
 
 def scalar(frame: Frame, name: str, component: str | None) -> np.ndarray:
@@ -76,6 +79,26 @@ def draw_field(
         _draw_solid(axes, frame, points, values, scale, see_through=name == "damage")
     label = name.replace("_", " ") + (f" {component}" if component else "")
     axes.set_title(f"{label} at t = {frame.time:.4g}")
+
+
+def mark_warnings(
+    axes: Any, frame: Frame, deformed: float, warnings: Sequence[ResultWarning]
+) -> None:
+    """Ring the place of each warning, and name them all below the picture."""
+    style = {"markersize": 18, "markerfacecolor": "none", "markeredgewidth": 2, "clip_on": False}
+    handles = []
+    for warning, colour in zip(warnings, itertools.cycle(_MARKS), strict=False):
+        point = np.empty((frame.points.shape[1], 0))
+        if warning.place is not None:
+            nearest = np.linalg.norm(frame.points - warning.place, axis=1).argmin()
+            point = (warning.place + deformed * frame["displacement"][nearest])[:, None]
+        marker = "" if warning.place is None else "o"
+        label = f"warning: {warning.kind}, t = {warning.time:.4g}"
+        handles += axes.plot(
+            *point, marker=marker, linestyle="", color=colour, label=label, zorder=9, **style
+        )
+    if handles:
+        axes.figure.legend(handles=handles, loc="outside lower center", markerscale=0.5)
 
 
 def _draw_solid(

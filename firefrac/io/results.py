@@ -11,9 +11,10 @@ from firefrac.errors import InputError
 from firefrac.io.checkpoints import load_functions
 from firefrac.io.files import replacing
 from firefrac.io.frames import Frame, read_frame, read_index
-from firefrac.io.history import History, read_history
+from firefrac.io.history import History, read_history, read_warnings
 
 HISTORY, INDEX, CHECKPOINTS = "history.csv", "fields.pvd", "checkpoints"
+WARNINGS = "warnings.json"
 PathLike = str | os.PathLike[str]
 
 
@@ -148,4 +149,6 @@ def load_results(folder: PathLike) -> Results:
     folder = Path(folder).expanduser()
     if not (folder / HISTORY).is_file():
         raise InputError(f"There is no {HISTORY} in {folder}. Name the `output` folder of a run.")
-    return Results(folder, read_history(folder / HISTORY))
+    history = read_history(folder / HISTORY)
+    history.warnings = read_warnings(folder / WARNINGS)
+    return Results(folder, history)

@@ -55,19 +55,26 @@ def pack(function: fd.Function) -> fd.Function:
     # Cells share a point on their boundary, so some points of an owned cell may be ghosts.
     shared = fd.Function(_vectors(space, owned.shape[1]))
     shared.dat.data_wo[...] = owned
-    table, points = shared.dat.data_ro_with_halos, space.cell_node_map().values
-    width = points.shape[1] * table.shape[1]
+    rows, points = shared.dat.data_ro_with_halos, space.cell_node_map().values
+    width = points.shape[1] * rows.shape[1]
     cellwise = fd.VectorFunctionSpace(space.mesh(), "DG", 0, dim=width)
     packed = fd.Function(cellwise)
-    packed.dat.data[cellwise.cell_node_map().values[:, 0]] = table[points].reshape(-1, width)
+    packed.dat.data[cellwise.cell_node_map().values[:, 0]] = rows[points].reshape(-1, width)
     return packed
 
 
 def unpack(packed: fd.Function, value_size: int) -> tuple[np.ndarray, np.ndarray]:
     """The keys and the values that `pack` stored."""
     width = 2 * packed.function_space().mesh().geometric_dimension
-    table = packed.dat.data_ro.reshape(-1, width + value_size)
-    return table[:, :width], table[:, width:]
+    rows = packed.dat.data_ro.reshape(-1, width + value_size)
+    return rows[:, :width], rows[:, width:]
+
+
+def table(saved: fd.Function, nodal: bool, value_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The keys and the values of a field, which is packed unless it is `nodal`."""
+    if nodal:
+        return node_keys(saved.function_space()), node_values(saved)
+    return unpack(saved, value_size)
 
 
 def look_up(

@@ -1,6 +1,7 @@
 """Viscosity, plasticity, and the resistance to damage and to healing."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import ufl
 
@@ -84,19 +85,23 @@ class Past:
 
 @dataclass(frozen=True)
 class ModeMixity(Checked):
-    """A threshold that goes from `opening` to `shear` with the deviator's share of the strain.
+    """A threshold that is `opening` in expansion, `shear` in shear, and higher in compression.
 
-    The share is |dev e|²/(|dev e|² + |sph⁺e|²), in the dimension of the mesh.
+    It is (`opening` |sph⁺e|² + `shear` |dev e|² + c |sph⁻e|²)/(|sph⁺e|² + |dev e|²), with c the
+    larger of the two, in the dimension of the mesh. Pure compression gets a million times c.
     """
 
     opening: Parameter = non_negative()
     shear: Parameter = non_negative()
+    #: It gets the strain that drives the damage. The last step's may be of another mode, or zero.
+    present: ClassVar[bool] = True
 
     def __call__(self, past: Past) -> Expr:
-        deviator = tensors.deviator_square(past.strain)
-        stretch = tensors.signed_squares(tensors.trace(past.strain))[0] / tensors.size(past.strain)
-        share = deviator / (deviator + stretch + tensors.TINY)
-        return self.opening + (self.shear - self.opening) * share
+        deviator, n = tensors.deviator_square(past.strain), tensors.size(past.strain)
+        stretch, squeeze = (x / n for x in tensors.signed_squares(tensors.trace(past.strain)))
+        highest = ufl.max_value(self.opening, self.shear)
+        excess = (self.shear - self.opening) * deviator + highest * squeeze
+        return self.opening + excess / (deviator + stretch + 1e-6 * squeeze + tensors.TINY)
 
 
 @dataclass(frozen=True)

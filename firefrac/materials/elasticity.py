@@ -21,7 +21,7 @@ class Weakening:
     damage: Expr
     #: `factor()` is the crack's degradation; `factor(g)` is the function g with the same residual.
     factor: Callable[..., Expr]
-    split: Callable[..., Any] | None
+    split: Any
 
 
 class Elasticity(Checked):
@@ -49,6 +49,8 @@ class Elasticity(Checked):
     def energy(self, strain: Expr, plane: str | None, weakening: Weakening) -> Expr:
         if weakening.split is None:
             return weakening.factor() * self.linear_energy(strain, plane)
+        if plane == "stress" and getattr(weakening.split, "embedded", None):
+            return weakening.split.plane_stress(strain, self, weakening.factor)
         active, passive = weakening.split(strain, self, plane)
         if isinstance(active, Sequence):
             return sum(weakening.factor(g) * energy for energy, g in active) + passive

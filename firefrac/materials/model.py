@@ -1,32 +1,50 @@
 """A material in plane strain, plane stress or 3D, as the energy densities that schemes use."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import ufl
 
-from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
-from firefrac.materials.elasticity import Weakening
+from firefrac.materials.dissipation import KelvinVoigt, Past
+from firefrac.materials.elasticity import Isotropic, Weakening
 from firefrac.materials.finite import right_cauchy_green
 from firefrac.materials.material import Material
-from firefrac.materials.parameters import Expr, is_zero
-from firefrac.materials.splits import is_embedded
+from firefrac.materials.parameters import Expr, is_function, is_zero
+from firefrac.materials.splits import is_embedded, require_plane_stress
 
 
 class Model:
-    """Strains here have `size` rows: 3 if plastic flow leaves the plane, else the dimension."""
+    """Strains here have `size` rows: the dimension, or 3 where their zz entry has a history.
+
+    The inelastic state is one vector, `plastic`. It starts with the plastic strain's components in
+    `plastic_basis`. If the model `lags`, its last entry is the lag ζ, by which viscosity keeps the
+    thickness of a plane-stress body from the one at which the elastic σ_zz vanishes. In plane
+    stress, ζ is what a strain's zz entry holds.
+    """
 
     def __init__(self, material: Material, dimension: int, plane: str | None) -> None:
         material.elasticity.check(dimension, plane)
-        if plane == "stress" and getattr(material.split, "embedded", None):
-            raise InputError("Only plane strain can be embedded in 3D. Leave out `embedded`.")
+        if plane == "stress":
+            require_plane_stress(material.split)
         self.material, self.dimension, self.plane = material, dimension, plane
-        self.elasticity, self.crack = material.elasticity, material.crack
+        self.elasticity: Any = material.elasticity
+        self.crack = material.crack
         self._embedded = is_embedded(material.split, plane)
-        self.size = 3 if material.plasticity and self._embedded else dimension
-        #: The plastic strain is stored as its components in this basis.
+        self.lags = plane == "stress" and _has_own_viscosities(material)
+        self.size = 3 if self.lags or (material.plasticity and self._embedded) else dimension
+        rows = 3 if plane == "stress" else self.size
         self.plastic_basis = (
-            tensors.deviator_basis(self.size, dimension == 2) if material.plasticity else []
+            tensors.deviator_basis(rows, dimension == 2) if material.plasticity else []
         )
+        #: What each component of the plastic strain takes from the elastic strain.
+        self.flow_directions = [
+            tensors.resized(tensors.resized(b, 2), self.size) if plane == "stress" else b
+            for b in self.plastic_basis
+        ]
+        #: What the lag adds to it.
+        self.lag_direction = tensors.symmetric(3, lambda i, j: float(i == j == 2))
 
     def strain(self, gradient: Expr) -> Expr:
         return tensors.resized(self.elasticity.strain(gradient), self.size)
@@ -34,14 +52,23 @@ class Model:
     def strain_change(self, gradient: Expr, direction: Expr) -> Expr:
         return tensors.resized(self.elasticity.strain_change(gradient, direction), self.size)
 
-    def plastic_strain(self, components: Expr) -> Expr:
-        basis = self.plastic_basis
-        return tensors.symmetric(
-            self.size, lambda i, j: sum(components[k] * b[i, j] for k, b in enumerate(basis))
-        )
+    def flow(self, plastic: Expr) -> Expr:
+        """The entries of the inelastic state that are plastic strain."""
+        count = len(self.plastic_basis)
+        return plastic if len(plastic) == count else ufl.as_vector([*plastic][:count])
+
+    def plastic_strain(self, plastic: Expr) -> Expr:
+        return _combined(plastic, self.plastic_basis, tensors.size(self.plastic_basis[0]))
+
+    def inelastic_strain(self, plastic: Expr) -> Expr:
+        strain = _combined(plastic, self.flow_directions, self.size)
+        if not self.lags:
+            return strain
+        lag = plastic[len(plastic) - 1]
+        return tensors.symmetric(3, lambda i, j: -lag if i == j == 2 else strain[i, j])
 
     def elastic_strain(self, displacement: Expr, plastic: Expr) -> Expr:
-        total, flow = self.strain(ufl.grad(displacement)), self.plastic_strain(plastic)
+        total, flow = self.strain(ufl.grad(displacement)), self.inelastic_strain(plastic)
         return tensors.symmetric(self.size, lambda i, j: total[i, j] - flow[i, j])
 
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
@@ -51,7 +78,14 @@ class Model:
         g = function(damage) if function else self.crack.stiffness(damage, modulus)
         return g + self.crack.residual_stiffness
 
+    def _has_lag(self, strain: Expr) -> bool:
+        return self.lags and tensors.size(strain) == 3
+
     def elastic_energy(self, strain: Expr, damage: Expr) -> Expr:
+        if self._has_lag(strain):
+            lam, G = self.elasticity.lame()
+            across = self.degradation(damage) * (lam / 2 + G) * strain[2, 2] ** 2
+            return self.elastic_energy(tensors.resized(strain, 2), damage) + across
         damage = damage if self.crack else ufl.as_ufl(0.0)
         split = self.material.split if self.crack else None
         weakening = Weakening(damage, lambda g=None: self.degradation(damage, g), split)
@@ -73,6 +107,7 @@ class Model:
         plasticity = self.material.plasticity
         if plasticity is None:
             return ufl.as_ufl(0.0)
+        a, b = self.flow(a), self.flow(b)
         return plasticity.hardening * ufl.dot(a, b) + (
             plasticity.gradient * ufl.inner(ufl.grad(a), ufl.grad(b))
             if self.plastic_gradient
@@ -87,6 +122,42 @@ class Model:
     def viscous_potential(self, rate: Expr, damage: Expr) -> Expr:
         if self.material.viscosity is None:
             return ufl.as_ufl(0.0)
-        elastic = self.degradation(damage) * self.elasticity.linear_energy(rate, self.plane)
+        plane, given = self.plane, rate
+        if self._has_lag(rate):
+            lam, G = self.elasticity.lame()
+            thinning = given[2, 2] - lam / (lam + 2 * G) * (given[0, 0] + given[1, 1])
+            rate = tensors.symmetric(3, lambda i, j: thinning if i == j == 2 else given[i, j])
+            plane = None
+        elastic = self.degradation(damage) * self.elasticity.linear_energy(rate, plane)
         rate = tensors.resized(rate, 3) if self._embedded else rate
         return self.material.viscosity.potential(rate, damage, elastic)
+
+    def densities(self, strain: Expr, damage: Expr, gradient: Expr) -> dict[str, Expr]:
+        """Everything that the material says about a point, the user's own functions included."""
+        densities = {
+            "elastic energy": self.elastic_energy(strain, damage),
+            "damage energy": self.damage_energy(strain, damage, gradient),
+            "viscous potential": self.viscous_potential(strain, damage),
+        }
+        if self.material.plasticity:
+            densities["yield stress"] = self.material.plasticity.limit(damage)
+        if self.crack and is_function(self.crack.threshold):
+            densities["threshold"] = self.crack.threshold(Past(strain, damage, damage, damage))
+        return densities
+
+
+def _combined(components: Expr, basis: Sequence[Expr], size: int) -> Expr:
+    return tensors.symmetric(
+        size, lambda i, j: sum(components[k] * b[i, j] for k, b in enumerate(basis))
+    )
+
+
+def _has_own_viscosities(material: Material) -> bool:
+    """Whether the viscous stress is three-dimensional and not proportional to the elastic one."""
+    viscosity = material.viscosity
+    return (
+        viscosity is not None
+        and isinstance(material.elasticity, Isotropic)
+        and type(viscosity).potential is KelvinVoigt.potential
+        and not (is_zero(viscosity.bulk) and is_zero(viscosity.shear))
+    )

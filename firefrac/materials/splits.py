@@ -2,13 +2,18 @@
 
 A split is any function `(strain, elasticity, plane) -> (active, passive)`. `active` may also be a
 list of pairs `(energy, degradation function)`, where None stands for the crack's own function.
+
+With `embedded=True`, plane stress is the 3D model at the e_zz that makes σ_zz vanish. That e_zz
+depends on the damage, so the energy no longer falls into two parts; `plane_stress` gives it whole.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
 
+from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.elasticity import Isotropic
@@ -18,6 +23,32 @@ from firefrac.materials.parameters import Checked, Expr, Parameter, is_zero, non
 def is_embedded(split: Any, plane: str | None) -> bool:
     """Whether deviators of a plane strain are taken in three dimensions."""
     return plane == "strain" and getattr(split, "embedded", None) is not False
+
+
+def require_plane_stress(split: Any) -> None:
+    """Refuse a split that is to be embedded in 3D under plane stress, but cannot be."""
+    exact = hasattr(split, "plane_stress") and is_zero(getattr(split, "regularisation", 0))
+    if getattr(split, "embedded", None) and not exact:
+        raise InputError(
+            "With a regularisation, or in a split of your own, the thickness strain of plane "
+            "stress has no closed form. Leave out `embedded`, or use a thin 3D mesh."
+        )
+
+
+def _in_series(a: Expr, b: Expr) -> Expr:
+    return a * b / (a + b + tensors.TINY)
+
+
+def _thin_volumetric(strain: Expr, elasticity: Isotropic, tension: Expr, shear: Expr) -> Expr:
+    """A change of area changes the volume or the shape: two springs in series."""
+    lam, G = elasticity.lame()
+    K, mu = lam + 2 * G / 3, shear * G
+    opening, closing = tensors.signed_squares(tensors.trace(strain))
+    return (
+        mu * tensors.deviator_square(strain)
+        + _in_series(9 / 8 * tension * K, 1.5 * mu) * opening
+        + _in_series(9 / 8 * K, 1.5 * mu) * closing
+    )
 
 
 def _volumetric_deviatoric(
@@ -34,7 +65,7 @@ class VolDev:
     """ψ⁺ = ½K⟨tr e⟩₊² + G|dev e|²: compression of the volume does no damage.
 
     Plane strain is embedded in 3D (K = λ + 2G/3) unless `embedded=False` asks for the paper's
-    in-plane deviator (K = λ + G). Plane stress always uses the in-plane one.
+    in-plane deviator (K = λ + G). Plane stress uses the in-plane one unless `embedded=True`.
     """
 
     embedded: bool | None = None
@@ -44,16 +75,37 @@ class VolDev:
         opening, closing = tensors.signed_squares(trace)
         return K / 2 * opening + G * deviator, K / 2 * closing
 
+    def plane_stress(self, strain: Expr, elasticity: Isotropic, g: Callable[..., Expr]) -> Expr:
+        return _thin_volumetric(strain, elasticity, g(), g())
+
 
 @dataclass(frozen=True)
 class Spectral:
-    """ψ⁺ = ½λ⟨tr e⟩₊² + G Σ⟨eᵢ⟩₊², over the in-plane principal strains in 2D."""
+    """ψ⁺ = ½λ⟨tr e⟩₊² + G Σ⟨eᵢ⟩₊², over the in-plane principal strains in 2D.
+
+    In plane stress, `embedded=True` counts the thickness strain too.
+    """
+
+    embedded: bool | None = field(default=None, kw_only=True)
 
     def __call__(self, strain: Expr, elasticity: Isotropic, plane: str | None) -> tuple[Expr, Expr]:
         lam, G = elasticity.lame(plane)
         opening, closing = tensors.signed_squares(tensors.trace(strain))
         stretched, compressed = tensors.eigenvalue_squares(strain)
         return lam / 2 * opening + G * stretched, lam / 2 * closing + G * compressed
+
+    def plane_stress(self, strain: Expr, elasticity: Isotropic, g: Callable[..., Expr]) -> Expr:
+        # The volume and the thickness are springs in series. If λ > 0, just one is stretched.
+        (lam, G), factor = elasticity.lame(), g()
+        usual, auxetic = ufl.max_value(lam, 0), _in_series(ufl.min_value(lam, 0), 2 * G)
+        opening, closing = tensors.signed_squares(tensors.trace(strain))
+        stretched, compressed = tensors.eigenvalue_squares(strain)
+        return (
+            (_in_series(factor * usual, 2 * G) + factor * auxetic) / 2 * opening
+            + (_in_series(usual, 2 * G * factor) + auxetic) / 2 * closing
+            + factor * G * stretched
+            + G * compressed
+        )
 
 
 @dataclass(frozen=True)
@@ -76,3 +128,6 @@ class ModeSensitive(Checked):
             opening = opening / ufl.sqrt(1 + self.regularisation * trace**2)
             deviator = deviator / ufl.sqrt(1 + self.regularisation * deviator)
         return [(K / 2 * opening, self.tension), (G * deviator, self.shear)], K / 2 * closing
+
+    def plane_stress(self, strain: Expr, elasticity: Isotropic, g: Callable[..., Expr]) -> Expr:
+        return _thin_volumetric(strain, elasticity, g(self.tension), g(self.shear))

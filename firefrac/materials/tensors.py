@@ -96,10 +96,11 @@ def eigenvalue_squares(e: Expr) -> tuple[Expr, Expr]:
 def _pair(mean: Expr, spread: Expr) -> tuple[Expr, Expr]:
     """The signed squares of the two numbers mean ± √spread."""
     root, square = ufl.sqrt(spread + TINY), 2 * (mean**2 + spread)
-    both, one = ufl.gt(mean, root), ufl.gt(mean, -root)
+    # Zero strain counts as one sign, or the guard under the root would give it a stress.
+    one_sign, positive = ufl.gt(mean**2 + 1e10 * TINY, spread), ufl.gt(mean, 0)
     return (
-        ufl.conditional(both, square, ufl.conditional(one, (mean + root) ** 2, 0)),
-        ufl.conditional(both, 0, ufl.conditional(one, (mean - root) ** 2, square)),
+        ufl.conditional(one_sign, ufl.conditional(positive, square, 0), (mean + root) ** 2),
+        ufl.conditional(one_sign, ufl.conditional(positive, 0, square), (mean - root) ** 2),
     )
 
 

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from pyop2 import op2
 
 from firefrac.errors import InputError
 from firefrac.problem.conditions import Intact, Precrack
@@ -23,7 +21,7 @@ class DamageBounds:
         self, grid: Discretisation, conditions: Sequence[Precrack | Intact], breakable: np.ndarray
     ) -> None:
         self._grid = grid
-        reached = self._nodes_of(breakable)
+        reached = grid.nodes_of(grid.scalars, breakable)
         lower, upper = np.zeros_like(reached), reached.copy()
         for condition in conditions:
             if isinstance(condition, Precrack):
@@ -57,21 +55,12 @@ class DamageBounds:
         if not length > 0:
             raise InputError(f"{condition} has no length.")
         along = (end - start) / length
-        coordinates = self._grid.mesh.coordinates
-        corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values, :2] - start
+        corners = self._grid.corners[..., :2] - start
         # A segment along a mesh line takes the cells on its left, or on the boundary the only ones.
         height, middle = corners @ [-along[1], along[0]] / length, corners.mean(axis=1) @ along
         within = (middle > 0) & (middle < length)
         for level in (1e-9, -1e-9):
             crossed = within & (height.min(axis=1) < level) & (height.max(axis=1) > level)
             if self._grid.count(crossed):
-                return self._nodes_of(crossed)
+                return self._grid.nodes_of(self._grid.scalars, crossed)
         raise InputError(f"{condition} selects nothing: it crosses no cell. Check the units.")
-
-    def _nodes_of(self, cells: np.ndarray) -> np.ndarray:
-        """The local nodes of some owned cells, those of other ranks included."""
-        marks = fd.Function(self._grid.scalars).dat
-        marks.data_wo_with_halos[self._grid.scalars.cell_node_map().values[cells]] = 1.0
-        marks.local_to_global_begin(op2.INC)
-        marks.local_to_global_end(op2.INC)
-        return marks.data_ro_with_halos > 0

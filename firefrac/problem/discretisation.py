@@ -1,6 +1,6 @@
 """Function spaces, quadrature rules and nodal masks on one mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -15,10 +15,12 @@ from pyop2 import op2
 
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
-from firefrac.problem.expressions import sample
+from firefrac.problem.expressions import interfaces, one_sided, sample, sources
 
 #: The share of a quadratic simplex's mass at each vertex and each edge, by diagonal scaling.
 _LUMPED_SHARES = {2: (1 / 19, 16 / 57), 3: (1 / 36, 4 / 27)}
+#: The share of the way from a node to its cell's centre at which a jump is looked up.
+_INWARD = 1e-4
 _SAMPLE_POINTS = [(0.137, 0.823, 0.391), (0.519, 0.487, 0.533), (0.911, 0.203, 0.767)]
 
 
@@ -43,6 +45,7 @@ class Discretisation:
         if degree not in (1, 2):
             raise InputError(f"degree is {degree!r}, but must be 1 or 2.")
         self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+        self._coordinates = mesh.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro.tobytes()
         self.simplex = mesh.ufl_cell().is_simplex
         self.displacements = fd.VectorFunctionSpace(mesh, "CG", degree)
         self.scalars = fd.FunctionSpace(mesh, "CG", 1)
@@ -50,9 +53,12 @@ class Discretisation:
         self._weights: dict[Any, np.ndarray] = {}
 
         lowest = 2 * degree - (2 if self.simplex else 0)
+        #: The rule as it was asked for.
+        self.quadrature = lowest if quadrature == "nodal" and degree > 1 else quadrature
         if quadrature == "nodal":
             linear = degree == 1
-            self.rule = self.nodal_rule(self.scalars) if linear else gauss(lowest)
+            nodal = linear and not self._has_distorted_hexahedra()
+            self.rule = self.nodal_rule(self.scalars) if nodal else gauss(lowest)
             self.mass_rule = self.rule if linear else gauss(4)
             self.facet_rule = gauss(2 * degree)
         elif isinstance(quadrature, Integral) and quadrature >= max(lowest, 1):
@@ -62,6 +68,53 @@ class Discretisation:
                 f'quadrature is {quadrature!r}. Use "nodal", or a Gauss degree of at least '
                 f"{max(lowest, 1)}, below which these elements have modes without stiffness."
             )
+
+    def has_moved(self) -> bool:
+        """Whether this rank's part of the mesh has left the place that all weights belong to."""
+        live, saved = self._coordinates
+        return live.tobytes() != saved
+
+    def _has_distorted_hexahedra(self) -> bool:
+        """On those, the rule at the corners does not even pass the patch test."""
+        if self.simplex or self.dimension == 2:
+            return False
+        if self.corners.shape[1] != 8:
+            return True
+        x = self.corners.reshape(-1, 2, 2, 2, 3)
+        warps = [np.diff(np.diff(x, axis=a), axis=b) for a, b in ((1, 2), (1, 3), (2, 3))]
+        warp = np.max([np.abs(w).max(axis=(1, 2, 3, 4)) for w in warps], axis=0)
+        return self.count(warp > 1e-9 * np.ptp(self.corners, axis=1).max(axis=1)) > 0
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The points that give each owned cell its shape."""
+        coordinates = self.mesh.coordinates
+        return coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+
+    @property
+    def lumping_rule(self) -> dict[str, Any]:
+        """The rule under which ∫ρφ is the lumped mass of the node with the basis function φ."""
+        return self.mass_rule if self.degree == 1 else self.nodal_rule(self.displacements)
+
+    def from_inside(
+        self, expression: Expr, rule: Mapping[str, Any], given: Collection[Any] | None = None
+    ) -> Expr:
+        """An integrand whose jumps along the edges of a cell take the value from its inside.
+
+        A nodal rule has its points on the edges. Only conditions on the position and on the
+        `given` fields count; by default those are all that the expression has.
+        """
+        given = sources(expression) if given is None else given
+        if rule["quadrature_rule"] == "default" or not interfaces(expression, given):
+            return expression
+        offset = _INWARD * (self._centres - ufl.SpatialCoordinate(self.mesh))
+        return one_sided(expression, offset, given)
+
+    @cached_property
+    def _centres(self) -> fd.Function:
+        centres = self.constant_field(fd.VectorFunctionSpace(self.mesh, "DG", 0))
+        centres.dat.data_wo[:] = self.corners.mean(axis=1)
+        return centres
 
     def nodal_rule(self, space: Any) -> dict[str, Any]:
         """The rule whose points are the nodes of a Lagrange space."""
@@ -102,6 +155,14 @@ class Discretisation:
         function.immutable = True
         return function
 
+    def nodes_of(self, space: Any, cells: np.ndarray) -> np.ndarray:
+        """Marks the local nodes of some owned cells, those of other ranks included."""
+        marks = fd.Function(space).dat
+        marks.data_wo_with_halos[space.cell_node_map().values[cells]] = 1.0
+        marks.local_to_global_begin(op2.INC)
+        marks.local_to_global_end(op2.INC)
+        return marks.data_ro_with_halos.reshape(-1, space.block_size)[:, 0] > 0
+
     def inverse_weights(self, space: Any) -> np.ndarray:
         """One over each local node's quadrature weight.
 
@@ -133,6 +194,16 @@ class Discretisation:
         nodes = fd.Function(self.displacements)
         with stop_annotating():
             return nodes.interpolate(ufl.SpatialCoordinate(self.mesh)).dat.data_ro
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """The coordinates of the damage nodes, ghosts included."""
+        space = fd.VectorFunctionSpace(self.mesh, "CG", 1)
+        if self.mesh.coordinates.function_space() == space:
+            return self.mesh.coordinates.dat.data_ro_with_halos
+        with stop_annotating():
+            nodes = fd.Function(space).interpolate(ufl.SpatialCoordinate(self.mesh))
+        return nodes.dat.data_ro_with_halos
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,14 +2,23 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.classes import Condition, GeometricQuantity, Grad, Power, ScalarValue, Terminal
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.classes import (
+    Condition,
+    Conditional,
+    GeometricQuantity,
+    Grad,
+    Power,
+    ScalarValue,
+    SpatialCoordinate,
+    Terminal,
+)
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
 from firefrac.materials.parameters import Expr, is_zero
@@ -31,7 +40,7 @@ def lifted(value: Any) -> Expr:
     """The value with a Constant for each number, so that other numbers need no other kernel."""
     if is_zero(value):  # zero stays, and takes its terms out of the kernel
         return value
-    expression = ufl.as_ufl(value)
+    expression = unmixed(ufl.as_ufl(value))
     if isinstance(expression, ScalarValue):
         return Slot(float(expression))
     copies: dict[Expr, Expr] = {}
@@ -46,14 +55,69 @@ def lifted(value: Any) -> Expr:
     return copies[expression]
 
 
+def sources(expression: Any) -> list[Any]:
+    """The Functions and Constants that an expression reads."""
+    nodes = unique_post_traversal(ufl.as_ufl(expression))
+    return [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
+
+
+def is_mixed(source: Any) -> bool:
+    return isinstance(source, fd.Function) and len(source.function_space()) > 1
+
+
+def unmixed(expression: Any) -> Expr:
+    """The expression with each Function of a mixed space replaced by its parts."""
+    parts = {
+        f: ufl.as_vector([g[i] for g in f.subfunctions for i in np.ndindex(g.ufl_shape)])
+        for f in sources(expression)
+        if is_mixed(f)
+    }
+    return ufl.replace(expression, parts) if parts else expression
+
+
+def _is_field(node: Expr) -> bool:
+    return isinstance(node, fd.Function) and node.ufl_element().family() != "Real"
+
+
+def is_spatial(expression: Any) -> bool:
+    """Whether an expression may vary in space."""
+    nodes = unique_post_traversal(ufl.as_ufl(expression))
+    return any(isinstance(node, GeometricQuantity) or _is_field(node) for node in nodes)
+
+
 def uniform_value(expression: Any) -> float | None:
     """The value of an expression that does not vary in space, else None."""
-    expression = ufl.as_ufl(expression)
-    if any(isinstance(node, GeometricQuantity) for node in unique_post_traversal(expression)):
-        return None
-    if any(f.ufl_element().family() != "Real" for f in extract_coefficients(expression)):
-        return None
-    return sample(expression, {})
+    return None if is_spatial(expression) else sample(expression, {})
+
+
+def _sloping(expression: Expr, given: Collection[Any]) -> list[Expr]:
+    """The position, and those `given` fields that vary within a cell, as far as they occur."""
+    fields = [f for f in sources(expression) if f in given and _is_field(f)]
+    nodal = [f for f in fields if f.ufl_element().family() != "Quadrature"]
+    sloping = [f for f in nodal if f.ufl_element().embedded_superdegree > 0]
+    return [*extract_type(expression, SpatialCoordinate), *sloping]
+
+
+def interfaces(expression: Any, given: Collection[Any]) -> list[Expr]:
+    """The conditionals that switch with the position or with `given` fields, and nothing else."""
+
+    def switches(condition: Expr) -> bool:
+        fixed = all(f in given for f in extract_coefficients(condition))
+        return fixed and bool(_sloping(condition, given))
+
+    nodes = unique_post_traversal(ufl.as_ufl(expression))
+    return [n for n in nodes if isinstance(n, Conditional) and switches(n.ufl_operands[0])]
+
+
+def one_sided(expression: Expr, offset: Expr, given: Collection[Any]) -> Expr:
+    """The expression with its `interfaces` evaluated at a small `offset` from each point."""
+    moved = {
+        node: ufl.replace(
+            node, {f: f + ufl.dot(ufl.grad(f), offset) for f in _sloping(node, given)}
+        )
+        for node in interfaces(expression, given)
+    }
+    return ufl.replace(expression, moved) if moved else expression
 
 
 def sample(expression: Any, given: Mapping[Expr, Any]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,9 @@ from firefrac.problem.conditions import BodyForce, Displacement, VectorCondition
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.places import locate
 from firefrac.problem.signals import Clock, Signal, signal
+
+#: Makes a form of an integrand, given the rule of the mass.
+Integrator = Callable[[Expr, dict[str, Any]], ufl.Form]
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Loading:
         self._grid, self._thickness = grid, thickness
         space = grid.displacements
         self._supports: list[_Component] = []
-        self._loads: list[tuple[_Component, Callable[[Expr], ufl.Form]]] = []
+        self._loads: list[tuple[_Component, Integrator]] = []
         # For each local node and axis, the position in `_supports` of the one that holds it.
         self._holder = np.full((space.node_set.total_size, grid.dimension), -1)
         for condition in conditions:
@@ -52,6 +56,7 @@ class Loading:
         #: Which of this rank's displacement entries are prescribed.
         self.fixed = owned >= 0
         self.has_supports = bool(self._supports)
+        self.has_loads = any(not load.signal.zero for load, _ in self._loads)
         self.fixed_mask = grid.constant_field(space, self._holder >= 0)
         still = [k for k, support in enumerate(self._supports) if _is_still(support)]
         self.still_mask = grid.constant_field(space, np.isin(self._holder, still))
@@ -62,13 +67,15 @@ class Loading:
             raise InputError(f"{condition} gives z, but the mesh is 2D. Leave z out.")
         return _Component(condition, axis, signal(value, f"{condition}: {'xyz'[axis]}"))
 
-    def _integrator(self, condition: VectorCondition) -> Callable[[Expr], ufl.Form]:
+    def _integrator(self, condition: VectorCondition) -> Integrator:
         grid, mesh, where = self._grid, self._grid.mesh, condition.where
         if isinstance(condition, BodyForce):
             cells = "everywhere" if where is None else locate(mesh, where, prefer="cells").cells
             if not cells:
                 raise InputError(f"{condition} selects no cells. Name a region, or use a Traction.")
-            return lambda f: f * ufl.dx(cells, domain=mesh, metadata=grid.mass_rule)
+            return lambda f, rule: (
+                grid.from_inside(f, rule) * ufl.dx(cells, domain=mesh, metadata=rule)
+            )
 
         place = locate(mesh, where)
         outer, inner = place.exterior_facets, place.interior_facets
@@ -84,9 +91,9 @@ class Loading:
             nodes = place.nodes(space)
             scale[nodes] = grid.inverse_weights(space)[nodes]
             spike = grid.constant_field(space, scale)[0]
-            return lambda f: spike * f * grid.nodal_measure(space)
+            return lambda f, _: spike * f * grid.nodal_measure(space)
 
-        def integrate(f: Expr) -> ufl.Form:
+        def integrate(f: Expr, _: object) -> ufl.Form:
             form = ufl.Form([])
             if outer:
                 form += f * ufl.ds(outer, domain=mesh, metadata=grid.facet_rule)
@@ -96,13 +103,17 @@ class Loading:
 
         return integrate
 
-    def forces(self, clock: Clock, mean: bool) -> ufl.Form:
-        """The loads at the end of the clock's step, or their mean over it."""
+    def forces(self, clock: Clock, mean: bool, lumped: bool = False) -> ufl.Form:
+        """The loads at the end of the clock's step, or their mean over it.
+
+        A body force is `lumped` if the mass is, so that a free body falls as a whole.
+        """
+        rule = self._grid.lumping_rule if lumped else self._grid.mass_rule
         test, form = fd.TestFunction(self._grid.displacements), ufl.Form([])
         for load, integrate in self._loads:
             if not load.signal.zero:
                 value = load.signal.mean(clock) if mean else load.signal.at_end(clock)
-                form += integrate(self._thickness * value * test[load.axis])
+                form += integrate(self._thickness * value * test[load.axis], rule)
         return form
 
     def positions(self, clock: Clock, before: fd.Function) -> ufl.Form:
@@ -141,6 +152,10 @@ class Loading:
                 # A formula may be singular away from its support.
                 terms.append(ufl.conditional(weight > 0, weight * value, 0) * test[support.axis])
         return sum(terms) * self._near if terms else ufl.Form([])
+
+    @property
+    def signals(self) -> list[Signal]:
+        return [c.signal for c in (*self._supports, *(load for load, _ in self._loads))]
 
     def digest(self) -> dict[str, str | float]:
         entries: dict[str, str | float] = {}

@@ -20,7 +20,7 @@ from firefrac.problem import summary
 from firefrac.problem.bounds import DamageBounds
 from firefrac.problem.conditions import Condition, Intact, Precrack, VectorCondition
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import lifted
+from firefrac.problem.expressions import lifted, unmixed
 from firefrac.problem.loading import Loading
 from firefrac.problem.regions import make_regions
 from firefrac.problem.second_gradient import second_gradient_product
@@ -28,12 +28,12 @@ from firefrac.problem.second_gradient import second_gradient_product
 
 @dataclass(eq=False)
 class Fields:
-    """The unknowns at one time. `plastic` holds components in the models' `plastic_basis`."""
+    """The unknowns at one time. `plastic` is the inelastic state that `Model` describes."""
 
     displacement: fd.Function
     velocity: fd.Function
     damage: fd.Function
-    plastic: Any  # a Function, or None without plasticity
+    plastic: Any  # a Function, or None if no model has such a state
 
 
 class Problem:
@@ -62,6 +62,12 @@ class Problem:
         initial_damage: Any = None,
         prestress: bool | Sequence[Condition] = False,
     ) -> None:
+        conditions = _listed(conditions)
+        self._keywords = {
+            "plane": plane, "thickness": thickness, "quadrature": quadrature, "degree": degree,
+            "initial_displacement": initial_displacement, "initial_velocity": initial_velocity,
+            "initial_damage": initial_damage, "prestress": prestress,
+        }  # fmt: skip
         if plane not in ("strain", "stress"):
             raise InputError(f'plane is {plane!r}, but must be "strain" or "stress".')
         self.grid = grid = Discretisation(mesh, degree, quadrature)
@@ -75,7 +81,7 @@ class Problem:
         self.has_damage = any(model.crack for model in self.models)
         self.finite = any(model.elasticity.finite for model in self.models)
 
-        self.conditions = _listed(conditions)
+        self.conditions = conditions
         self.loading = Loading(grid, _mechanical(self.conditions), depth)
         breakable = np.zeros(mesh.cell_set.size, dtype=bool)
         for region in self.regions:
@@ -98,7 +104,6 @@ class Problem:
                 "prestress computes the initial displacement. Give only one of the two."
             )
         for region in self.regions:
-            region.check("thickness", depth, Range(0, np.inf, False, "positive"))
             if self.initial_damage is not None:
                 unit = Range(-1e-12, 1 + 1e-12, True, "between 0 and 1")
                 region.check("initial_damage", self.initial_damage, unit)
@@ -115,12 +120,34 @@ class Problem:
             raise InputError(f"{name} must be a vector with {self.dimension} components.")
         if any(domain is not self.mesh for domain in ufl.domain.extract_domains(value)):
             raise InputError(f"{name} lives on another mesh. Interpolate it onto this one.")
-        return value
+        return unmixed(value)
+
+    @no_annotations
+    def refresh(self) -> None:
+        """Catch up with a mesh that has moved, and check parameters that have changed."""
+        if self.grid.count(np.array(self.grid.has_moved())):
+            moved = Problem(self.mesh, self.material, self.conditions, **self._keywords)
+            if self.grid.count(self._selection() != moved._selection()):
+                raise InputError(
+                    "The mesh has moved since the Problem was made, and its conditions would now "
+                    "select other nodes. Move the mesh first, and then make the Problem."
+                )
+            vars(self).update(vars(moved))
+        for region in self.regions:
+            region.check_parameters(set(region.variables))
+
+    def _selection(self) -> np.ndarray:
+        """Which entries are supported, broken or breakable."""
+        bounds = (self.bounds.lower.dat.data_ro, self.bounds.upper.dat.data_ro)
+        return np.concatenate(
+            [(self.preloading or self.loading).fixed, self.loading.fixed, *bounds]
+        )
 
     def fields(self) -> Fields:
         """New fields, all zero."""
         grid, plastic = self.grid, None
-        if count := max(len(model.plastic_basis) for model in self.models):
+        count = max(len(model.plastic_basis) for model in self.models)
+        if count := count + any(model.lags for model in self.models):
             nodal = self.models[0].plastic_gradient
             space = fd.VectorFunctionSpace(self.mesh, "CG", 1, dim=count) if nodal else None
             plastic = fd.Function(space or grid.point_space(count), name="plastic")
@@ -165,15 +192,19 @@ class Problem:
         cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
         if not cracked:
             raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
-        forms = [r.model.crack.density(damage, slope) * r.measure() for r in cracked]  # type: ignore[union-attr]
+        forms = [
+            r.integrand(r.model.crack.density(damage, slope)) * r.measure()  # type: ignore[union-attr]
+            for r in cracked
+        ]
         return sum(forms, ufl.Form([]))
 
     def piecewise(self, value: Callable[[Model], Expr]) -> Expr:
         """One expression for a value that depends on the region's model."""
         *others, last = self.regions
-        expression = value(last.model)
+        expression = last.integrand(value(last.model))
         for region in others:
-            expression = ufl.conditional(region.indicator > 0.5, value(region.model), expression)
+            own = region.integrand(value(region.model))
+            expression = ufl.conditional(region.indicator > 0.5, own, expression)
         return expression
 
     def stress(self, fields: Fields) -> Expr:
@@ -191,8 +222,9 @@ class Problem:
 
     @no_annotations
     def report(self) -> str:
-        """The mesh, h/ℓ, the implied strength and the wave speed, as text. Collective."""
-        return summary.report(self.regions)
+        """The mesh, h/ℓ, the strengths and the wave speed, as text. Collective."""
+        self.refresh()
+        return summary.report(self.regions, self.bounds.lower.dat.data_ro > 0)
 
 
 def _scalar(value: Any, name: str) -> Any:

@@ -1,6 +1,6 @@
 """The parts of the body, each with one material."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,23 @@ import ufl
 from ufl.domain import extract_domains
 
 from firefrac.errors import InputError
+from firefrac.materials import tensors
+from firefrac.materials.calculus import placeholders
 from firefrac.materials.finite import Hyperelastic
 from firefrac.materials.material import Material
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Range, map_parameters, parameters
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import lifted, sample, uniform_value
+from firefrac.problem.expressions import (
+    Slot,
+    interfaces,
+    is_mixed,
+    lifted,
+    sample,
+    sources,
+    uniform_value,
+    unmixed,
+)
 from firefrac.problem.places import locate
 
 
@@ -36,7 +47,39 @@ class Region:
     def integral(self, density: Expr, rule: Mapping[str, Any] | None = None) -> ufl.Form:
         if isinstance(ufl.as_ufl(density), ufl.classes.Zero):
             return ufl.Form([])
-        return self.thickness * density * self.measure(rule)
+        return self.integrand(self.thickness * density, rule) * self.measure(rule)
+
+    def integrand(self, expression: Expr, rule: Mapping[str, Any] | None = None) -> Expr:
+        """An expression in the material's data, made fit to be integrated under a rule."""
+        if self._is_plain:
+            return expression
+        return self.grid.from_inside(unmixed(expression), rule or self.grid.rule, self.sources)
+
+    def densities(self, size: int) -> tuple[list[Expr], dict[str, Expr]]:
+        """Placeholders for d, ∇d and a strain of some size, and the model's densities in them."""
+        z, model = placeholders(10), self.model
+        strain = tensors.symmetric(size, lambda i, j: z[4 + tensors.pairs(3).index((i, j))])
+        densities = model.densities(strain, z[0], ufl.as_vector(z[1 : 1 + model.dimension]))
+        return z, densities | {"thickness": self.thickness}
+
+    @cached_property
+    def _data(self) -> Expr:
+        values = [value for _, value, _ in parameters(self.model.material)]
+        return ufl.as_vector([*values, *self.densities(self.model.size)[1].values()])
+
+    @cached_property
+    def sources(self) -> list[Any]:
+        """The Functions and Constants that the material reads."""
+        return sources(unmixed(self._data))
+
+    @property
+    def variables(self) -> list[Any]:
+        """Those of them that are the user's, and so can change."""
+        return [source for source in self.sources if not isinstance(source, Slot)]
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        return not (any(map(is_mixed, sources(self._data))) or interfaces(self._data, self.sources))
 
     @cached_property
     def indicator(self) -> Expr:
@@ -49,9 +92,17 @@ class Region:
         """The mean of an expression on each of the region's owned cells."""
         if (value := uniform_value(expression)) is not None:
             return np.full(np.count_nonzero(self.cells), value)
-        return (self.grid.cell_integrals(expression, self.measure()) / self.grid.volumes)[
-            self.cells
-        ]
+        return (self._cell_integrals(expression) / self.grid.volumes)[self.cells]
+
+    def _cell_integrals(self, expression: Expr) -> np.ndarray:
+        return self.grid.cell_integrals(self.integrand(expression), self.measure())
+
+    def check_parameters(self, changed: Collection[Any] | None = None) -> None:
+        """Refuse parameters out of range: all of them, or those that read a `changed` source."""
+        thickness = ("thickness", self.thickness, Range(0, np.inf, False, "positive"))
+        for name, value, allowed in (*parameters(self.model.material), thickness):
+            if changed is None or any(source in changed for source in sources(value)):
+                self.check(self.label + name, value, allowed)
 
     def check(self, name: str, value: Expr, allowed: Range) -> None:
         """Refuse a value that leaves its range at any quadrature point."""
@@ -62,10 +113,11 @@ class Region:
             if not allowed.contains(number):
                 raise InputError(f"{name} must be {allowed.description}, but is {number}.")
             return
+        value, means = self.grid.from_inside(value, self.grid.rule), self.values(value)
         above = (ufl.ge if allowed.includes_low else ufl.gt)(value, max(allowed.low, -1e300))
         outside = ufl.conditional(ufl.And(above, value < min(allowed.high, 1e300)), 0.0, 1.0)
         bad = self.grid.cell_integrals(outside, self.measure())[self.cells] > 0
-        if count := self.grid.count(bad | ~np.isfinite(self.values(value))):
+        if count := self.grid.count(bad | ~np.isfinite(means)):
             raise InputError(f"{name} must be {allowed.description}, but is not in {count} cells.")
 
 
@@ -83,8 +135,7 @@ def make_regions(
             f"{count} cells have {fault}. The regions {list(by_place)} must cover every cell once."
         )
     for region in regions:
-        for name, value, allowed in parameters(region.model.material):
-            region.check(region.label + name, value, allowed)
+        region.check_parameters()
     _check_together([region.model for region in regions], grid)
     return regions
 

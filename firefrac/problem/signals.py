@@ -88,29 +88,29 @@ class Table:
     steady = zero = False
 
     def __init__(self, table: Any, name: str) -> None:
-        self._times, self._values = times, values = _columns(table, name)
+        self.times, self.values = times, values = _columns(table, name)
         self._slopes = np.concatenate([[0.0], np.diff(values) / np.diff(times), [0.0]])
 
     def at_end(self, clock: Clock) -> Expr:
-        return clock.follow(lambda start, step: np.interp(start + step, self._times, self._values))
+        return clock.follow(lambda start, step: np.interp(start + step, self.times, self.values))
 
     def mean(self, clock: Clock) -> Expr:
         return clock.follow(self._mean)
 
     def rate(self, clock: Clock) -> Expr:
         def slope(start: float, step: float) -> float:  # from the left, if the step ends on a point
-            return self._slopes[np.searchsorted(self._times, start + step * (1 - 1e-9))]
+            return self._slopes[np.searchsorted(self.times, start + step * (1 - 1e-9))]
 
         return clock.follow(slope)
 
     def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
-        moments = {"times": self._times.sum(), "values": np.abs(self._values).sum()}
+        moments = {"times": self.times.sum(), "values": np.abs(self.values).sum()}
         return {f"{name} (table's {key})": float(value) for key, value in moments.items()}
 
     def _mean(self, start: float, step: float) -> float:
-        inside = self._times[slice(*np.searchsorted(self._times, [start, start + step]))]
+        inside = self.times[slice(*np.searchsorted(self.times, [start, start + step]))]
         times = np.concatenate([[start], inside, [start + step]])
-        values, widths = np.interp(times, self._times, self._values), np.diff(times)
+        values, widths = np.interp(times, self.times, self.values), np.diff(times)
         return (
             widths @ (values[1:] + values[:-1]) / (2 * widths.sum()) if widths.any() else values[0]
         )

@@ -9,7 +9,7 @@ from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
 from firefrac.solvers.alternation import Alternation
 from firefrac.solvers.fields import Field
-from firefrac.solvers.stages import Stage
+from firefrac.solvers.stages import Assemble, Stage
 from firefrac.solvers.system import Unknown
 
 
@@ -18,7 +18,7 @@ class Coupled:
 
     def __init__(self, step: Step) -> None:
         self._step = step
-        self.damage = DamageRule(step, conserving=False)
+        self.damage = DamageRule(step)
         self.mechanics = Mechanics(step, self.damage.value, conserving=False)
 
     def stages(
@@ -50,9 +50,20 @@ class Coupled:
             solve,
             *inversion_guard(step),
             *mechanics.flow(),
-            *self.damage.finish(book_bounds=dt is not None),
+            *self.damage.finish(),
         ]
 
-    def energies(self) -> dict[Field, ufl.Form]:
-        """The stored energies and the dissipation, for an `Assemble` stage."""
-        return self._step.energies() | self.mechanics.dissipation() | self.damage.dissipation()
+    def book(self, more: dict[Field, ufl.Form]) -> list[Stage]:
+        """Assemble the stored energies, the dissipation and `more`, and book ∂E·Δz - ΔE.
+
+        That is what forces taken at the step's end do beyond the change of their potential E, for
+        z = (u, π, d). A field that has not converged leaves its residual's work in the imbalance.
+        """
+        step, ledger = self._step, self._step.ledger
+        new, old = step.entries(*step.keep_potential())
+        tangent = self.mechanics.stored_work() + self.damage.stored_work()
+        forms = step.energies() | self.mechanics.dissipation() | self.damage.dissipation()
+        return [
+            Assemble(more | forms | {ledger.add("numerical"): tangent}),
+            step.entries.assign({ledger.add("numerical"): old - new}),
+        ]

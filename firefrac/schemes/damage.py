@@ -13,7 +13,7 @@ from firefrac.materials.parameters import Expr, is_function
 from firefrac.schemes import defaults
 from firefrac.schemes.step import Step
 from firefrac.solvers.fields import Field
-from firefrac.solvers.stages import Stage
+from firefrac.solvers.stages import Assemble, Either, Stage
 from firefrac.solvers.system import Unknown
 
 Strain = Callable[[Model], Expr]
@@ -23,13 +23,11 @@ class DamageRule:
     """∂ζ(Δd/τ) + the driving force ∋ 0, with d₀ ≤ d ≤ 1.
 
     With healing, d = grown + healed - d₀, with d₀ ≤ grown ≤ 1 and 0 ≤ healed ≤ d₀: two smooth
-    problems with bounds again. If `conserving`, the driving force is a discrete gradient. A
-    `static` rule has no viscosity and no healing.
+    problems with bounds again. A `static` rule has no viscosity and no healing.
     """
 
-    def __init__(self, step: Step, conserving: bool, static: bool = False) -> None:
-        self._step, self._problem, self._conserving = step, step.problem, conserving
-        self._static = static
+    def __init__(self, step: Step, static: bool = False) -> None:
+        self._step, self._problem, self._static = step, step.problem, static
         self._cracks = {model: model.crack for model in step.problem.models if model.crack}
         space = step.grid.scalars
         self._heals = not static and any(crack.healing for crack in self._cracks.values())
@@ -61,10 +59,13 @@ class DamageRule:
     def _past(self, model: Model) -> Past:
         old = self._step.old
         strain = model.elastic_strain(old.displacement, old.plastic)
-        total = model.elasticity.strain(ufl.grad(old.displacement))
+        present = not self._static and getattr(model.crack and model.crack.threshold, "present", 0)
+        total = model.elasticity.strain(ufl.grad((self._step.new if present else old).displacement))
         return Past(total, old.damage, model.elastic_energy(strain, old.damage), self._average)
 
-    def _driving_work(self, model: Model, strain: Expr, new: Expr, direction: Expr) -> Expr:
+    def _driving_work(
+        self, model: Model, strain: Expr, new: Expr, direction: Expr, conserving: bool = False
+    ) -> Expr:
         """The stored energy's derivative with respect to the damage, in some direction."""
         if model.crack is None:
             return 0
@@ -77,7 +78,7 @@ class DamageRule:
             [1] * (1 + model.dimension),
             unit=True,
         )
-        if self._conserving:
+        if conserving:
             slopes = density.discrete_gradient(point(new), point(self._step.old.damage))
         else:
             slopes = density.gradient(point(new))
@@ -100,11 +101,16 @@ class DamageRule:
             crack.healing.viscosity * (self._healed - old) / tau - crack.healing.threshold,
         ]
 
-    def unknowns(self, strain: Strain) -> list[Unknown]:
-        """The rule, driven by the elastic `strain` of each model."""
+    def unknowns(self, strain: Strain, conserving: bool = False) -> list[Unknown]:
+        """The rule, driven by the elastic `strain` of each model.
+
+        If `conserving`, the driving force is a discrete gradient, and else that of the new damage.
+        """
         problem, grid, old = self._problem, self._step.grid, self._step.old.damage
         q, bounds = fd.TestFunction(grid.scalars), problem.bounds
-        driving = {m: self._driving_work(m, strain(m), self.value, q) for m in problem.models}
+        driving = {
+            m: self._driving_work(m, strain(m), self.value, q, conserving) for m in problem.models
+        }
 
         def unknown(k: int, field: Field, lower: Field, upper: Field) -> Unknown:
             form = problem.integral(lambda m: driving[m] + self._resistances(m)[k] * q)
@@ -120,7 +126,7 @@ class DamageRule:
             unknowns.append(unknown(1, self._healed, bounds.lower, old))
         return unknowns
 
-    def finish(self, book_bounds: bool = True) -> list[Stage]:
+    def finish(self) -> list[Stage]:
         """Store the new damage, and book the work of the bounds 0 and 1 as `numerical`."""
         step, entries = self._step, self._step.entries
         old, grown, force = entries(step.old.damage, self._grown, self._residuals[0])
@@ -133,9 +139,7 @@ class DamageRule:
             formulas[step.new.damage] = sympy.Piecewise(
                 (grown, healed >= old), (healed, grown <= old), (grown + healed - old, True)
             )
-        if book_bounds:
-            formulas[step.ledger.add("numerical")] = work
-        return [entries.assign(formulas)] if formulas else []
+        return [entries.assign(formulas | {step.ledger.add("numerical"): work})]
 
     def dissipation(self) -> dict[Field, ufl.Form]:
         old = self._step.old.damage
@@ -158,10 +162,36 @@ class DamageRule:
         )
 
     def stages(self) -> list[Stage]:
-        """The whole rule, for a displacement and a plastic strain that are already known."""
+        """The conserving rule, for a displacement and a plastic strain that are already known.
+
+        That rule puts the step's midpoint in equilibrium, so from a start out of equilibrium it
+        would go twice too far. An `abrupt` step takes the force at its end, and books its loss.
+        """
         if not self._cracks:
             return []
-        step, new = self._step, self._step.new
-        unknowns = self.unknowns(lambda m: m.elastic_strain(new.displacement, new.plastic))
-        solve = step.solve("damage", unknowns, defaults.damage(self._problem))
-        return [*self.prepare(), solve, *self.finish()]
+        step, new, loss = self._step, self._step.new, self._step.ledger.add("numerical")
+
+        def solve(conserving: bool) -> Stage:
+            unknowns = self.unknowns(
+                lambda m: m.elastic_strain(new.displacement, new.plastic), conserving
+            )
+            return step.solve("damage", unknowns, defaults.damage(self._problem))
+
+        def lost() -> Stage:
+            def released(model: Model) -> Expr:
+                strain = model.elastic_strain(new.displacement, new.plastic)
+                before, after = (
+                    model.stored_energy(strain, d, ufl.grad(d))
+                    for d in (step.old.damage, new.damage)
+                )
+                return before - after if model.crack else 0
+
+            return Assemble({loss: self.stored_work() + self._problem.integral(released)})
+
+        usual, nothing = solve(conserving=True), step.entries.assign({loss: 0})
+        return [
+            *self.prepare(),
+            Either(step.abrupt, usual, lambda: solve(conserving=False)),
+            *self.finish(),
+            Either(step.abrupt, nothing, lost, [*usual.inputs, new.damage]),
+        ]

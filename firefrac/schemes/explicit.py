@@ -5,14 +5,16 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from firefrac.errors import InputError
+from firefrac.errors import ConvergenceError, InputError
 from firefrac.problem.problem import Problem
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
+from firefrac.schemes.drift import Drift
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.schemes.stability import StabilityLimit
+from firefrac.schemes.state import State
 from firefrac.solvers.fields import Field, Number
 from firefrac.solvers.options import Options
 from firefrac.solvers.program import Program
@@ -29,9 +31,13 @@ class Explicit(Scheme):
     2. the damage step of `Staggered`
     3. v = v₋ + ½τ M⁻¹(f - r), with r = r(u, d)
 
-    `kinetic` is ½ v₊·M v₋. `numerical` is ½(r + r₀)·Δu - [E(u, d₀) - E(u₀, d₀)], less the plastic
-    dissipation, plus the work of the bound d ≤ 1. By default the step follows the stability limit.
+    `kinetic` is ½ v₊·M v₋. `numerical` is ½(r + r₀)·Δu + ∂E/∂π·Δπ - [E(u, d₀) - E(u₀, d₀)], plus
+    what it is under `Staggered`. By default the step follows the stability limit, and is shortened
+    if the run starts to gain energy.
     """
+
+    _lumps_mass = True
+    _look_every = 50
 
     def __init__(
         self,
@@ -44,6 +50,8 @@ class Explicit(Scheme):
         self._automatic: float | None = None
         super().__init__(problem, 1.0 if dt is None else dt, options, max_cuts=max_cuts)
         self._limit = StabilityLimit(self._step, self._lumped_mass())
+        self._drift = Drift(self._step.ledger)
+        self._extra_numbers = self._drift.numbers
         if dt is None:
             self.dt = self._automatic = SAFETY * self.stability_limit
         # The velocity half a step before the start is that of a step like the first.
@@ -59,8 +67,19 @@ class Explicit(Scheme):
 
     def _step_size(self, time: float | None = None) -> float:
         if self.dt == self._automatic:
-            self.dt = self._automatic = SAFETY * self.stability_limit
+            self.dt = self._automatic = SAFETY * self._drift.factor * self.stability_limit
         return super()._step_size(time)
+
+    def _take(self, size: float, end: float, last: bool = False) -> State:
+        before = float(self._step.private["last_step"])
+        state = super()._take(size, end, last)
+        self._drift.update(resized=before != float(self._step.private["last_step"]))
+        return state
+
+    def _vet_replay(self, size: float) -> None:
+        super()._vet_replay(size)
+        if size > (limit := self.stability_limit):  # the step is then cut
+            raise ConvergenceError(f"with these parameters it needs dt ≤ {limit:.4g}")
 
     def _checked(self, dt: Any) -> float:
         size = super()._checked(dt)
@@ -73,9 +92,10 @@ class Explicit(Scheme):
 
     def _lumped_mass(self) -> ufl.Form:
         grid = self._step.grid
-        rule = grid.mass_rule if grid.degree == 1 else grid.nodal_rule(grid.displacements)
         ones = ufl.as_vector([1.0] * grid.dimension)
-        return self.problem.mass_product(ones, fd.TestFunction(grid.displacements), rule)
+        return self.problem.mass_product(
+            ones, fd.TestFunction(grid.displacements), grid.lumping_rule
+        )
 
     def _stages(self) -> list[Stage]:
         step, problem, new, old = self._step, self.problem, self._step.new, self._step.old
@@ -104,11 +124,10 @@ class Explicit(Scheme):
         resizing = free * (tau**2 - tau0**2) * (f0 - r0) ** 2 / (8 * m)  # `kinetic` depends on τ
 
         flow = Mechanics(step, old.damage, conserving=False)
-        damage = DamageRule(step, conserving=True)
+        damage = DamageRule(step)
         internal = Mechanics(step, new.damage, conserving=False, static=True).force()
-        stored = problem.elastic_energy(new.displacement, old.damage, new.plastic)
-        stored += problem.fracture_energy(new.displacement, old.damage)
-        stages = [
+        _, before, trial = entries(*step.keep_potential(), trial_energy)
+        return [
             *step.loads(mean=False),
             Assemble({speed: step.loading.velocities(step.clock)}),
             entries.assign({new.displacement: free * (u0 + tau * half) + fixed * g}),
@@ -116,7 +135,8 @@ class Explicit(Scheme):
             *self._flow(flow),
             *damage.stages(),
             Assemble(
-                {force: internal, trial_energy: stored}
+                {force: internal, trial_energy: step.potential(old.damage)}
+                | {ledger.add("numerical"): flow.flow_work()}
                 | step.energies() | flow.dissipation() | damage.dissipation()
             ),
             entries.assign({
@@ -126,12 +146,9 @@ class Explicit(Scheme):
                 ledger.add("work"): (f + f0) * (u - u0) / 2 + supports,
                 ledger.add("numerical"): (r + r0) * (u - u0) / 2 + resizing,
             }),
+            entries.assign({ledger.add("numerical"): before - trial, last: tau}),
+            ledger.jump(*entries(step.abrupt)),
         ]  # fmt: skip
-        trial, elastic0, fracture0 = entries(
-            trial_energy, ledger.old["elastic"], ledger.old["fracture"]
-        )
-        spent = trial - elastic0 - fracture0 + ledger.increment("dissipated_plastic")
-        return [*stages, entries.assign({ledger.add("numerical"): -spent, last: tau})]
 
     def _flow(self, mechanics: Mechanics) -> list[Stage]:
         if unknowns := mechanics.flow_unknowns():

@@ -28,11 +28,7 @@ class _Guard(Stage):
         grid, (inverted,) = self._grid, self._inverted()
         if not anywhere(grid.comm, inverted.any()):
             return
-        coordinates = grid.mesh.coordinates
-        corners = coordinates.dat.data_ro_with_halos[
-            coordinates.cell_node_map().values[inverted > 0]
-        ]
-        centres = np.concatenate(grid.comm.allgather(corners.mean(axis=1)))
+        centres = np.concatenate(grid.comm.allgather(grid.corners[inverted > 0].mean(axis=1)))
         where = ", ".join(f"{x:.4g}" for x in min(centres.tolist()))
         raise ConvergenceError(
             f"{len(centres)} cell(s) would invert, one of them at the reference position ({where})"

@@ -15,6 +15,8 @@ LEVELS = ("kinetic", "elastic", "fracture")
 DISSIPATION = ("dissipated_viscous", "dissipated_plastic", "dissipated_damage")
 #: Sums over the steps. `jump` is a part of `numerical`.
 TOTALS = (*DISSIPATION, "work", "numerical", "jump")
+#: A step is a jump if it loses more than this share of the energy that it puts into damage.
+JUMP_SHARE = 0.05
 
 #: Each column as a combination of the numbers that are kept.
 COLUMNS: dict[str, dict[str, float]] = {
@@ -50,6 +52,12 @@ class Ledger:
             else:
                 terms += self._entries(*self._increments[name])
         return sympy.Add(*terms)
+
+    def jump(self, possible: sympy.Expr | int = 1) -> Stage:
+        """Book the step's loss as `jump`, if its damage has jumped and that is `possible`."""
+        lost, broken = self.increment("numerical"), self.increment("fracture", "dissipated_damage")
+        jump = sympy.Piecewise((lost, (broken > 0) & (lost > JUMP_SHARE * broken)), (0, True))
+        return self._entries.assign({self.add("jump"): possible * jump})
 
     def opening(self) -> Stage:
         levels = self._entries(*(self.new[name] for name in LEVELS))

@@ -5,10 +5,12 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
+from firefrac.materials.flow import plane_stress_return, radial_return, shrink
 from firefrac.materials.model import Model
-from firefrac.materials.parameters import Expr, is_zero
+from firefrac.materials.parameters import Expr
 from firefrac.schemes.step import Step
 from firefrac.solvers.fields import Field
 from firefrac.solvers.stages import Assemble, Stage
@@ -26,6 +28,8 @@ class Mechanics:
         self._step, self._damage, self._conserving, self._static = step, damage, conserving, static
         self._problem = problem = step.problem
         self._stored = {model: self._density(model) for model in problem.models}
+        self._viscous = {model: self._viscous_density(model) for model in problem.models}
+        self._returns: dict[Model, Expr] = {}
         self._nodal_flow = problem.models[0].plastic_gradient and not static
         #: Whether the force is linear in the displacement, and whether its Jacobian is symmetric.
         self.linear = not problem.finite and all(
@@ -43,6 +47,18 @@ class Mechanics:
             model.elasticity.resolution,
         )
 
+    def _viscous_density(self, model: Model) -> StrainDensity | None:
+        if self._static or model.material.viscosity is None:
+            return None
+        d = self._step.old.damage
+        density = StrainDensity(lambda e: model.viscous_potential(e, d), model.size)
+        if self._flows(model) and not (density.is_quadratic or model.plastic_gradient):
+            raise InputError(
+                "The plastic flow rule needs a viscous stress that is proportional to the strain "
+                "rate. Make the viscous potential quadratic, or leave the plasticity out."
+            )
+        return density
+
     def _flows(self, model: Model) -> bool:
         return model.material.plasticity is not None and not self._static
 
@@ -53,9 +69,8 @@ class Mechanics:
         """The elastic and the viscous stress between two elastic strains."""
         stored, step = self._stored[model], self._step
         elastic = stored.discrete_gradient(new, old) if self._conserving else stored.gradient(new)
-        if self._static or model.material.viscosity is None:
+        if (viscous := self._viscous[model]) is None:
             return elastic, ufl.zero(model.size, model.size)
-        viscous = StrainDensity(lambda e: model.viscous_potential(e, step.old.damage), model.size)
         return elastic, viscous.gradient((new - old) / step.tau)
 
     def _strains(self, model: Model, plastic: Expr) -> tuple[Expr, Expr]:
@@ -82,28 +97,58 @@ class Mechanics:
         return self._problem.integral(density) + self._problem.second_gradient(u, w)
 
     def plastic(self, model: Model) -> Expr:
-        """The new plastic strain; by a radial return, where it has no gradient term."""
-        step, plasticity = self._step, model.material.plasticity
-        if plasticity is None or self._static or self._nodal_flow:
-            return step.new.plastic
-        trial = (
-            self._driving_stress(model, step.old.plastic) - plasticity.hardening * step.old.plastic
+        """The new inelastic state; by a return mapping, where it has no gradient term."""
+        if self._static or self._nodal_flow or not (self._flows(model) or model.lags):
+            return self._step.new.plastic
+        if model not in self._returns:
+            change = self._return(model) if self._flows(model) else []
+            self._returns[model] = self._moved(model, change)
+        return self._returns[model]
+
+    def _moved(self, model: Model, change: Any) -> Expr:
+        """The old state after a `change` of its plastic strain, with the lag that σ_zz = 0 asks."""
+        old = self._step.old.plastic
+        entries = [x + change[k] if k < len(change) else x for k, x in enumerate(old)]
+        if model.lags:
+            stress = self._total_stress(model, ufl.as_vector(entries))[2, 2]
+            entries[-1] -= stress / (self._stiffness(model, model.lag_direction) + tensors.TINY)
+        return ufl.as_vector(entries)
+
+    def _return(self, model: Model) -> Expr:
+        step, old = self._step, self._step.old.plastic
+        plasticity: Any = model.material.plasticity
+        own = self._between(plasticity.hardening, 0) + plasticity.viscosity / step.tau
+        stiffness = self._stiffness(model, model.flow_directions[-1]) + own
+        limit = plasticity.limit(step.old.damage)
+
+        def drive(plastic: Expr) -> Expr:
+            return self._driving_stress(model, plastic) - plasticity.hardening * model.flow(old)
+
+        if model.plane != "stress":
+            return radial_return(drive(old), stiffness, limit)
+        return plane_stress_return(
+            drive(old),
+            stiffness,
+            lambda x: drive(self._moved(model, [0, x, 0]))[1] - own * x,
+            limit,
+            self._stored[model].is_quadratic,
         )
-        shear, rest = model.plastic_basis[-1], ufl.zero(model.size, model.size)
-        stiffness = (
-            tensors.contract(sum(self._stresses(model, shear, rest), rest), shear)
-            + self._between(plasticity.hardening, 0)
-            + plasticity.viscosity / step.tau
-        )
-        excess = _shrink(trial, plasticity.limit(step.old.damage))
-        return step.old.plastic + excess / (stiffness + tensors.TINY)
+
+    def _stiffness(self, model: Model, direction: Expr) -> Expr:
+        """The step's stress for each strain, along a unit direction in which it is linear."""
+        rest = ufl.zero(model.size, model.size)
+        return tensors.contract(sum(self._stresses(model, direction, rest), rest), direction)
+
+    def _total_stress(self, model: Model, plastic: Expr) -> Expr:
+        elastic, viscous = self._stresses(model, *self._strains(model, plastic))
+        return elastic + viscous
 
     def _driving_stress(self, model: Model, plastic: Expr) -> Expr:
-        elastic, viscous = self._stresses(model, *self._strains(model, plastic))
-        return ufl.as_vector([tensors.contract(elastic + viscous, b) for b in model.plastic_basis])
+        stress = self._total_stress(model, plastic)
+        return ufl.as_vector([tensors.contract(stress, b) for b in model.flow_directions])
 
     def flow(self) -> list[Stage]:
-        """Store the result of the radial return, once the displacement is known."""
+        """Store the result of the return mapping, once the displacement is known."""
         plastic, grid = self._step.new.plastic, self._step.grid
         if plastic is None or self._nodal_flow:
             return []
@@ -113,9 +158,9 @@ class Mechanics:
             fd.TestFunction(space),
         )
         forms = [
-            weight * ufl.dot(self.plastic(region.model), q) * region.measure()
+            weight * ufl.dot(region.integrand(self.plastic(region.model)), q) * region.measure()
             for region in self._problem.regions
-            if self._flows(region.model)
+            if self._flows(region.model) or region.model.lags
         ]
         return [Assemble({plastic: sum(forms, ufl.Form([]))})]
 
@@ -131,10 +176,14 @@ class Mechanics:
         plasticity: Any = model.material.plasticity
         space = new.function_space()
         z, q, nodal = fd.Function(space), fd.TestFunction(space), step.grid.nodal_rule(space)
-        modulus = 2 * model.elasticity.linear_energy(model.plastic_basis[-1], model.plane)
-        flow = _shrink(new - old + z, plasticity.limit(step.old.damage) / modulus)
-        rule = region.integral(modulus * ufl.dot(new - old - flow, q), nodal)
-        drag = plasticity.viscosity * (new - old) / step.tau - self._driving_stress(model, new)
+        modulus = 2 * model.elasticity.linear_energy(model.flow_directions[-1], model.plane)
+        change, tried = model.flow(new - old), model.flow(new - old + z)
+        flow = change - shrink(tried, plasticity.limit(step.old.damage) / modulus)
+        drag = plasticity.viscosity * change / step.tau - self._driving_stress(model, new)
+        if model.lags:  # nothing resists the lag, so its equation is σ_zz = 0
+            flow = ufl.as_vector([*flow, -z[len(z) - 1]])
+            drag = ufl.as_vector([*drag, self._total_stress(model, new)[2, 2]])
+        rule = region.integral(modulus * ufl.dot(flow, q), nodal)
         balance = region.integral(modulus * ufl.dot(z, q), nodal) + region.integral(
             ufl.dot(drag, q) + model.plastic_product(self._between(new, old), q)
         )
@@ -151,17 +200,20 @@ class Mechanics:
             return tensors.contract(self._stresses(model, new, old)[1], new - old)
 
         forms = {step.ledger.add("dissipated_viscous"): problem.integral(viscous)}
-        if step.new.plastic is not None:
-            change = step.new.plastic - step.old.plastic
-            square = ufl.dot(change, change)
+        if any(map(self._flows, problem.models)):
+
+            def square(model: Model) -> Expr:
+                change = model.flow(step.new.plastic - step.old.plastic)
+                return ufl.dot(change, change)
 
             def yielding(model: Model) -> Expr:
-                flow = model.material.plasticity
-                return flow.limit(step.old.damage) * ufl.sqrt(square + tensors.TINY) if flow else 0
+                if (flow := model.material.plasticity) is None:
+                    return 0
+                return flow.limit(step.old.damage) * ufl.sqrt(square(model) + tensors.TINY)
 
             def creeping(model: Model) -> Expr:
                 flow = model.material.plasticity
-                return flow.viscosity * square / step.tau if flow else 0
+                return flow.viscosity * square(model) / step.tau if flow else 0
 
             rule = step.grid.nodal_rule(step.grid.scalars) if self._nodal_flow else None
             plastic = problem.integral(yielding, rule) + problem.integral(creeping)
@@ -191,10 +243,15 @@ class Mechanics:
             new.displacement, change
         )
 
+    def flow_work(self) -> ufl.Form:
+        """∂E/∂π·Δπ at the new state: its part from the plastic strain alone."""
+        new, old = self._step.new.plastic, self._step.old.plastic
 
-def _shrink(x: Expr, limit: Expr) -> Expr:
-    """x, shortened by `limit`; zero if it is shorter than that."""
-    if is_zero(limit) or isinstance(limit, ufl.classes.Zero):
-        return x
-    length = ufl.sqrt(ufl.dot(x, x) + tensors.TINY)
-    return ufl.conditional(length > limit, 1 - limit / length, 0) * x
+        def density(model: Model) -> Expr:
+            if not self._flows(model):
+                return 0
+            stress = self._stresses(model, *self._strains(model, new))[0]
+            flowed = model.inelastic_strain(new - old)
+            return model.plastic_product(new, new - old) - tensors.contract(stress, flowed)
+
+        return self._problem.integral(density)

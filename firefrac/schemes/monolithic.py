@@ -2,7 +2,7 @@
 
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
-from firefrac.solvers.stages import Assemble, Stage
+from firefrac.solvers.stages import Stage
 
 
 class Monolithic(MidpointScheme):
@@ -14,20 +14,17 @@ class Monolithic(MidpointScheme):
     Newton's method fails, alternate minimisation takes over, and then a smaller step.
     """
 
+    _look_every = 10
+
     def _stages(self) -> list[Stage]:
-        step, ledger = self._step, self._step.ledger
+        step = self._step
         inertia, coupled = Inertia(step), Coupled(step)
         force = inertia.force + coupled.mechanics.force()
         motion = step.displacement(force, inertia.balance, inertia.flight)
-        tangent = coupled.mechanics.stored_work() + coupled.damage.stored_work()
         return [
             *inertia.predict(),
             *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
             *inertia.finish(),
-            Assemble(
-                kinetic_energy(step) | coupled.energies() | {ledger.add("numerical"): tangent}
-            ),
-            step.entries.assign(
-                {ledger.add("numerical"): -ledger.increment("elastic", "fracture")}
-            ),
+            *coupled.book(kinetic_energy(step)),
+            step.ledger.jump(*step.entries(step.abrupt)),
         ]

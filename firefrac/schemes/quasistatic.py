@@ -1,20 +1,15 @@
 """Evolution without inertia, by alternate minimisation."""
 
-import sympy
-
 from firefrac.errors import InputError
 from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
+from firefrac.schemes.collapse import collapse_guard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
-from firefrac.schemes.ledger import DISSIPATION
 from firefrac.schemes.scheme import Scheme, StepSize
-from firefrac.solvers.fields import Field, Number
+from firefrac.solvers.fields import Field
 from firefrac.solvers.options import Options
-from firefrac.solvers.stages import Assemble, Stage
-
-#: A step is a jump if it loses more than this share of the energy that it puts into damage.
-JUMP_SHARE = 0.05
+from firefrac.solvers.stages import Stage
 
 
 class QuasiStatic(Scheme):
@@ -24,9 +19,13 @@ class QuasiStatic(Scheme):
     value by more than `tolerance`, for at most `max_iterations`. The tolerance is 1e-10 by default,
     and 1e-6 beyond 8000 displacement unknowns. The velocity is Δu/τ.
 
-    Work follows the trapezoidal rule. `numerical` is the internal forces' work by the same rule,
-    less what is stored and dissipated. `jump` is its part from steps in which the crack jumped.
+    Work follows the trapezoidal rule. `numerical` is ∂E·(Δu, Δd) - ΔE - ½Δr·Δu for the internal
+    force r, plus the work of the bound d ≤ 1. `jump` is its part from steps in which the crack
+    jumped. A step to loads that the broken body cannot carry fails, and is not cut.
     """
+
+    _has_inertia = False
+    _look_every = 1
 
     def __init__(
         self,
@@ -60,8 +59,8 @@ class QuasiStatic(Scheme):
         fixed, load, residual, f0, r0 = entries(
             step.loading.fixed_mask, step.load, balance, applied0, internal0
         )
-        f, r, internal_work = load + fixed * residual, load + residual, Number()
-        stages = [
+        f, r = load + fixed * residual, load + residual
+        return [
             *step.loads(mean=False),
             entries.assign({guess: u0 + tau * v0}),
             *coupled.stages(motion, None, tolerance, self._max_iterations),
@@ -71,14 +70,12 @@ class QuasiStatic(Scheme):
                 applied: f,
                 internal: r,
                 ledger.add("work"): (f + f0) * (u - u0) / 2,
-                internal_work: (r + r0) * (u - u0) / 2,
+                ledger.add("numerical"): (r0 - r) * (u - u0) / 2,
             }),
-            Assemble(coupled.energies()),
+            *coupled.book({}),
+            ledger.jump(),
+            *collapse_guard(step),
         ]  # fmt: skip
-        lost = entries(internal_work)[0] - ledger.increment("elastic", "fracture", *DISSIPATION)
-        broken = ledger.increment("fracture", "dissipated_damage")
-        jump = sympy.Piecewise((lost, (broken > 0) & (lost > JUMP_SHARE * broken)), (0, True))
-        return [*stages, entries.assign({ledger.add("numerical"): lost, ledger.add("jump"): jump})]
 
     def _first_only(self, force: Field) -> list[Stage]:
         """The first step starts from the forces that hold the initial state."""

@@ -1,26 +1,29 @@
 """What all schemes share: the start, the time loop, step cutting and the saved state."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import firedrake as fd
-from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from firefrac.errors import ConvergenceError, InputError
-from firefrac.problem import summary
+from firefrac.checks.inspector import Inspector
+from firefrac.errors import Collapse, ConvergenceError, InputError
+from firefrac.problem.fingerprint import fingerprint
 from firefrac.problem.problem import Problem
 from firefrac.problem.signals import Clock
+from firefrac.schemes.changes import Changes
 from firefrac.schemes.mechanics import Mechanics
-from firefrac.schemes.start import initial_stages
+from firefrac.schemes.start import initial_stages, starts_abruptly
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
-from firefrac.solvers.fields import Field, Number, Watch, anywhere, read, write
-from firefrac.solvers.options import Options, flatten
+from firefrac.solvers.choices import Choices
+from firefrac.solvers.fields import Field, Number, anywhere, read, write
+from firefrac.solvers.garbage import collect_garbage, free_earlier_solvers
+from firefrac.solvers.options import Options
 from firefrac.solvers.program import Program
 from firefrac.solvers.stages import Assemble, Stage
 from firefrac.solvers.tape import Recorder
@@ -34,6 +37,11 @@ class Scheme:
     A step that fails is taken as two halves, up to `max_cuts` times over. `options` are PETSc's.
     """
 
+    _has_inertia: ClassVar[bool] = True
+    _lumps_mass: ClassVar[bool] = False
+    #: Steps between two looks at the result. The cheaper a step, the more.
+    _look_every: ClassVar[int] = 20
+
     def __init__(
         self, problem: Problem, dt: StepSize, options: Options | None = None, *, max_cuts: int = 8
     ) -> None:
@@ -41,13 +49,15 @@ class Scheme:
             raise InputError(f"A scheme needs an ff.Problem, not {problem!r:.60}.")
         self.problem, self.dt, self.max_cuts = problem, dt, max_cuts
         self._comm, self._clock = problem.mesh.comm, Clock()
+        free_earlier_solvers(self._comm)
+        problem.refresh()
         with stop_annotating():
-            options = flatten(options or {})
+            self._choices = choices = Choices(options or {})
             self._step = step = Step(
-                problem, problem.fields(), problem.loading, self._clock, options
+                problem, problem.fields(), problem.loading, self._clock, choices, self._lumps_mass
             )
             self._advance = Program([*self._stages(), *step.ledger.closing()], step.previous)
-            self._initial = Program(initial_stages(problem, step.new, self._clock, options))
+            self._initial = Program(initial_stages(step))
             self._measure, self._open = self._openings()
         self._public = {
             f.name(): f for f in (*vars(step.new).values(), step.reaction) if f is not None
@@ -60,13 +70,20 @@ class Scheme:
         self._run_of_steps = (0.0, 0.0, 0)  # start, size and count of the latest equal steps
         self._opened = False
         self._assigned = False  # whether the user has written to the fields
+        #: Plain numbers that belong to the state, and have no derivative.
+        self._extra_numbers: dict[str, float] = {}
 
         programs = (self._advance, self._initial, self._open)
         ours = {*self._recorder.state, *self._clock.constants}
         inputs = dict.fromkeys(f for program in programs for f in program.inputs if f not in ours)
-        self._parameters = Watch(inputs, self._comm)
-        self._call(self._initial, 0.0, 0.0)
-        self._parameters.changed()
+        self._changes = Changes(problem, inputs)
+        self._start()
+        #: Finds the reasons not to believe the run.
+        self.inspector = Inspector(problem, step.new, step.load, step.ledger.row, self._has_inertia)
+
+    def _start(self) -> None:
+        self._call(self._initial, self.state.time, 0.0)
+        self._start_damage = read(self.state.damage).copy()
 
     def _stages(self) -> list[Stage]:
         """One step."""
@@ -104,19 +121,27 @@ class Scheme:
 
     def begin(self) -> None:
         """Bring the ledger up to date with fields and parameters that were set from outside."""
-        touched = anywhere(self._comm, self._versions != self._current_versions())
-        stale = self._parameters.changed() or self._recorder.is_untaped()
+        change = self._changes.look(self._versions != self._current_versions())
+        stale = change.inputs or self._recorder.is_untaped()
         first = self.state.step == 0
-        if not (touched or stale or (first and not self._opened)):
+        if not (change.fields or stale or (first and not self._opened)):
             return
-        if first and stale and not touched and not self._assigned:
-            self._call(self._initial, self.state.time, 0.0)
-        self._assigned |= touched
+        if first and stale and not change.fields and not self._assigned:
+            self._start()
+        self._assigned |= change.fields
         damage, upper = read(self.state.damage), read(self.problem.bounds.upper)
         if anywhere(self._comm, not ((damage >= 0) & (damage <= upper)).all()):
             raise InputError("The damage must lie in [0, 1], and be 0 where the body stays intact.")
+        before = self._step.ledger.row()
         self._call(self._open if first else self._measure, self.state.time, 0.0)
         self._opened = True
+        if first:
+            return self.inspector.start()
+        after = self._step.ledger.row()
+        self.inspector.excuse(after["imbalance"] - before["imbalance"])
+        same = all(math.isclose(before[k], after[k], rel_tol=1e-9) for k in ("elastic", "fracture"))
+        if change.material or not same:
+            write(self._step.abrupt, 1.0)
 
     def step(self, dt: float | None = None) -> State:
         """Take one step, of size `dt` if given. If it fails, the state stays as it was."""
@@ -137,7 +162,8 @@ class Scheme:
             if left > size * (1 + 1e-6):
                 yield self._take(size, self._time_after(size))
             else:
-                yield self._take(size if math.isclose(left, size, rel_tol=1e-12) else left, until)
+                size = size if math.isclose(left, size, rel_tol=1e-12) else left
+                yield self._take(size, until, last=True)
 
     def _step_size(self, time: float | None = None) -> float:
         time = self.state.time if time is None else time
@@ -156,28 +182,51 @@ class Scheme:
         self._run_of_steps = (start, size, count + 1)
         return start + (count + 1) * size
 
-    def _take(self, size: float, end: float) -> State:
-        counts, start = self._step.counts, self.state.time
-        vars(counts).update(dict.fromkeys(vars(counts), 0))
-        self._cuts = 0
+    def _take(self, size: float, end: float, last: bool = False) -> State:
+        step, state, start = self._step, self.state, self.state.time
+        if state.step == 0 and self._has_inertia and self.problem.has_damage:
+            write(step.abrupt, starts_abruptly(step, start, self._start_damage))
+        vars(step.counts).update(dict.fromkeys(vars(step.counts), 0))
+        self._cuts, calls = 0, itertools.count()
+
+        def action() -> None:
+            self._cut_as_needed(start, size, replay=next(calls) > 0)
+
         try:
-            self._recorder.call(self._advance, partial(self._cut_as_needed, start, size))
+            self._recorder.call(self._advance, action)
         finally:
             self._versions = self._current_versions()
-        self.counts = {**vars(counts), "cuts": self._cuts}
-        self.state.time, self.state.step = end, self.state.step + 1
-        if self.state.step % 100 == 0:
-            PETSc.garbage_cleanup(self._comm)
-        return self.state
+        write(step.abrupt, 0.0)
+        self.counts = {**vars(step.counts), "cuts": self._cuts}
+        state.time, state.step = end, state.step + 1
+        if state.step % 100 == 0:
+            collect_garbage(self._comm)
+        self._choices.warn_about_unread(wait=not last and state.step < 100)
+        if last or state.step % self._look_every == 0:
+            self.inspector.look(end, last)
+        return state
 
-    def _cut_as_needed(self, start: float, size: float) -> None:
+    def _vet_replay(self, size: float) -> None:
+        """Refuse to replay a step with other parameters, where a new run would refuse them."""
+        self._changes.check_parameters()
+
+    def _cut_as_needed(self, start: float, size: float, replay: bool) -> None:
         pending, backup = [(start, size, 0)], None
         try:
             while pending:
                 time, length, depth = pending.pop()
                 try:
+                    if replay:
+                        self._vet_replay(length)
                     self._clock.set(time, length)
                     self._recorder.run(self._advance)
+                except Collapse as error:
+                    raise Collapse(
+                        f"The body collapses between t = {start:g} and {start + size:g}: {error}. "
+                        f"The last equilibrium, at t = {start:g}, is kept. To go past the peak, "
+                        "prescribe a displacement in place of the load, or use a dynamic scheme.",
+                        error.place,
+                    ) from None
                 except ConvergenceError as error:
                     if depth >= self.max_cuts:
                         raise ConvergenceError(
@@ -216,16 +265,21 @@ class Scheme:
         private = self._step.private
         functions = self._public | {k: f for k, f in private.items() if not isinstance(f, Number)}
         numbers = {name: float(number) for name, number in self._numbers().items()}
-        return functions, numbers | {"time": self.state.time, "step": self.state.step} | self.counts
+        numbers |= self._extra_numbers | {"time": self.state.time, "step": self.state.step}
+        return functions, numbers | self.counts
 
     def restore(self, numbers: dict[str, float]) -> None:
         """Take up the numbers of a snapshot, once its Functions hold their values again."""
+        # Older snapshots lack the potential, and what `Explicit` has gained.
+        numbers = {"potential": numbers["elastic"] + numbers["fracture"]} | numbers
         for name, number in self._numbers().items():
             write(number, numbers[name])
+        self._extra_numbers.update({name: numbers.get(name, 0.0) for name in self._extra_numbers})
         self.state.time, self.state.step = float(numbers["time"]), int(numbers["step"])
         self.counts = {name: int(numbers[name]) for name in self.counts}
         self._opened = self._assigned = True
         self._versions = self._current_versions()
+        self.inspector.resume()
 
     def _numbers(self) -> dict[str, Number]:
         private = {k: f for k, f in self._step.private.items() if isinstance(f, Number)}
@@ -233,18 +287,4 @@ class Scheme:
 
     def fingerprint(self) -> dict[str, str | float]:
         """What must be the same for a run to be resumed."""
-        problem, grid = self.problem, self.problem.grid
-        entries: dict[str, str | float] = {
-            "scheme": type(self).__name__,
-            "plane": str(problem.plane),
-            "degree": float(grid.degree),
-            "quadrature": "nodal"
-            if grid.rule.get("nodal")
-            else float(grid.rule["quadrature_degree"]),
-            "pre-crack nodes": float(grid.count(read(problem.bounds.lower))),
-            "breakable nodes": float(grid.count(read(problem.bounds.upper))),
-        }
-        with stop_annotating():
-            for region in problem.regions:
-                entries |= summary.fingerprint(region)
-        return entries | problem.loading.digest()
+        return {"scheme": type(self).__name__, **fingerprint(self.problem)}

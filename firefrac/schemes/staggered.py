@@ -15,14 +15,14 @@ class Staggered(MidpointScheme):
     2. ∂ζ(Δd/τ) + ∂°E/∂d ∋ 0, with d₀ ≤ d ≤ 1
 
     The circle marks a discrete gradient, so the energy equality holds for any energy and any step.
-    `numerical` is the work of the bound d ≤ 1.
+    `numerical` is the work of the bound d ≤ 1, and what damage out of equilibrium loses at once.
     """
 
     def _stages(self) -> list[Stage]:
         step = self._step
         inertia = Inertia(step)
         mechanics = Mechanics(step, step.old.damage, conserving=True)
-        damage = DamageRule(step, conserving=True)
+        damage = DamageRule(step)
 
         motion = step.displacement(
             inertia.force + mechanics.force(), inertia.balance, inertia.flight
@@ -41,4 +41,5 @@ class Staggered(MidpointScheme):
                 | mechanics.dissipation()
                 | damage.dissipation()
             ),
+            step.ledger.jump(*step.entries(step.abrupt)),
         ]

@@ -1,23 +1,23 @@
 """The initial fields: given values, relaxed pre-cracks and the static pre-stress."""
 
+import numpy as np
 import sympy
+from pyadjoint import no_annotations
 
-from firefrac.problem.problem import Fields, Problem
 from firefrac.problem.rigid import require_supports
-from firefrac.problem.signals import Clock
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
-from firefrac.solvers.options import Options
+from firefrac.solvers.choices import Choices
+from firefrac.solvers.fields import anywhere, read
 from firefrac.solvers.stages import Assemble, Stage
 
 
-def initial_stages(
-    problem: Problem, fields: Fields, clock: Clock, options: Options | None
-) -> list[Stage]:
-    grid = problem.grid
+def initial_stages(step: Step) -> list[Stage]:
+    """The stages that fill the new fields of a scheme's `step`."""
+    problem, grid, fields, clock = step.problem, step.grid, step.new, step.clock
     stages: list[Stage] = []
     given = {
         fields.displacement: problem.initial_displacement,
@@ -27,17 +27,25 @@ def initial_stages(
     if forms:
         stages.append(Assemble(forms))
     if problem.bounds.has_precrack or problem.initial_damage is not None:
-        stages += _relaxed_damage(Step(problem, fields, problem.loading, clock, None))
+        stages += _relaxed_damage(Step(problem, fields, problem.loading, clock, Choices()))
     if problem.preloading is not None:
-        stages += _prestress(Step(problem, fields, problem.preloading, clock, options))
+        loading = problem.preloading
+        stages += _prestress(Step(problem, fields, loading, clock, step.choices, step.lumped))
     return stages
 
 
-def _relaxed_damage(step: Step) -> list[Stage]:
-    """Let the damage spread to its profile in the unstrained body.
+@no_annotations
+def starts_abruptly(step: Step, time: float, relaxed: np.ndarray) -> bool:
+    """Whether the start is strained, is off its supports, or lacks the `relaxed` damage."""
+    gaps, new = step.vector(), step.new
+    step.clock.set(time, 0.0)
+    Assemble({gaps: step.loading.positions(step.clock, new.displacement)}).forward()
+    strained = read(new.displacement).any() or read(gaps).any()
+    return anywhere(step.grid.comm, strained or not np.array_equal(read(new.damage), relaxed))
 
-    The midpoint rule would overshoot by a factor of two from a start out of equilibrium.
-    """
+
+def _relaxed_damage(step: Step) -> list[Stage]:
+    """Let the damage spread to its profile in the unstrained body."""
     problem, grid, old = step.problem, step.grid, step.old
     given = grid.constant_field(grid.scalars)
     stages: list[Stage] = []
@@ -48,7 +56,7 @@ def _relaxed_damage(step: Step) -> list[Stage]:
     # Sampling rounds, and a node that is meant to be broken must be at its bound.
     clipped = sympy.Piecewise((upper, value > upper - 1e-14), (lower, value < lower), (value, True))
     stages.append(step.entries.assign({old.damage: clipped}))
-    rule = DamageRule(step, conserving=False, static=True)
+    rule = DamageRule(step, static=True)
     unknowns = rule.unknowns(lambda model: model.elastic_strain(old.displacement, old.plastic))
     return [*stages, *rule.prepare(), step.solve("damage", unknowns, defaults.damage(problem))]
 

@@ -6,12 +6,15 @@ from functools import cache, partial
 import firedrake as fd
 import ufl
 
+from firefrac.materials.parameters import Expr
+from firefrac.problem.expressions import Slot
 from firefrac.problem.loading import Loading
 from firefrac.problem.problem import Fields, Problem
 from firefrac.problem.rigid import near_nullspace
 from firefrac.problem.signals import Clock
 from firefrac.schemes.ledger import Ledger
-from firefrac.solvers.fields import Field
+from firefrac.solvers.choices import Choices
+from firefrac.solvers.fields import Field, Number
 from firefrac.solvers.newton import Counts
 from firefrac.solvers.nodal import Entries
 from firefrac.solvers.options import Options
@@ -21,14 +24,25 @@ from firefrac.solvers.system import Unknown
 
 
 class Step:
-    """`previous` maps each field that lives from step to step to its value a step earlier."""
+    """`previous` maps each field that lives from step to step to its value a step earlier.
+
+    `lumped` says whether the scheme lumps the mass.
+    """
 
     def __init__(
-        self, problem: Problem, new: Fields, loading: Loading, clock: Clock, options: Options | None
+        self,
+        problem: Problem,
+        new: Fields,
+        loading: Loading,
+        clock: Clock,
+        choices: Choices,
+        lumped: bool = False,
     ) -> None:
         self.problem, self.grid, self.loading = problem, problem.grid, loading
         self.new, self.old = new, problem.fields()
-        self.clock, self.tau, self.options = clock, clock.step, options
+        self.clock, self.tau, self.choices, self.lumped = clock, clock.step, choices, lumped
+        #: 1 in a step whose damage may start out of equilibrium, and else 0.
+        self.abrupt = Slot(0.0)
         self.counts = Counts()
         self.entries = Entries(problem.mesh.comm)
         self.ledger = Ledger(self.entries)
@@ -39,6 +53,7 @@ class Step:
             getattr(new, name): old for name, old in vars(self.old).items() if old is not None
         }
         self.previous |= {self.ledger.new[name]: old for name, old in self.ledger.old.items()}
+        self.previous[self.reaction] = self.vector()
         #: The named part of the state that is neither a public field nor in the ledger.
         self.private: dict[str, Field] = {}
 
@@ -53,19 +68,39 @@ class Step:
 
     def loads(self, mean: bool) -> list[Stage]:
         """Evaluate the loads, at the step's end or as their mean, and the supports' positions."""
+        forces = self.loading.forces(self.clock, mean, self.lumped)
         positions = self.loading.positions(self.clock, self.old.displacement)
-        return [
-            Assemble({self.load: self.loading.forces(self.clock, mean)}, reuse=True),
-            Assemble({self.prescribed: positions}),
-        ]
+        return [Assemble({self.load: forces}, reuse=True), Assemble({self.prescribed: positions})]
 
     def energies(self) -> dict[Field, ufl.Form]:
         """The stored energies of the new state, for an `Assemble` stage."""
         problem, new, levels = self.problem, self.new, self.ledger.new
-        return {
+        forms = {
             levels["elastic"]: problem.elastic_energy(new.displacement, new.damage, new.plastic),
             levels["fracture"]: problem.fracture_energy(new.displacement, new.damage),
         }
+        if "potential" in self.private:
+            forms[self.private["potential"]] = self.potential(new.damage)
+        return forms
+
+    def potential(self, damage: Expr) -> ufl.Form:
+        """The energy E whose derivatives are the forces, at the new strain and some damage.
+
+        `numerical` takes E from here and not from the ledger, whose columns it is to test.
+        """
+        u, plastic = self.new.displacement, self.new.plastic
+        return self.problem.integral(
+            lambda m: (
+                m.stored_energy(m.elastic_strain(u, plastic), damage, ufl.grad(damage))
+                + m.plastic_product(plastic, plastic) / 2
+            )
+        ) + self.problem.second_gradient(u / 2, u)
+
+    def keep_potential(self) -> tuple[Number, Number]:
+        """Make `energies` give the `potential` too. Returns its new and its old value."""
+        new, old = Number(), Number()
+        self.keep("potential", new, old)
+        return new, old
 
     def displacement(self, force: ufl.Form, balance: fd.Function | None, guess: Field) -> Unknown:
         """The displacement with `force` = loads, on its supports. `balance` gets the residual."""
@@ -87,4 +122,4 @@ class Step:
     def solve(
         self, name: str, unknowns: Sequence[Unknown], solvers: tuple[Options, Options]
     ) -> BoundedSolve:
-        return BoundedSolve(name, unknowns, *solvers, self.options, self.counts)
+        return BoundedSolve(name, unknowns, *solvers, self.choices, self.counts)

@@ -16,6 +16,8 @@ from firefrac.solvers.stages import Stage
 #: How far the inner solves reduce their residuals while the outer iteration is still moving, and
 #: the over-relaxation. Extrapolating to a tolerance below `LOOSE` needs the careful pair.
 CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
+#: Whatever the tolerance, entries that are further off than this get one solve.
+STILL = 1e-6
 
 
 class Alternation(Stage):
@@ -63,9 +65,10 @@ class Alternation(Stage):
         free, bounded, system = self._free, self._bounded, self._bounded.system
         lower, upper = bounded.bounds()
         mixer = Anderson(system.comm, self._relaxation)
-        for _ in range(self._max_iterations):
+        for iteration in range(self._max_iterations):
             free.solve(self._reduction)
-            if self._violation() <= self._tolerance:
+            # Entries that never move do no work, which hides a loose tolerance from the ledger.
+            if self._violation() <= (self._tolerance if iteration else min(self._tolerance, STILL)):
                 # Derivatives read the active set off the values, so settle what belongs at a bound.
                 x = bounded.projected()
                 system.assign(np.where((x == lower) | (x == upper), x, system.values()))

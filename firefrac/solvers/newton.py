@@ -9,8 +9,8 @@ from firedrake.petsc import PETSc
 
 from firefrac.errors import ConvergenceError
 from firefrac.solvers.fields import total
-from firefrac.solvers.options import REBUILD, REFRESH, Options
-from firefrac.solvers.preconditioners import Split, configure, rejected
+from firefrac.solvers.options import REBUILD, REFRESH, Resolved
+from firefrac.solvers.preconditioners import Split, configure, options_read, rejected
 
 Reason = PETSc.SNES.ConvergedReason
 REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()}
@@ -78,13 +78,14 @@ class Newton:
     """One SNES, built once, for `equations`."""
 
     def __init__(
-        self, equations: Equations, options: Options, bounded: bool, counts: Counts
+        self, equations: Equations, resolved: Resolved, bounded: bool, counts: Counts
     ) -> None:
         self._equations = equations
         self._counts = counts
+        self._resolved = resolved
         self._options = options = {
             "snes_type": "vinewtonrsls" if bounded else "newtonls",
-            **options,
+            **resolved,
         }
         self._bounded = bounded
         self._comm = equations.matrix.comm.tompi4py()
@@ -128,6 +129,8 @@ class Newton:
                 raise rejected(error, self._options) from None
             raise ConvergenceError(str(error).splitlines()[-1].split("] ", 1)[-1]) from error
         iterations = self._snes.getIterationNumber()
+        if iterations and self._resolved.read is None:
+            self._resolved.read = options_read(self._snes, self._resolved)
         self._counts.newton_iterations += iterations
         self._counts.krylov_iterations += self._snes.getLinearSolveIterations()
         if (reason := self._snes.getConvergedReason()) <= 0:

@@ -20,6 +20,13 @@ _LINEAR = ("ksp_", "pc_", "mg_", "sub_", "mat_", "fieldsplit_")
 _FIELDSPLITS = ("additive", "multiplicative", "symmetric_multiplicative", "schur")
 
 
+class Resolved(dict[str, Any]):
+    """The options of one solver."""
+
+    #: Those that PETSc has read; None until the solver has run.
+    read: set[str] | None = None
+
+
 def direct(package: str = "mumps") -> dict[str, Any]:
     """A sparse LU factorisation."""
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
@@ -112,7 +119,7 @@ def resolve(solve: str, defaults: Options, options: Options | None) -> dict[str,
     preconditioner drops the linear-solver settings that came with the earlier choice.
     """
     merged = merge(defaults)
-    for layer in (flatten(options or {}), _command_line()):
+    for layer in (flatten(options or {}), command_line()):
         plain = {k: v for k, v in layer.items() if k.split("_")[0] not in SOLVES}
         named = {k[len(solve) + 1 :]: v for k, v in layer.items() if k.startswith(solve + "_")}
         for part in (plain, named):
@@ -127,7 +134,7 @@ def resolve(solve: str, defaults: Options, options: Options | None) -> dict[str,
     return merged
 
 
-def _command_line() -> dict[str, Any]:
+def command_line() -> dict[str, Any]:
     database = PETSc.Options("firefrac_")
     # Reading each key marks it as used, so that PETSc does not report it at exit.
     return flatten({key: database.getString(key, "") or "" for key in database.getAll()})

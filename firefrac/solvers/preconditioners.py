@@ -57,6 +57,12 @@ def configure(
         del database["pc_type"]
 
 
+def options_read(solver: PETSc.SNES, options: Options) -> set[str]:
+    """Those of a configured solver's options that PETSc has asked for so far."""
+    database = PETSc.Options(solver.getOptionsPrefix())
+    return {key for key in options if database.used(key)}
+
+
 def rejected(error: PETSc.Error, options: Options) -> InputError:
     cause = str(error).splitlines()[-1].split("] ", 1)[-1]
     return InputError(f"PETSc cannot use the solver options {dict(options)}: {cause}")

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from firefrac.errors import ConvergenceError
+from firefrac.solvers.choices import Choices
 from firefrac.solvers.derivatives import Derivatives
 from firefrac.solvers.fields import Field, Values, accumulate, write
 from firefrac.solvers.linear import FreeSolver
 from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton
-from firefrac.solvers.options import Options, merge, resolve
+from firefrac.solvers.options import Options, merge
 from firefrac.solvers.stages import Stage
 from firefrac.solvers.system import Scaled, System, Unknown
 from firefrac.solvers.zone import Zone, zone_for
@@ -21,7 +22,7 @@ class BoundedSolve(Stage):
     """Solves for the unknowns, and leaves them at their guess if it fails.
 
     It tries full Newton steps with the `defaults`, then a line search and then damped steps with
-    the `fallback` linear solver. The user's `options` and the command line override both; if
+    the `fallback` linear solver. The user's `choices` and the command line override both; if
     `snes_max_it` is lowered, the damped steps are left out.
     """
 
@@ -31,7 +32,7 @@ class BoundedSolve(Stage):
         unknowns: Sequence[Unknown],
         defaults: Options,
         fallback: Options,
-        options: Options | None,
+        choices: Choices,
         counts: Counts,
     ) -> None:
         self.name = name
@@ -40,8 +41,8 @@ class BoundedSolve(Stage):
         self.system = System(unknowns)
         self._bounded = any(unknown.lower is not None for unknown in unknowns)
         search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
-        self._options = resolve(name, merge(DEFAULTS, defaults), options)
-        self._fallback = resolve(name, merge(DEFAULTS, fallback, search), options)
+        self._options = choices.resolve(name, merge(DEFAULTS, defaults))
+        self._fallback = choices.resolve(name, merge(DEFAULTS, fallback, search))
         self._capped = int(self._fallback.get("snes_max_it", 50)) < DEFAULTS["snes_max_it"]
         self._typical = self.system.pack([unknown.typical for unknown in unknowns], 0.0)
 

@@ -1,13 +1,14 @@
 """A time step is a list of stages. Each computes fields from others, and knows its derivative."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
 
 import firedrake as fd
 import ufl
 
 from firefrac.solvers.assembly import assembly
 from firefrac.solvers.derivatives import Derivatives
-from firefrac.solvers.fields import Field, Values, Watch, write
+from firefrac.solvers.fields import Field, Values, Watch, read, write
 
 
 class Stage:
@@ -66,3 +67,37 @@ class Assemble(Stage):
         varied = [f for f in self.inputs if f in changes and isinstance(f, fd.Function)]
         results = self._derivatives.push_forward(changes, varied)
         changes.update(zip(self.outputs, results, strict=True))
+
+
+class Either(Stage):
+    """The `usual` stage while the Constant `switch` is zero, and else one that is built on demand.
+
+    The two have the same outputs. `inputs` are what the other one reads besides.
+    """
+
+    def __init__(
+        self, switch: Field, usual: Stage, other: Callable[[], Stage], inputs: Sequence[Field] = ()
+    ) -> None:
+        self._switch, self._usual, self._make_other = read(switch), usual, other
+        self.inputs = list(dict.fromkeys([switch, *usual.inputs, *inputs]))
+        self.outputs, self.stored = usual.outputs, usual.stored
+
+    @cached_property
+    def _other(self) -> Stage:
+        return self._make_other()
+
+    @property
+    def _chosen(self) -> Stage:
+        return self._other if self._switch[0] else self._usual
+
+    def forward(self) -> None:
+        self._chosen.forward()
+
+    def refresh(self) -> None:
+        self._chosen.refresh()
+
+    def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
+        self._chosen.adjoint(gradients, wanted)
+
+    def tangent(self, changes: Values) -> None:
+        self._chosen.tangent(changes)

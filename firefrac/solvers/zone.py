@@ -26,7 +26,7 @@ from firefrac.solvers.derivatives import derive
 from firefrac.solvers.fields import Versions, anywhere, read, terminals, total, writable, write
 from firefrac.solvers.jacobian import Jacobian
 from firefrac.solvers.newton import ROUNDING, Counts, Goal, Newton
-from firefrac.solvers.options import Options
+from firefrac.solvers.options import Resolved
 from firefrac.solvers.preconditioners import Split
 from firefrac.solvers.predictor import Predictor
 from firefrac.solvers.system import System
@@ -37,7 +37,7 @@ MARGIN = 3
 MEMORY = 15
 
 
-def zone_for(system: System, options: Options, counts: Counts) -> "Zone | None":
+def zone_for(system: System, options: Resolved, counts: Counts) -> "Zone | None":
     """The fast path if the system has the structure that it needs."""
     unknown, *others = system.unknowns
     space = unknown.function.function_space()
@@ -91,7 +91,7 @@ class Zone:
         system: System,
         stiffness: ufl.Form,
         diagonal: ufl.Form,
-        options: Options,
+        options: Resolved,
         counts: Counts,
     ) -> None:
         (unknown,) = system.unknowns

@@ -8,6 +8,9 @@ from pathlib import Path
 from firefrac.errors import InputError
 from firefrac.io.text import decode
 
+#: How deep files may include each other.
+MAX_NESTING = 100
+
 
 @dataclass(frozen=True)
 class Card:
@@ -42,6 +45,11 @@ def read_cards(file: Path, encoding: str | None) -> list[Card]:
 def _read(file: Path, encoding: str | None, cards: list[Card], parents: tuple[Path, ...]) -> None:
     if file.resolve() in parents:
         raise InputError(f"{file.name} includes itself. Remove that *Include.")
+    if len(parents) > MAX_NESTING:
+        raise InputError(
+            f"{file.name} is included through more than {MAX_NESTING} nested files. Include the "
+            "files one after the other instead."
+        )
     lines = [line.strip() for line in decode(file.read_bytes(), encoding).split("\n")]
     for number, line in enumerate(lines, start=1):
         if not line or line.startswith("**"):

@@ -1,6 +1,9 @@
 """Compile, cache and run one pass over the cells for several forms."""
 
 import ctypes
+import re
+import shlex
+import subprocess
 from collections.abc import Sequence
 from functools import cache
 from hashlib import sha256
@@ -9,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import petsctools
 import ufl
 from firedrake.utils import IntType
 from pyop2.caching import memory_and_disk_cache
@@ -22,8 +26,9 @@ from firefrac.solvers.kernels.unroll import Unsupported, unroll
 
 # The code is already vectorised and free of common subexpressions, so little optimisation is asked
 # for. Arithmetic stays in its written order, on which the discrete gradients rely.
-FLAGS = ("-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-fno-associative-math",
-         "-fno-finite-math-only", "-fno-tree-pta", "-w")  # fmt: skip
+FLAGS = ("-O1", "-ffp-contract=fast", "-fno-associative-math", "-fno-finite-math-only", "-w")
+#: The first fuses multiplications and additions, and the second saves much time. Clang has neither.
+GCC_FLAGS = ("-fexpensive-optimizations", "-fno-tree-pta")
 
 
 class CellLoop:
@@ -63,7 +68,7 @@ class CellLoop:
 
         pointers = [array.ctypes.data for array in self._arguments]
         self._call = (ctypes.c_long(len(cells)), (ctypes.c_void_p * len(pointers))(*pointers))
-        self._function = load(code, "c", FLAGS, ("-lm",), comm=mesh.comm).loop
+        self._function = load(code, "c", _flags(mesh.comm), ("-lm",), comm=mesh.comm).loop
         self._function.restype = None
 
     def __call__(self, only: np.ndarray | None = None) -> None:
@@ -90,16 +95,17 @@ class CellLoop:
         return position
 
     def _node_map(self, space: Any) -> int:
-        """Spaces with the same scalar element share their numbering, and so one table."""
+        """Spaces with the same scalar element and restriction share their numbering."""
         element = space.ufl_element()
         scalar = element.sub_elements[0] if space.shape else element
         if len(space) > 1 or space.mesh().topology is not self._mesh.topology:
             raise Unsupported
         if scalar.reference_value_shape or space.component is not None:
             raise Unsupported
-        if scalar not in self._tables:
-            self._tables[scalar] = self._table(space.cell_node_map().values_with_halo)
-        return self._tables[scalar]
+        key = (scalar, frozenset(space.boundary_set))
+        if key not in self._tables:
+            self._tables[key] = self._table(space.cell_node_map().values_with_halo)
+        return self._tables[key]
 
     def _source(self, terminal: Any) -> tuple[int, ...]:
         if is_uniform(terminal):
@@ -119,6 +125,21 @@ class CellLoop:
 
 def _padded(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % LANES)])
+
+
+def _flags(comm: Any) -> tuple[str, ...]:
+    return FLAGS + GCC_FLAGS * comm.bcast(comm.rank == 0 and _compiler_is_gcc())
+
+
+@cache
+def _compiler_is_gcc() -> bool:
+    """By its macros, since an MPI wrapper hides its name."""
+    command = [*shlex.split(petsctools.get_petscvariables()["CC"]), "-dM", "-E", "-x", "c", "-"]
+    try:
+        macros = subprocess.run(command, input="", capture_output=True, text=True).stdout
+    except OSError:
+        return False
+    return "__GNUC__" in macros and not re.search("__clang__|__INTEL_|__NVCOMPILER", macros)
 
 
 @cache

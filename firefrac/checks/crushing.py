@@ -1,0 +1,72 @@
+"""Damage that a support or a load does by pressing on the body, or by acting on a single point."""
+
+from functools import cached_property
+
+import numpy as np
+
+from firefrac.checks.scene import Finding, Scene
+from firefrac.problem.conditions import Displacement, Traction, VectorCondition, Velocity
+from firefrac.problem.places import locate
+from firefrac.solvers.fields import anywhere
+
+#: A strain is a compression if its trace is below minus this share of its norm.
+SQUEEZE = 0.1
+#: Damage at a point is its own if none lies from this many ℓ or cells away to twice as far.
+REACH = 3.0
+
+
+class Crushing:
+    """A crack that only arrives at a support opens there and has a trail, so it passes."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+
+    @cached_property
+    def _contacts(self) -> list[tuple[VectorCondition, np.ndarray, bool]]:
+        """Each support and traction, the cells that touch it, and whether it covers no facet."""
+        scene, contacts = self._scene, []
+        for condition in scene.problem.conditions:
+            if isinstance(condition, Displacement | Velocity | Traction):
+                nodes = np.zeros(len(scene.start), dtype=bool)
+                nodes[locate(scene.grid.mesh, condition.where).nodes(scene.grid.scalars)] = True
+                counts = nodes[scene.nodes].sum(axis=1)
+                sharp = not anywhere(scene.comm, (counts >= scene.grid.dimension).any())
+                contacts.append((condition, counts > 0, sharp))
+        return contacts
+
+    def __call__(self, fresh: np.ndarray) -> Finding | None:
+        scene = self._scene
+        cracking = scene.cells_at(fresh)
+        touched = [(c, cracking[near[cracking]], sharp) for c, near, sharp in self._contacts]
+        counts = scene.comm.allreduce(np.array([len(cells) for _, cells, _ in touched], dtype=int))
+        for (condition, cells, sharp), count in zip(touched, counts, strict=True):
+            if count and (finding := self._judge(condition, cells, sharp)):
+                return finding
+        return None
+
+    def _judge(self, condition: VectorCondition, cells: np.ndarray, sharp: bool) -> Finding | None:
+        """Go by the most strained of the cells."""
+        scene = self._scene
+        strains = scene.strains(cells, scene.fields.displacement)
+        sizes = np.fmax(scene.lengths[cells], scene.grid.sizes[cells])
+        rows = np.column_stack([np.trace(strains, axis1=1, axis2=2), sizes, scene.centres(cells)])
+        worst = scene.worst(np.linalg.norm(strains, axis=(1, 2)), rows)
+        assert worst is not None
+        norm, (trace, size, *place) = worst
+        owned = scene.grid.scalars.node_set.size
+        cracked = scene.cracked[:owned]
+        if scene.grid.count(cracked) > 0.9 * scene.grid.scalars.dim():  # a uniform test
+            return None
+        distances = np.linalg.norm(scene.grid.vertices[:owned][cracked] - place, axis=1) / size
+        alone = sharp and not scene.grid.count((distances > REACH) & (distances < 2 * REACH))
+        if not (trace < -SQUEEZE * norm or alone):
+            return None
+        name = type(condition).__name__ if callable(condition.where) else condition
+        return Finding(
+            f"The material is {'crushed' if trace < 0 else 'torn out or crushed'} at the support "
+            f"or load {name}. The force is then limited by that spot and its cells, and not by a "
+            "crack",
+            "Spread the force over a wider patch, keep the material around it whole with Intact "
+            "or a region without a crack, or use a split that spares compression.",
+            place,
+        )

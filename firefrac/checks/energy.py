@@ -1,0 +1,55 @@
+"""A ledger that does not close, or that closes only through a large `numerical`."""
+
+from collections.abc import Mapping
+
+from firefrac.checks.scene import Finding
+
+#: The largest imbalance, and the largest gain, as shares of the energy that was supplied.
+IMBALANCE, GAIN = 0.01, 0.1
+#: The largest `numerical`, without jumps, as a share of what the cracks have taken.
+NUMERICAL = 0.25
+
+Row = Mapping[str, float]
+
+
+class Accounts:
+    """Follows the ledger from its `first` row on."""
+
+    def __init__(self, first: Row) -> None:
+        self._first, self._supplied = first, 0.0
+        #: The part of the imbalance that the user has put in, by changing fields or parameters.
+        self.excused = 0.0
+
+    def _take_up(self, row: Row) -> float:
+        """The most energy that has been in play, but not so little that rounding would matter."""
+        first = self._first
+        supplied = abs(first["kinetic"]) + first["elastic"] + abs(row["work"]) + abs(self.excused)
+        healed = first["fracture"] - row["fracture"]
+        self._supplied = max(self._supplied, supplied, healed, 1e-8 * abs(row["fracture"]))
+        return self._supplied
+
+    def imbalance(self, row: Row) -> Finding | None:
+        missing, supplied = abs(row["imbalance"] - self.excused), self._take_up(row)
+        if not missing > IMBALANCE * supplied > 0:
+            return None
+        return Finding(
+            f"The ledger's imbalance is {missing / supplied:.1%} of the energy that was supplied, "
+            "so the steps have not converged",
+            "Tighten the scheme's `tolerance` or the solver's `snes_rtol`.",
+        )
+
+    def numerical(self, row: Row, cracked: bool) -> Finding | None:
+        lost, supplied = row["numerical"] - row["jump"], self._take_up(row)
+        grown = row["fracture"] - self._first["fracture"]
+        taken = grown + row["dissipated_damage"] + row["dissipated_plastic"]
+        if cracked and abs(lost) > NUMERICAL * taken > 0:
+            size = f"{abs(lost) / taken:.0%} of the fracture energy"
+        elif -lost > GAIN * supplied > 0:
+            size = f"{-lost / supplied:.0%} of what was supplied"
+        else:
+            return None
+        return Finding(
+            f"The time steps have {'lost' if lost > 0 else 'gained'} numerical energy that is "
+            f"{size}, so the result depends on the step",
+            "Take a smaller dt. With inertia, Staggered loses the least.",
+        )

@@ -1,0 +1,148 @@
+"""Runs the checks now and then, and turns what they find into warnings, each kind once."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from firefrac.checks.crushing import Crushing
+from firefrac.checks.energy import Accounts, Row
+from firefrac.checks.loose import loose_piece
+from firefrac.checks.resolution import coarse_cells
+from firefrac.checks.scene import Finding, Scene
+from firefrac.checks.slits import Slits
+from firefrac.errors import Collapse, ResultWarning
+from firefrac.problem.problem import Fields, Problem
+from firefrac.solvers.fields import anywhere
+
+#: The kinds that judge a run as a whole, and so may no longer hold once it has gone on.
+_AT_THE_END = ("slit tip", "numerical energy", "collapse")
+#: Pieces are counted at one in so many of the looks that find new cracks, and at the end.
+_PIECES_EVERY = 10
+
+
+class Inspector:
+    """Every method is collective, and all ranks hold the same warnings."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        fields: Fields,
+        load: fd.Function,
+        row: Callable[[], Row],
+        has_inertia: bool,
+    ) -> None:
+        self._scene, self._row, self._has_inertia = Scene(problem, fields, load), row, has_inertia
+        self._crushing = Crushing(self._scene)
+        self._found: dict[str, ResultWarning] = {}
+        self._given: set[str] = set()
+        self._waiting = False
+        self.start()
+
+    @property
+    def warnings(self) -> list[ResultWarning]:
+        return list(self._found.values())
+
+    def start(self) -> None:
+        """Take the present state for the run's first."""
+        scene = self._scene
+        scene.start = scene.damage.copy()
+        self._seen = np.zeros(len(scene.start), dtype=bool)
+        self._accounts, self._slits = Accounts(self._row()), Slits(scene)
+        self._growths, self._latest = 0, (np.nan, False)
+
+    def resume(self) -> None:
+        """Go on from a state that was read from a file, and whose past was judged at the time."""
+        self._seen = self._scene.cracked
+        self._growths = int(anywhere(self._scene.comm, self._seen.any()))
+        self._accounts.excused = self._row()["imbalance"]
+
+    def recall(self, earlier: Iterable[ResultWarning]) -> None:
+        """Take up the warnings that a run had when it was saved."""
+        self._found |= {w.kind: w for w in earlier if w.kind not in _AT_THE_END}
+
+    def excuse(self, energy: float) -> None:
+        """Expect an imbalance, since the user has changed the energy between two steps."""
+        self._accounts.excused += energy
+
+    @no_annotations
+    def look(self, time: float, final: bool) -> None:
+        """Judge what has happened since the last look and, if it is `final`, the whole run."""
+        if self._latest in ((time, True), (time, final)):
+            return
+        self._latest, scene, row = (time, final), self._scene, self._row()
+        grows = False
+        if scene.problem.has_damage:
+            fresh = scene.cracked & ~self._seen
+            if grows := anywhere(scene.comm, fresh.any()):
+                self._seen |= fresh
+                self._growths += 1
+                self._check("coarse cells", time, coarse_cells, scene, fresh)
+                self._check("crushing", time, self._crushing, fresh)
+            self._slits.watch(time)
+        if not self._has_inertia and (final or (grows and self._growths % _PIECES_EVERY == 0)):
+            self._check("loose piece", time, loose_piece, scene)
+        self._check("imbalance", time, self._accounts.imbalance, row)
+        if final:
+            self._found = {k: w for k, w in self._found.items() if k not in _AT_THE_END}
+            self._check("slit tip", self._slits.time, self._slits.judge)
+            self._check("numerical energy", time, self._accounts.numerical, row, self._growths > 0)
+        self._give()
+
+    def collapsed(self, error: Collapse, time: float) -> None:
+        self.look(time, final=True)
+        message = f"{error} The broken material is{_at(error.place)}."
+        self._found["collapse"] = ResultWarning(
+            message, kind="collapse", time=time, place=error.place
+        )
+        self._give()
+
+    def _check(
+        self, kind: str, time: float, check: Callable[..., Finding | None], *data: Any
+    ) -> None:
+        if kind not in self._found and (finding := check(*data)):
+            message = f"{finding.fault}. Seen{_at(finding.place)} at t = {time:g}. {finding.remedy}"
+            self._found[kind] = ResultWarning(message, kind=kind, time=time, place=finding.place)
+
+    @contextmanager
+    def waiting(self, give: bool = True) -> Iterator[None]:
+        """Keep the warnings back until the block has ended, as a filter may make them errors."""
+        self._waiting = True
+        try:
+            yield
+        finally:
+            self._waiting = False
+        if give:
+            self._give()
+
+    def _give(self) -> None:
+        for warning in [] if self._waiting else self.warnings:
+            if warning.kind not in self._given:
+                self._given.add(warning.kind)
+                give_warning(warning, self._scene.comm)
+
+
+def give_warning(warning: ResultWarning, comm: Any) -> None:
+    """Warn on every rank, at the user's own line. Only the first prints, unless a filter asks."""
+    frame, level, package = sys._getframe(), 1, str(Path(__file__).parents[1])
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__", "").split(".")[0] in ("contextlib", "pyadjoint")
+    ):
+        frame, level = frame.f_back, level + 1
+    with warnings.catch_warnings():
+        if comm.rank:
+            warnings.simplefilter("ignore", ResultWarning, append=True)
+        warnings.warn(warning, stacklevel=level)
+
+
+def _at(place: Any) -> str:
+    if place is None:
+        return " in the body as a whole"
+    return f" near ({', '.join(f'{x:.4g}' for x in place)})"

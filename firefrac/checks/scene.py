@@ -1,0 +1,92 @@
+"""What a check looks at: the mesh and the fields as NumPy arrays, and what it reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firefrac.materials.cracks import PhaseField
+from firefrac.problem.problem import Fields, Problem
+from firefrac.solvers.assembly import incidence
+
+#: A node is cracked once its damage has grown by this much.
+CRACKED = 0.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What is wrong, what to do about it, and where it is if one point is to blame."""
+
+    fault: str
+    remedy: str
+    place: Sequence[float] | None = None
+
+
+class Scene:
+    """Nodes are those of the damage, ghosts included. Cells are those that this rank owns.
+
+    Reading the ghosts is collective, and so is everything here.
+    """
+
+    def __init__(self, problem: Problem, fields: Fields, load: fd.Function) -> None:
+        self.problem, self.grid, self.comm = problem, problem.grid, problem.grid.comm
+        self.fields, self.load = fields, load
+        #: The nodes of each cell.
+        self.nodes = self.grid.scalars.cell_node_map().values
+        self.start = self.damage.copy()
+
+    @property
+    def damage(self) -> np.ndarray:
+        return self.fields.damage.dat.data_ro_with_halos
+
+    @property
+    def cracked(self) -> np.ndarray:
+        return self.damage >= self.start + CRACKED
+
+    def cells_at(self, nodes: np.ndarray) -> np.ndarray:
+        """The cells that have one of the marked nodes."""
+        return np.unique(self._cells_of_nodes[np.flatnonzero(nodes)].indices)
+
+    @cached_property
+    def _cells_of_nodes(self) -> Any:
+        return incidence(self.grid.scalars).T.tocsr()
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """ℓ in each cell; NaN where the material has none."""
+        lengths = np.full(len(self.nodes), np.nan)
+        for region in self.problem.regions:
+            if isinstance(crack := region.model.crack, PhaseField):
+                lengths[region.cells] = region.values(crack.length)
+        return lengths
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The coordinates of the displacement's nodes, ghosts included."""
+        nodes = fd.Function(self.grid.displacements)
+        nodes.dat.data_wo[:] = self.grid.positions
+        return nodes.dat.data_ro_with_halos
+
+    def centres(self, cells: np.ndarray) -> np.ndarray:
+        return self.grid.vertices[self.nodes[cells]].mean(axis=1)
+
+    def strains(self, cells: np.ndarray, displacement: fd.Function) -> np.ndarray:
+        """The mean strain in some cells; Green's, if the problem's is."""
+        nodes = self.grid.displacements.cell_node_map().values[cells]
+        slopes = fitted_slopes(self.positions[nodes], displacement.dat.data_ro_with_halos[nodes])
+        transposed = slopes.swapaxes(1, 2)
+        return (slopes + transposed + self.problem.finite * slopes @ transposed) / 2
+
+    def worst(self, scores: np.ndarray, rows: np.ndarray) -> tuple[float, list[float]] | None:
+        """The highest score on any rank, and its row; None if there is no score."""
+        own = [(float(scores.max()), rows[scores.argmax()].tolist())] if len(scores) else []
+        return max(self.comm.allreduce(own), default=None)
+
+
+def fitted_slopes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each cell, the slopes [direction, component] of the linear fit to its nodes' values."""
+    arms = (points - points.mean(axis=1, keepdims=True)).swapaxes(1, 2)
+    return np.linalg.solve(arms @ arms.swapaxes(1, 2), arms @ values)

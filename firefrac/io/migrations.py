@@ -1,0 +1,43 @@
+"""Fields of earlier releases that a model now keeps in another form."""
+
+import re
+import warnings
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firefrac.io import transfer
+from firefrac.problem.problem import Problem
+
+
+def inelastic_state(
+    manifest: dict[str, Any], saved: fd.Function | None, mesh: Any, problem: Problem
+) -> tuple[np.ndarray, np.ndarray]:
+    """The keys and values of the `saved` plastic strain on its `mesh`, as the problem keeps it.
+
+    Distorted hexahedra kept it at their corners. Plane stress lacked the flow that changes the
+    thickness and the thickness's viscous lag, which both start from zero.
+    """
+    warnings.warn(
+        "This run was started by a firefrac whose plastic or viscous flow was wrong in plane "
+        "stress and on distorted hexahedra. It goes on with the right one, but its past stays as "
+        "it was. Run it again from the start if you can.",
+        stacklevel=2,
+    )
+    wanted = problem.fields().plastic
+    scalar, width = wanted.ufl_element().sub_elements[0], len(wanted)
+    if saved is None:
+        keys = transfer.node_keys(wanted.function_space())
+        return keys, np.zeros((len(keys), width))
+
+    count, nodal = (
+        int(re.findall(r"\d+", manifest["fields"]["plastic"])[-1]),
+        "plastic" in manifest["nodal"],
+    )
+    if nodal and not transfer.is_nodal(wanted):
+        saved = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=count)).interpolate(saved)
+    keys, values = transfer.table(saved, nodal, count)
+    if problem.plane == "stress":
+        values = np.insert(values, 1, 0.0, axis=1)
+    return keys, np.pad(values, ((0, 0), (0, width - values.shape[1])))

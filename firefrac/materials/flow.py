@@ -1,0 +1,78 @@
+"""Return mappings: the plastic strain's change over a step, from the stress without that change."""
+
+from collections.abc import Callable
+
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from firefrac.materials.calculus import placeholders
+from firefrac.materials.parameters import Expr, is_zero
+from firefrac.materials.tensors import TINY
+
+#: Newton steps that take the plane-stress return to rounding level, without a split and with one.
+LINEAR_STEPS, KINKED_STEPS = 4, 6
+
+
+def _vanishes(limit: Expr) -> bool:
+    return is_zero(limit) or isinstance(limit, ufl.classes.Zero)
+
+
+def shrink(x: Expr, limit: Expr) -> Expr:
+    """x, shortened by `limit`; zero if it is shorter than that."""
+    if _vanishes(limit):
+        return x
+    length = ufl.sqrt(ufl.dot(x, x) + TINY)
+    return ufl.conditional(length > limit, 1 - limit / length, 0) * x
+
+
+def radial_return(trial: Expr, stiffness: Expr, limit: Expr) -> Expr:
+    """Δπ with `trial` - `stiffness` Δπ = `limit` Δπ/|Δπ|."""
+    return shrink(trial, limit) / (stiffness + TINY)
+
+
+def plane_stress_return(
+    trial: Expr, stiffness: Expr, spreading: Callable[[Expr], Expr], limit: Expr, linear: bool
+) -> Expr:
+    """The same for three components, of which the middle one trades thickness for area.
+
+    Flow in that one, by x, meets the plane's bulk modulus and not its shear modulus, so the return
+    is not radial. `spreading(x)` is the stress that is left to drive it, which a split makes other
+    than `linear`. With the stresses tᵢ and stiffnesses aᵢ, Δπᵢ = γtᵢ/(limit + γaᵢ), where γ = |Δπ|.
+    Newton's method finds γ from below, on an equation that is concave and nearly linear.
+    """
+    (unknown,) = placeholders(1)
+    stress = spreading(unknown)
+    both = ufl.as_vector([stress, -expand_derivatives(ufl.diff(stress, unknown))])
+
+    def tangent(x: Expr) -> tuple[Expr, Expr]:
+        value, slope = ufl.replace(both, {unknown: x})
+        return value + slope * x, slope + TINY
+
+    a, x, size = stiffness + TINY, ufl.as_ufl(0.0), ufl.as_ufl(0.0)
+    shear = ufl.sqrt(trial[0] ** 2 + trial[2] ** 2 + TINY)
+    t, b = tangent(x)
+    for k in range(LINEAR_STEPS if linear else KINKED_STEPS):
+        if k and not linear:
+            t, b = tangent(x)
+        if _vanishes(limit):
+            x = t / b
+            continue
+        if not (k and linear):
+            whole = (ufl.sqrt(shear**2 + t**2) - limit) / ufl.max_value(a, b)
+            parts = ufl.max_value((shear - limit) / a, (abs(t) - limit) / b)
+            lowest = ufl.max_value(ufl.max_value(whole, parts), 0)
+            size = ufl.max_value(size, lowest)
+        size = ufl.max_value(size + _newton_step(size, limit, (shear, a), (t, b)), lowest)
+        x = size * t / (limit + size * b + TINY)
+    share = 1 / a if _vanishes(limit) else size / (limit + size * a + TINY)
+    return ufl.as_vector([share * trial[0], x, share * trial[2]])
+
+
+def _newton_step(size: Expr, limit: Expr, *parts: tuple[Expr, Expr]) -> Expr:
+    """For 1/|q| = 1, with qᵢ = tᵢ/(limit + γaᵢ)."""
+    square, slope = TINY, TINY
+    for stress, stiffness in parts:
+        resistance = limit + size * stiffness + TINY
+        term = (stress / resistance) ** 2
+        square, slope = square + term, slope + term * stiffness / resistance
+    return (ufl.sqrt(square) - 1) * square / slope

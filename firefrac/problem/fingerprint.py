@@ -1,0 +1,56 @@
+"""The short description of a model that every checkpoint holds.
+
+Stored runs are compared with it, so what it gives for a model must never change. It holds values
+and no formulas, and nothing that is switched off. `io/description.py` adds what it cannot see.
+"""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from pyadjoint import no_annotations
+
+from firefrac.materials.parameters import is_zero, parameters
+from firefrac.problem.expressions import unmixed
+from firefrac.problem.problem import Problem
+from firefrac.problem.regions import Region
+
+#: The damage, its gradient and the strain at which the densities are taken.
+_STATE = (0.37, 0.2, -0.5, 0.3, 0.03, -0.02, 0.011, 0.017, -0.007, 0.013)
+
+
+@no_annotations
+def fingerprint(problem: Problem) -> dict[str, str | float]:
+    grid, bounds = problem.grid, problem.bounds
+    entries: dict[str, str | float] = {
+        "plane": str(problem.plane),
+        "degree": float(grid.degree),
+        "quadrature": "nodal" if grid.quadrature == "nodal" else float(grid.quadrature),
+        "pre-crack nodes": float(grid.count(bounds.lower.dat.data_ro)),
+        "breakable nodes": float(grid.count(bounds.upper.dat.data_ro)),
+    }
+    for region in problem.regions:
+        entries |= _material(region)
+    return entries | problem.loading.digest()
+
+
+def _material(region: Region) -> dict[str, str | float]:
+    model, grid = region.model, region.grid
+    entries: dict[str, str | float] = {"material": _structure(model.material)}
+    for name, value, _ in parameters(model.material):
+        if not is_zero(value):
+            entries |= grid.signature(name, value, {})
+
+    # The parts that users give as functions show in the densities.
+    z, densities = region.densities(2 if model.plane == "stress" else model.size)
+    for name, density in densities.items():
+        entries |= grid.signature(name, unmixed(density), dict(zip(z, _STATE, strict=True)))
+    entries["cells"] = float(grid.count(region.cells))
+    return {region.label + name: value for name, value in entries.items()}
+
+
+def _structure(part: Any) -> str:
+    if not is_dataclass(part):
+        return repr(part) if isinstance(part, str | int | float) else "function"
+    chosen = [f for f in fields(part) if "range" not in f.metadata]
+    values = [value for f in chosen if (value := getattr(part, f.name)) is not f.default]
+    return f"{type(part).__name__}({', '.join(map(_structure, values))})"

@@ -1,0 +1,75 @@
+"""What a user changes between two steps: loads, parameters, or the mesh."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pyadjoint import no_annotations
+
+from firefrac.errors import InputError
+from firefrac.problem.expressions import Slot
+from firefrac.problem.problem import Problem
+from firefrac.solvers.fields import Field, is_uniform, read, total, touch
+
+
+class _Copies:
+    """Goes by values, since a write through a NumPy view that was kept leaves no other trace."""
+
+    def __init__(self, fields: Iterable[Field]) -> None:
+        self.fields = list(fields)
+        self._live = [read(field) for field in self.fields]
+        self.renew()
+
+    def renew(self) -> None:
+        self._saved = [values.tobytes() for values in self._live]
+
+    def differences(self) -> list[bool]:
+        """For each field, whether this rank's part has changed."""
+        return [live.tobytes() != old for live, old in zip(self._live, self._saved, strict=True)]
+
+
+@dataclass(frozen=True)
+class Change:
+    """Whether the fields were written to, any input has changed, and one of a material has."""
+
+    fields: bool
+    inputs: bool
+    material: bool
+
+
+class Changes:
+    """Every method is collective."""
+
+    def __init__(self, problem: Problem, inputs: Iterable[Field]) -> None:
+        self._problem, self._grid, self._comm = problem, problem.grid, problem.mesh.comm
+        material = dict.fromkeys(f for region in problem.regions for f in region.variables)
+        others = [f for f in inputs if f not in material and not isinstance(f, Slot)]
+        self._inputs = _Copies([*material, *others])
+        self._valid = _Copies(material)
+        self._count = len(material)
+
+    def look(self, touched: bool) -> Change:
+        """What has changed since the last look, given whether this rank's fields were `touched`."""
+        moved = self._grid.has_moved() or self._problem.grid is not self._grid
+        flags = [moved, touched, *self._inputs.differences()]
+        moved, touched, *changed = total(self._comm, flags) > 0 if self._comm.size > 1 else flags
+        if moved:
+            raise InputError(
+                "The mesh has moved since the scheme was made, whose state and weights belong to "
+                "the old coordinates. Move the mesh first, and then make the scheme."
+            )
+        if any(changed):
+            for field, differs in zip(self._inputs.fields, changed, strict=True):
+                if differs and not is_uniform(field):
+                    touch(field)
+            self.check_parameters()
+            self._inputs.renew()
+        return Change(bool(touched), any(changed), any(changed[: self._count]))
+
+    @no_annotations
+    def check_parameters(self) -> None:
+        """Refuse parameters that have left their range since they were last found in it."""
+        flags = total(self._comm, self._valid.differences())
+        if changed := {f for f, flag in zip(self._valid.fields, flags, strict=True) if flag}:
+            for region in self._problem.regions:
+                region.check_parameters(changed)
+            self._valid.renew()
