@@ -7,15 +7,16 @@ import firefrac as ff
 #: Dynamic branching, in SI units.
 GLASS = {"E": 32e9, "nu": 0.2, "rho": 2450.0, "Gc": 3.0, "length": 5e-4, "traction": 1e6}
 BRANCHING_END = 80e-6
+BRANCHING_STEP = {"Explicit": 4e-8, "Staggered": 5e-8}
 #: Quasi-static notched tension, in kN and mm.
 STEEL = {"E": 210.0, "nu": 0.3, "Gc": 2.7e-3, "length": 0.015}
 TENSION_STEP, TENSION_STEPS = 1e-4, 66
 
 
-def branching_mesh() -> fd.MeshGeometry:
+def branching_mesh(refinement: float = 1) -> fd.MeshGeometry:
     wedge = [(0.049, 0.019), (0.1, 0.004), (0.1, 0.036), (0.049, 0.021)]
     return ff.specimens.notched_plate(
-        0.1, 0.04, 0.05, size=2e-3, fine=2.5e-4, band=5e-4, refine=[wedge]
+        0.1, 0.04, 0.05, size=2e-3 / refinement, fine=2.5e-4 / refinement, band=5e-4, refine=[wedge]
     )
 
 

@@ -29,7 +29,7 @@ from firefrac.solvers import fields, jacobian, newton, nodal, predictor
 from firefrac.solvers.kernels import loop
 
 WORLD = fd.COMM_WORLD
-STEP = {"Explicit": 4e-8, "Staggered": 5e-8}
+STEP = cases.BRANCHING_STEP
 
 
 def timed(action: Callable[[], object], times: int = 1) -> float:

@@ -18,16 +18,30 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a coarse run of a few seconds")
 parser.add_argument("--output", type=Path, default=Path("output/branching"), metavar="DIR")
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-parser.add_argument("--precrack", action="store_true", help="a notch of broken cells, not a slit")
+notches = parser.add_mutually_exclusive_group()
+notches.add_argument("--precrack", action="store_true", help="a notch of broken cells, not a slit")
+notches.add_argument("--bare", action="store_true", help="a slit without damage on its faces")
+parser.add_argument("--unsymmetric", action="store_true", help="do not mirror the mesh")
+parser.add_argument("--cells", type=float, metavar="N", help="cells in the length ℓ; by default 4")
+parser.add_argument("--step", type=float, metavar="S", help="dt as a share of the stability limit")
 args = parser.parse_args()
 
 # The plate is 100 × 40 mm. It is meshed finely along the notch, and in a fan for the branches.
-length, h = (1.5e-3, 1e-3) if args.quick else (5e-4, 1.25e-4)
+# The two halves mirror each other, so that the mesh favours neither branch.
+length = 1.5e-3 if args.quick else 5e-4
+h = length / (args.cells or (2 if args.quick else 4))
 notch = [(0, 0.02), (0.05, 0.02)]
-fan = [(0.048, 0.017), (0.092, 0), (0.1, 0), (0.1, 0.04), (0.092, 0.04), (0.048, 0.023)]
-slit = 0 if args.precrack else 0.05
+fan = [(0.048, 0.016), (0.08, 0), (0.1, 0), (0.1, 0.04), (0.08, 0.04), (0.048, 0.024)]
 mesh = ff.specimens.notched_plate(
-    0.1, 0.04, slit, size=1e-3, fine=h, path=notch, band=1e-3, refine=[fan]
+    0.1,
+    0.04,
+    0 if args.precrack else 0.05,
+    size=1e-3,
+    fine=h,
+    path=notch,
+    band=4 * length,
+    refine=[fan],
+    symmetric=not (args.unsymmetric or args.precrack),
 )
 
 E, nu, density = 32e9, 0.2, 2450
@@ -41,16 +55,18 @@ glass = ff.Material(
 # The full traction acts from the start. With inertia, the plate needs no supports.
 conditions = [ff.Traction("top", y=1e6), ff.Traction("bottom", y=-1e6)]
 
-# A notch of broken material starts to grow at the toughness Gc. A slit starts later, because the
-# damage at its tip has to form first.
-if args.precrack:
-    conditions.append(ff.Precrack(*notch))
-problem = ff.Problem(mesh, glass, conditions, plane="strain")
+# A notch with damage around it starts to grow at the toughness Gc. A bare slit starts later,
+# because the damage at its tip has to form first.
+if not args.bare:
+    conditions.append(ff.Precrack(*notch) if args.precrack else ff.Precrack("notch"))
+scheme = ff.Explicit(ff.Problem(mesh, glass, conditions, plane="strain"))
+if args.step:
+    scheme.dt = args.step * scheme.stability_limit
 
 # After branching, these probes follow whichever branch is ahead. The slight tilt breaks ties.
 probes = {f"tip {axis}": ff.CrackTip(axis, direction=(1, 1e-6)) for axis in "xy"}
 history = ff.run(
-    ff.Explicit(problem),
+    scheme,
     until=80e-6,
     output=args.output,
     overwrite=args.overwrite,

@@ -40,6 +40,7 @@ def notched_plate(
     size: float,
     fine: float | None = None,
     y: float | None = None,
+    symmetric: bool = False,
     path: Sequence[Point] | None = None,
     band: float | None = None,
     refine: Sequence[Zone] = (),
@@ -49,6 +50,7 @@ def notched_plate(
 
     The slit is at height ``y``, by default the middle, and its faces have separate nodes.
     With ``notch=0`` there is none. The usual crack runs straight on to the right edge.
+    With ``symmetric=True`` the lower half of the mesh is the mirror image of the upper half.
 
     Edges: ``left``, ``right``, ``top``, ``bottom``, ``left_upper``, ``left_lower``, ``notch``.
     Points: ``tip``, ``mouth_upper``, ``mouth_lower``, ``bottom_left``, ``bottom_right``,
@@ -74,6 +76,14 @@ def notched_plate(
         ((0, y), ["left", "left_lower"]),
     ]
     outline = Outline(corners, points, slit=((0, y), (notch, y)) if notch else None)
+    if symmetric:
+        if y != height / 2:
+            raise InputError("A symmetric plate has its slit in the middle. Leave out y.")
+        slit = [((0, y), ["notch"])] if notch else []
+        half = [*slit, ((notch, y), []), ((width, y), ["right"]), *corners[2:4]]
+        named = {name: at for name, at in points.items() if "bottom" not in name}
+        named |= {"mouth_upper": (0, y)} if notch else {}
+        outline = Outline(half, named, mirror=(notch, y))
     sizes = _sizes(size, fine, band, path, refine, [(notch, y), (width, y)])
     return _mesh("notched_plate", outline, sizes, comm)
 

@@ -1,139 +1,16 @@
-"""The cases with inertia."""
+"""The impact test, and the twisting crack."""
 
 import os
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from measure import BROKEN, DEMOS, broken_points, direction, first_time, imbalance, run_demo, size
+from measure import DEMOS, broken_points, direction, first_time, imbalance, run_demo, size
 from page import Check, Section
 
 import firefrac as ff
-
-
-def branching(output: Path, images: Path) -> Section:
-    demo = run_demo("branching", output / "slit", images=images)
-    control = run_demo("branching", output / "precrack", "--precrack")
-    found, other = _Branching.of(demo), _Branching.of(control)
-    checks = [
-        Check("Start", f"{found.start:.1f} µs", "10 to 11 µs"),
-        Check(
-            "Branching",
-            f"{found.branching:.1f} µs",
-            "31 to 33 µs",
-            "it branches",
-            bool(np.isfinite(found.branching)),
-        ),
-        Check("Top speed / Rayleigh", f"{found.speed:.2f}", "< 0.6", "< 0.6", found.speed < 0.6),
-        Check("Start, from a pre-crack", f"{other.start:.1f} µs", "10 to 11 µs"),
-        Check("Branching, from a pre-crack", f"{other.branching:.1f} µs", "31 to 33 µs"),
-        Check("Top speed / Rayleigh, from a pre-crack", f"{other.speed:.2f}", "< 0.6"),
-    ]
-    ff.load_results(control.args.output).plot_field(path=images / "branching_precrack.png")
-    toughness = demo.glass.crack.Gc * (1 + 3 * demo.h / (8 * demo.length))
-    text = f"""
-## Branching
-
-`demos/branching.py` loads a plate of 100 × 40 mm with a step of 1 MPa: AT1 with
-ℓ = {demo.length * 1e3:g} mm, the spectral split, `Explicit`,
-{size(demo)}.
-The notch is a slit. The reference times are those of other codes, with AT1 or cohesive cracks, and
-the bound on the speed is Li's. The Rayleigh speed is {demo.rayleigh:.0f} m/s.
-
-| Quantity | Method |
-|---|---|
-| Start | The first node ahead of the notch reaches a damage of {BROKEN} |
-| Branching | The tip passes the point where the centre lines of the two final branches meet |
-| Top speed | The longest distance that the tip of either branch covers in 4 µs |
-
-![The branched crack, and the speed of its leading tip](images/branching.png)
-
-**The start is later than the reference**, because a slit has no damage zone at its tip, and forming
-one takes more than Gc (see the first peak in surfing). A sharp crack under the two plane waves,
-of total stress σ and speed c, has K = 2σ √((1 − 2ν) c t/π)/(1 − ν) at a time t after they arrive.
-That reaches the toughness of this mesh at {_griffith_start(demo, toughness) * 1e6:.1f} µs.
-A control run with `--precrack`, whose notch is a row of broken cells, starts close to that time.
-
-**The branching is a little later than the reference.** Its time depends on the definition by about
-as much: the crack widens for some microseconds before it forks, and the branches are ℓ apart only
-at {found.apart:.1f} µs. It is also sensitive to the notch and to the mesh, which is not symmetric.
-In the control run one of the first two branches stops at once. That crack forks for good only at
-the second peak of its speed, where it **exceeds 0.6 of the Rayleigh speed**. The targets apply to
-the slit alone.
-
-![The crack of the control run](images/branching_precrack.png)
-"""
-    return Section(checks, text)
-
-
-@dataclass(frozen=True)
-class _Branching:
-    """Times in µs, and the top speed as a share of Rayleigh's."""
-
-    start: float
-    branching: float
-    apart: float
-    speed: float
-
-    @classmethod
-    def of(cls, demo: Any) -> "_Branching":
-        history, folder, notch = demo.history, demo.args.output, demo.notch[1]
-        tip = history["tip x"]
-        positions = [np.fmax(tip[0], notch[0]), *_fork(broken_points(folder), demo.length)]
-        start, branching, apart = (1e6 * first_time(history, tip > x) for x in positions)
-        speed = max(np.nanmax(demo.speed), _branch_speed(folder, notch, apart * 1e-6))
-        return cls(start, branching, apart, speed / demo.rayleigh)
-
-
-def _griffith_start(demo: Any, toughness: float) -> float:
-    """When a sharp, semi-infinite crack between the two step waves reaches a toughness."""
-    E, nu, stress = demo.E, demo.nu, 2 * demo.conditions[0].y
-    c = np.sqrt(E * (1 - nu) / ((1 + nu) * (1 - 2 * nu) * demo.density))
-    K = np.sqrt(E * toughness / (1 - nu**2))
-    return demo.notch[1][1] / c + np.pi * (K * (1 - nu) / (2 * stress)) ** 2 / ((1 - 2 * nu) * c)
-
-
-def _fork(points: np.ndarray, length: float) -> tuple[float, float]:
-    """The x at which the centre lines of two branches meet, and that at which they are ℓ apart.
-
-    The lines are fitted to the first stretch of 10ℓ along which every section has such a gap.
-    """
-    x, y = points.T
-    stretch: list[tuple[float, float]] = []
-    for at in np.arange(x.min(), x.max(), length / 4):
-        section = np.sort(y[abs(x - at) <= length / 2])
-        gaps = np.diff(section)
-        if gaps.max(initial=0) <= length:
-            stretch = []
-            continue
-        lower, upper = np.split(section, [gaps.argmax() + 1])
-        stretch.append((at, upper.mean() - lower.mean()))
-        if at - stretch[0][0] >= 10 * length:
-            slope, intercept = np.polyfit(*np.transpose(stretch), 1)
-            return -intercept / slope, stretch[0][0]
-    return np.nan, np.nan
-
-
-def _branch_speed(output: Path, notch: Any, apart: float) -> float:
-    """The top speed of both branches from frame to frame, from the time when they are `apart`.
-
-    The demo follows the leading tip only. Here a tip is the farthest broken node on its side.
-    """
-    results = ff.load_results(output)
-    times = results.times[results.times >= apart]
-    tips = np.full((len(times), 2, 2), np.nan)
-    for index, frame in enumerate(map(results.frame, times)):
-        points = frame.points[frame["damage"] >= BROKEN] - notch
-        for side, sign in enumerate((1, -1)):
-            ahead = points[(points[:, 0] > 0) & (sign * points[:, 1] >= 0)]
-            if len(ahead):
-                tips[index, side] = ahead[np.linalg.norm(ahead, axis=1).argmax()]
-    distances = np.linalg.norm(np.diff(tips, axis=0), axis=2)
-    return float(np.nanmax(distances / np.diff(times)[:, None], initial=0))
 
 
 def kalthoff_winkler(output: Path, images: Path) -> Section:

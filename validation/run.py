@@ -6,8 +6,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import branching
 import calibration
 import dynamic
+import quadrature
 import quasistatic
 from firedrake import COMM_WORLD
 from page import MISSED, Check, Section, update
@@ -26,7 +28,8 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "notched_tension": quasistatic.notched_tension,
     "notched_shear": quasistatic.notched_shear,
     "surfing": quasistatic.surfing,
-    "branching": dynamic.branching,
+    "branching": branching.case,
+    "quadrature": quadrature.case,
     "kalthoff_winkler": dynamic.kalthoff_winkler,
     "crack_3d": dynamic.crack_3d,
     "calibration": lambda output, images: calibration_section(calibration.run(output, images)),

@@ -30,6 +30,8 @@ class Outline:
     mouths: tuple[str, str] = ("mouth_upper", "mouth_lower")
     #: Named round holes, each with its centre and radius.
     holes: dict[str, tuple[Point, float]] = field(default_factory=dict)
+    #: The outline is an upper half, joined to its mirror image from this point to the right.
+    mirror: Point | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ def mesh_outline(outline: Outline, sizes: Sizes) -> RawMesh:
     unit = float(np.ptp([corner for corner, _ in outline.corners], axis=0).max())
     raw = mesh_script(_geometry(outline, unit) + _size_field(outline, sizes, unit))
     raw = replace(raw, points=unit * raw.points[:, :2])
+    if outline.mirror:
+        return _mirrored(raw, outline.mirror, 1e-9 * unit)
     return _cut(raw, *outline.slit, outline.mouths) if outline.slit else raw
 
 
@@ -155,3 +159,24 @@ def _cut(raw: RawMesh, mouth: Point, tip: Point, names: tuple[str, str]) -> RawM
         groups.append(Group(0, None, name, [Block("vertex", np.array([[node]]))]))
     points = np.concatenate([raw.points, raw.points[nodes]])
     return RawMesh(points, [separate(block) for block in raw.blocks], groups)
+
+
+def _mirrored(raw: RawMesh, start: Point, tolerance: float) -> RawMesh:
+    """Add the lower half, whose names have "lower" for "upper" and "bottom" for "top"."""
+    x, y = raw.points.T
+    own = np.flatnonzero((y > start[1] + tolerance) | (x < start[0] - tolerance))
+    images = np.arange(len(x))
+    images[own] = len(x) + np.arange(len(own))
+
+    def reflect(blocks: Sequence[Block]) -> list[Block]:
+        return [Block(block.shape, images[block.nodes]) for block in blocks]
+
+    groups = []
+    for group in raw.groups:
+        name = str(group.name).replace("upper", "lower").replace("top", "bottom")
+        if name == group.name:
+            groups.append(replace(group, blocks=group.blocks + reflect(group.blocks)))
+        else:
+            groups += [group, Group(group.dim, None, name, reflect(group.blocks))]
+    points = np.concatenate([raw.points, raw.points[own] * (1, -1) + (0, 2 * start[1])])
+    return RawMesh(points, raw.blocks + reflect(raw.blocks), groups)

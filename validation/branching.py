@@ -1,0 +1,163 @@
+"""Dynamic branching: one gated set-up, and what the notch, the mesh and the step each do to it."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure import BROKEN, broken_points, first_time, run_demo
+from page import Check, Section
+
+import firefrac as ff
+
+#: Cells in the length ℓ. The demo as it stands, with the last of these, is the gated run.
+REFINEMENTS = (2, 3, 4)
+#: Each differs from the demo in one respect.
+VARIANTS = {
+    "As the demo": [],
+    "A bare slit": ["--bare"],
+    "A mesh that is not mirrored": ["--unsymmetric"],
+    "Half the step": ["--step", "0.45"],
+}
+#: The reference times in µs, and the share by which a time may lie outside them.
+START, FORK, ALLOWANCE = (10, 11), (31, 33), 0.15
+
+
+@dataclass(frozen=True)
+class Run:
+    """Times are in µs, and the top speed is a share of Rayleigh's."""
+
+    start: float
+    griffith: float
+    branching: float
+    speed: float
+    #: The difference between the damage of the two halves, over their sum.
+    lopsided: float
+    #: Whether a branch has reached the top or the bottom edge.
+    leaves: bool
+    #: The fracture energy that the run has added, in J/m.
+    energy: float
+    nodes: int
+    steps: int
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, demo: Any) -> "Run":
+        history, folder, notch = demo.history, demo.args.output, demo.notch[1]
+        tip, points = history["tip x"], broken_points(folder)
+        positions = [np.fmax(tip[0], notch[0]), *_fork(points, demo.length)]
+        start, branching, apart = (1e6 * first_time(history, tip > x) for x in positions)
+        speed = max(np.nanmax(demo.speed), _branch_speed(folder, notch, apart * 1e-6))
+        toughness = demo.glass.crack.Gc * (1 + 3 * demo.h / (8 * demo.length))
+        return cls(
+            start=start,
+            griffith=1e6 * _griffith_start(demo, toughness),
+            branching=branching,
+            speed=float(speed / demo.rayleigh),
+            lopsided=_lopsidedness(ff.load_results(folder).frame(), notch),
+            leaves=bool((abs(points[:, 1] - notch[1]) > notch[1] - demo.h / 2).any()),
+            energy=float(history["fracture"][-1] - history["fracture"][0]),
+            nodes=demo.mesh.num_vertices(),
+            steps=history.rows - 1,
+            warnings=[warning.kind for warning in history.warnings],
+        )
+
+
+def case(output: Path, images: Path) -> Section:
+    runs = {}
+    for cells in reversed(REFINEMENTS):
+        for name, options in VARIANTS.items():
+            folder = output / f"{cells}{''.join(options)}"
+            gated = not runs
+            demo = run_demo(
+                "branching", folder, "--cells", str(cells), *options, images=gated and images
+            )
+            runs[name, cells] = Run.of(demo)
+            print(name, cells, runs[name, cells], flush=True)
+            if not gated:
+                shutil.rmtree(folder / "fields")
+    return section(runs)
+
+
+def _near(time: float, reference: tuple[float, float]) -> bool:
+    return (1 - ALLOWANCE) * reference[0] <= time <= (1 + ALLOWANCE) * reference[1]
+
+
+def section(runs: dict[tuple[str, int], Run]) -> Section:
+    run, margin = runs["As the demo", REFINEMENTS[-1]], f"±{ALLOWANCE:.0%}"
+    checks = [
+        Check("Start", f"{run.start:.1f} µs", "10 to 11 µs", margin, _near(run.start, START)),
+        Check(
+            "Branching",
+            f"{run.branching:.1f} µs",
+            "31 to 33 µs",
+            margin,
+            _near(run.branching, FORK),
+        ),
+        Check("Top speed / Rayleigh", f"{run.speed:.2f}", "< 0.6", "< 0.6", run.speed < 0.6),
+        Check("Lopsidedness", f"{run.lopsided:.1%}", "0", "≤ 5%", run.lopsided <= 0.05),
+        Check(
+            "A branch reaches a loaded edge",
+            "yes" if run.leaves else "no",
+            "",
+            "no",
+            not run.leaves,
+        ),
+    ]
+    return Section(checks, "")
+
+
+def _lopsidedness(frame: Any, notch: Any) -> float:
+    corners = frame.points[frame.cells] - notch
+    areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    x, y = corners.mean(axis=1).T
+    amounts = areas * frame["damage"][frame.cells].mean(axis=1) * (x > 0)
+    return float(abs(amounts @ np.sign(y)) / amounts.sum())
+
+
+def _griffith_start(demo: Any, toughness: float) -> float:
+    """When a sharp, semi-infinite crack between the two step waves reaches a toughness."""
+    E, nu, stress = demo.E, demo.nu, 2 * demo.conditions[0].y
+    c = np.sqrt(E * (1 - nu) / ((1 + nu) * (1 - 2 * nu) * demo.density))
+    K = np.sqrt(E * toughness / (1 - nu**2))
+    return demo.notch[1][1] / c + np.pi * (K * (1 - nu) / (2 * stress)) ** 2 / ((1 - 2 * nu) * c)
+
+
+def _fork(points: np.ndarray, length: float) -> tuple[float, float]:
+    """The x at which the centre lines of two branches meet, and that at which they are ℓ apart.
+
+    The lines are fitted to the first stretch of 10ℓ along which every section has such a gap.
+    """
+    x, y = points.T
+    stretch: list[tuple[float, float]] = []
+    for at in np.arange(x.min(), x.max(), length / 4):
+        section = np.sort(y[abs(x - at) <= length / 2])
+        gaps = np.diff(section)
+        if gaps.max(initial=0) <= length:
+            stretch = []
+            continue
+        lower, upper = np.split(section, [gaps.argmax() + 1])
+        stretch.append((at, upper.mean() - lower.mean()))
+        if at - stretch[0][0] >= 10 * length:
+            slope, intercept = np.polyfit(*np.transpose(stretch), 1)
+            return -intercept / slope, stretch[0][0]
+    return np.nan, np.nan
+
+
+def _branch_speed(output: Path, notch: Any, apart: float) -> float:
+    """The top speed of both branches from frame to frame, from the time when they are `apart`.
+
+    The demo follows the leading tip only. Here a tip is the farthest broken node on its side.
+    """
+    results = ff.load_results(output)
+    times = results.times[results.times >= apart]
+    tips = np.full((len(times), 2, 2), np.nan)
+    for index, frame in enumerate(map(results.frame, times)):
+        points = frame.points[frame["damage"] >= BROKEN] - notch
+        for side, sign in enumerate((1, -1)):
+            ahead = points[(points[:, 0] > 0) & (sign * points[:, 1] >= 0)]
+            if len(ahead):
+                tips[index, side] = ahead[np.linalg.norm(ahead, axis=1).argmax()]
+    distances = np.linalg.norm(np.diff(tips, axis=0), axis=2)
+    return float(np.nanmax(distances / np.diff(times)[:, None], initial=0))
