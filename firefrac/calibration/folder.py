@@ -9,7 +9,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy
 
 from firefrac.calibration.experiment import Values
 from firefrac.calibration.fit import Fit
@@ -17,6 +16,7 @@ from firefrac.calibration.measurements import Measurement
 from firefrac.calibration.unknowns import Variable
 from firefrac.errors import InputError
 from firefrac.io.files import replacing, sync
+from firefrac.nearest import search_tree
 from firefrac.parallel import Ranks
 
 PROGRESS, SUMMARY, PICTURE = "progress.npz", "fit.json", "fit.png"
@@ -78,7 +78,7 @@ class Folder:
         for name, centres in self._centres.items():
             old, matches = saved[f"centres of {name}"], False
             if old.shape == centres.shape:
-                gaps, order = scipy.spatial.KDTree(old).query(centres)
+                gaps, order = search_tree(old).query(centres)
                 matches = gaps.max() <= 1e-9 * np.abs(centres).max()
             if not matches:
                 raise InputError(f"In {self.path}, {name} has another mesh or space. {remedy}")

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from firefrac.checks.scene import Finding, Scene
+from firefrac.checks.scene import CRACKED, Finding, Scene
 from firefrac.problem.conditions import Displacement, Traction, VectorCondition, Velocity
 from firefrac.problem.places import locate
 from firefrac.solvers.fields import anywhere
@@ -16,10 +16,16 @@ REACH = 3.0
 
 
 class Crushing:
-    """A crack that only arrives at a support opens there and has a trail, so it passes."""
+    """A crack that only arrives at a support opens there and has a trail, so it passes.
+
+    It must be called often, to see the strain that does the damage and not a later rebound.
+    """
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
+        #: The nodes that have been judged.
+        self.seen = scene.cracked
+        self._has_cracks = False
 
     @cached_property
     def _contacts(self) -> list[tuple[VectorCondition, np.ndarray, bool]]:
@@ -34,8 +40,23 @@ class Crushing:
                 contacts.append((condition, counts > 0, sharp))
         return contacts
 
-    def __call__(self, fresh: np.ndarray) -> Finding | None:
+    @cached_property
+    def _near(self) -> np.ndarray:
+        """The nodes of those cells."""
+        nodes = [self._scene.nodes[cells].ravel() for _, cells, _ in self._contacts]
+        return np.unique(np.concatenate([np.empty(0, dtype=int), *nodes]))
+
+    def __call__(self) -> Finding | None:
         scene = self._scene
+        self._has_cracks = self._has_cracks or anywhere(scene.comm, scene.cracked.any())
+        if not self._has_cracks:
+            return None
+        near = self._near
+        nodes = near[(scene.damage[near] >= scene.start[near] + CRACKED) & ~self.seen[near]]
+        if not anywhere(scene.comm, nodes.size):
+            return None
+        fresh = np.zeros_like(self.seen)
+        fresh[nodes] = self.seen[nodes] = True
         cracking = scene.cells_at(fresh)
         touched = [(c, cracking[near[cracking]], sharp) for c, near, sharp in self._contacts]
         counts = scene.comm.allreduce(np.array([len(cells) for _, cells, _ in touched], dtype=int))

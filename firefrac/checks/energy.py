@@ -1,6 +1,6 @@
 """A ledger that does not close, or that closes only through a large `numerical`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from firefrac.checks.scene import Finding
 
@@ -8,15 +8,17 @@ from firefrac.checks.scene import Finding
 IMBALANCE, GAIN = 0.01, 0.1
 #: The largest `numerical`, without jumps, as a share of what the cracks have taken.
 NUMERICAL = 0.25
+#: Energies below this share of that of a unit strain may be rounding errors.
+NEGLIGIBLE = 1e-14
 
 Row = Mapping[str, float]
 
 
 class Accounts:
-    """Follows the ledger from its `first` row on."""
+    """Follows the ledger from its `first` row on. `stiffness()` is the energy of a unit strain."""
 
-    def __init__(self, first: Row) -> None:
-        self._first, self._supplied = first, 0.0
+    def __init__(self, first: Row, stiffness: Callable[[], float]) -> None:
+        self._first, self._stiffness, self._supplied = first, stiffness, 0.0
         #: The part of the imbalance that the user has put in, by changing fields or parameters.
         self.excused = 0.0
 
@@ -28,9 +30,12 @@ class Accounts:
         self._supplied = max(self._supplied, supplied, healed, 1e-8 * abs(row["fracture"]))
         return self._supplied
 
+    def _exceeds(self, energy: float, limit: float) -> bool:
+        return energy > limit > 0 and energy > NEGLIGIBLE * self._stiffness()
+
     def imbalance(self, row: Row) -> Finding | None:
         missing, supplied = abs(row["imbalance"] - self.excused), self._take_up(row)
-        if not missing > IMBALANCE * supplied > 0:
+        if not self._exceeds(missing, IMBALANCE * supplied):
             return None
         return Finding(
             f"The ledger's imbalance is {missing / supplied:.1%} of the energy that was supplied, "
@@ -42,9 +47,9 @@ class Accounts:
         lost, supplied = row["numerical"] - row["jump"], self._take_up(row)
         grown = row["fracture"] - self._first["fracture"]
         taken = grown + row["dissipated_damage"] + row["dissipated_plastic"]
-        if cracked and abs(lost) > NUMERICAL * taken > 0:
+        if cracked and self._exceeds(abs(lost), NUMERICAL * taken):
             size = f"{abs(lost) / taken:.0%} of the fracture energy"
-        elif -lost > GAIN * supplied > 0:
+        elif self._exceeds(-lost, GAIN * supplied):
             size = f"{-lost / supplied:.0%} of what was supplied"
         else:
             return None

@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import no_annotations
+from pyadjoint import no_annotations, stop_annotating
 
 from firefrac.checks.crushing import Crushing
 from firefrac.checks.energy import Accounts, Row
@@ -28,7 +28,7 @@ _PIECES_EVERY = 10
 
 
 class Inspector:
-    """Every method is collective, and all ranks hold the same warnings."""
+    """Looks at a run once in `every` steps. It is collective, and all ranks get the same."""
 
     def __init__(
         self,
@@ -37,9 +37,10 @@ class Inspector:
         load: fd.Function,
         row: Callable[[], Row],
         has_inertia: bool,
+        every: int,
     ) -> None:
         self._scene, self._row, self._has_inertia = Scene(problem, fields, load), row, has_inertia
-        self._crushing = Crushing(self._scene)
+        self._every, self._crushing = every, Crushing(self._scene)
         self._found: dict[str, ResultWarning] = {}
         self._given: set[str] = set()
         self._waiting = False
@@ -54,13 +55,13 @@ class Inspector:
         scene = self._scene
         scene.start = scene.damage.copy()
         self._seen = np.zeros(len(scene.start), dtype=bool)
-        self._accounts, self._slits = Accounts(self._row()), Slits(scene)
+        self._crushing.seen[:] = False
+        self._accounts, self._slits = Accounts(self._row(), lambda: scene.stiffness), Slits(scene)
         self._growths, self._latest = 0, (np.nan, False)
 
     def resume(self) -> None:
         """Go on from a state that was read from a file, and whose past was judged at the time."""
-        self._seen = self._scene.cracked
-        self._growths = int(anywhere(self._scene.comm, self._seen.any()))
+        self._crushing.seen = self._scene.cracked
         self._accounts.excused = self._row()["imbalance"]
 
     def recall(self, earlier: Iterable[ResultWarning]) -> None:
@@ -70,6 +71,13 @@ class Inspector:
     def excuse(self, energy: float) -> None:
         """Expect an imbalance, since the user has changed the energy between two steps."""
         self._accounts.excused += energy
+
+    def after_step(self, number: int, time: float, last: bool) -> None:
+        if last or number % self._every == 0:
+            self.look(time, last)
+        elif self._scene.problem.has_damage and number % max(self._every // 10, 1) == 0:
+            with stop_annotating():
+                self._check("crushing", time, self._crushing)
 
     @no_annotations
     def look(self, time: float, final: bool) -> None:
@@ -84,7 +92,7 @@ class Inspector:
                 self._seen |= fresh
                 self._growths += 1
                 self._check("coarse cells", time, coarse_cells, scene, fresh)
-                self._check("crushing", time, self._crushing, fresh)
+            self._check("crushing", time, self._crushing)
             self._slits.watch(time)
         if not self._has_inertia and (final or (grows and self._growths % _PIECES_EVERY == 0)):
             self._check("loose piece", time, loose_piece, scene)

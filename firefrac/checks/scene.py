@@ -10,6 +10,7 @@ import numpy as np
 
 from firefrac.materials.cracks import PhaseField
 from firefrac.problem.problem import Fields, Problem
+from firefrac.problem.summary import axial_modulus
 from firefrac.solvers.assembly import incidence
 
 #: A node is cracked once its damage has grown by this much.
@@ -62,6 +63,15 @@ class Scene:
             if isinstance(crack := region.model.crack, PhaseField):
                 lengths[region.cells] = region.values(crack.length)
         return lengths
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The energy of the whole body, were its strain 1."""
+        local = [
+            (r.values(r.thickness * axial_modulus(r.model)) @ self.grid.volumes[r.cells]) / 2
+            for r in self.problem.regions
+        ]
+        return float(self.comm.allreduce(sum(local)))
 
     @cached_property
     def positions(self) -> np.ndarray:

@@ -127,13 +127,10 @@ class Slits:
         gradient, d = ufl.grad(self._held[0]), self._held[1]
 
         def eshelby(model: Model) -> Expr:
-            strain = model.strain(gradient)
-            stress = StrainDensity(lambda e: model.elastic_energy(e, d), model.size).gradient(
-                strain
-            )
-            work = tensors.contract(
-                stress, model.strain_change(gradient, gradient * ufl.grad(shift))
-            )
+            strain = model.elasticity.strain(gradient)
+            change = model.elasticity.strain_change(gradient, gradient * ufl.grad(shift))
+            density = StrainDensity(lambda e: model.elastic_energy(e, d), model.dimension)
+            work = tensors.contract(density.gradient(strain), change)
             return work - model.elastic_energy(strain, d) * ufl.div(shift)
 
         forms = [r.integrand(eshelby(r.model)) * r.measure() for r in self._scene.problem.regions]

@@ -9,6 +9,8 @@ import numpy as np
 from mpi4py import MPI
 from pyop2 import op2
 
+from firefrac.nearest import search_tree
+
 #: Nodes are the same if they agree to this fraction of the mesh's size.
 _TOLERANCE = 1e-9
 
@@ -84,8 +86,6 @@ def look_up(
 
     All ranks get None if one of the wanted keys is nowhere.
     """
-    from scipy.spatial import KDTree
-
     box = wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)
     boxes = np.array(comm.allgather(box))
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
@@ -93,7 +93,7 @@ def look_up(
     inside = [((keys >= a - tolerance) & (keys <= b + tolerance)).all(axis=1) for a, b in boxes]
     received = comm.alltoall([(keys[mask], values[mask]) for mask in inside])
     near_keys, near_values = (np.vstack(part) for part in zip(*received, strict=True))
-    distance, nearest = KDTree(near_keys).query(wanted, distance_upper_bound=tolerance)
+    distance, nearest = search_tree(near_keys).query(wanted, distance_upper_bound=tolerance)
     if comm.allreduce(np.count_nonzero(np.isinf(distance))):
         return None
     return near_values[nearest]

@@ -11,6 +11,8 @@ from firefrac.materials.tensors import TINY
 
 #: Newton steps that take the plane-stress return to rounding level, without a split and with one.
 LINEAR_STEPS, KINKED_STEPS = 4, 6
+#: The same for the thickness of a viscous body under an embedded split.
+ROOT_STEPS = 7
 
 
 def _vanishes(limit: Expr) -> bool:
@@ -30,6 +32,23 @@ def radial_return(trial: Expr, stiffness: Expr, limit: Expr) -> Expr:
     return shrink(trial, limit) / (stiffness + TINY)
 
 
+def root(stress: Callable[[Expr], Expr], start: Expr) -> Expr:
+    """Where a rising, concave function of one scalar vanishes, by Newton's method."""
+    tangent, x = _tangent(stress), start
+    for _ in range(ROOT_STEPS):
+        value, slope = tangent(x)
+        x = x - value / (slope + TINY)
+    return x
+
+
+def _tangent(function: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
+    """The value and the slope of a function of one scalar."""
+    (unknown,) = placeholders(1)
+    value = function(unknown)
+    both = ufl.as_vector([value, expand_derivatives(ufl.diff(value, unknown))])
+    return lambda x: ufl.replace(both, {unknown: x})
+
+
 def plane_stress_return(
     trial: Expr, stiffness: Expr, spreading: Callable[[Expr], Expr], limit: Expr, linear: bool
 ) -> Expr:
@@ -40,13 +59,11 @@ def plane_stress_return(
     than `linear`. With the stresses tᵢ and stiffnesses aᵢ, Δπᵢ = γtᵢ/(limit + γaᵢ), where γ = |Δπ|.
     Newton's method finds γ from below, on an equation that is concave and nearly linear.
     """
-    (unknown,) = placeholders(1)
-    stress = spreading(unknown)
-    both = ufl.as_vector([stress, -expand_derivatives(ufl.diff(stress, unknown))])
+    linearised = _tangent(spreading)
 
     def tangent(x: Expr) -> tuple[Expr, Expr]:
-        value, slope = ufl.replace(both, {unknown: x})
-        return value + slope * x, slope + TINY
+        value, slope = linearised(x)
+        return value - slope * x, TINY - slope
 
     a, x, size = stiffness + TINY, ufl.as_ufl(0.0), ufl.as_ufl(0.0)
     shear = ufl.sqrt(trial[0] ** 2 + trial[2] ** 2 + TINY)

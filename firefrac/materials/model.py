@@ -7,21 +7,21 @@ import ufl
 
 from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
-from firefrac.materials.dissipation import KelvinVoigt, Past
-from firefrac.materials.elasticity import Isotropic, Weakening
+from firefrac.materials.dissipation import Past
+from firefrac.materials.elasticity import Weakening
 from firefrac.materials.finite import right_cauchy_green
 from firefrac.materials.material import Material
 from firefrac.materials.parameters import Expr, is_function, is_zero
 from firefrac.materials.splits import is_embedded, require_plane_stress
+from firefrac.materials.thickness import Thickness
 
 
 class Model:
     """Strains here have `size` rows: the dimension, or 3 where their zz entry has a history.
 
     The inelastic state is one vector, `plastic`. It starts with the plastic strain's components in
-    `plastic_basis`. If the model `lags`, its last entry is the lag ζ, by which viscosity keeps the
-    thickness of a plane-stress body from the one at which the elastic σ_zz vanishes. In plane
-    stress, ζ is what a strain's zz entry holds.
+    `plastic_basis`, and ends with `lags` entries for the `thickness` of a viscous body in plane
+    stress. There, a strain's entries out of the plane hold those lags.
     """
 
     def __init__(self, material: Material, dimension: int, plane: str | None) -> None:
@@ -32,7 +32,8 @@ class Model:
         self.elasticity: Any = material.elasticity
         self.crack = material.crack
         self._embedded = is_embedded(material.split, plane)
-        self.lags = plane == "stress" and _has_own_viscosities(material)
+        self.thickness = Thickness(material, plane)
+        self.lags = len(self.thickness.directions)
         self.size = 3 if self.lags or (material.plasticity and self._embedded) else dimension
         rows = 3 if plane == "stress" else self.size
         self.plastic_basis = (
@@ -43,8 +44,6 @@ class Model:
             tensors.resized(tensors.resized(b, 2), self.size) if plane == "stress" else b
             for b in self.plastic_basis
         ]
-        #: What the lag adds to it.
-        self.lag_direction = tensors.symmetric(3, lambda i, j: float(i == j == 2))
 
     def strain(self, gradient: Expr) -> Expr:
         return tensors.resized(self.elasticity.strain(gradient), self.size)
@@ -61,11 +60,9 @@ class Model:
         return _combined(plastic, self.plastic_basis, tensors.size(self.plastic_basis[0]))
 
     def inelastic_strain(self, plastic: Expr) -> Expr:
-        strain = _combined(plastic, self.flow_directions, self.size)
-        if not self.lags:
-            return strain
-        lag = plastic[len(plastic) - 1]
-        return tensors.symmetric(3, lambda i, j: -lag if i == j == 2 else strain[i, j])
+        components = [plastic[k] for k in range(len(self.flow_directions))]
+        components += [-plastic[len(plastic) - self.lags + k] for k in range(self.lags)]
+        return _combined(components, self.flow_directions + self.thickness.directions, self.size)
 
     def elastic_strain(self, displacement: Expr, plastic: Expr) -> Expr:
         total, flow = self.strain(ufl.grad(displacement)), self.inelastic_strain(plastic)
@@ -79,16 +76,17 @@ class Model:
         return g + self.crack.residual_stiffness
 
     def _has_lag(self, strain: Expr) -> bool:
-        return self.lags and tensors.size(strain) == 3
+        return bool(self.lags) and tensors.size(strain) == 3
 
     def elastic_energy(self, strain: Expr, damage: Expr) -> Expr:
-        if self._has_lag(strain):
-            lam, G = self.elasticity.lame()
-            across = self.degradation(damage) * (lam / 2 + G) * strain[2, 2] ** 2
+        if self._has_lag(strain) and not self.thickness.follows_split:
+            across = self.degradation(damage) * self.thickness.lag_energy(strain)
             return self.elastic_energy(tensors.resized(strain, 2), damage) + across
         damage = damage if self.crack else ufl.as_ufl(0.0)
         split = self.material.split if self.crack else None
         weakening = Weakening(damage, lambda g=None: self.degradation(damage, g), split)
+        if self._has_lag(strain):
+            return self.elasticity.energy(self.thickness.solid(strain), None, weakening)
         return self.elasticity.energy(strain, self.plane, weakening)
 
     def damage_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
@@ -122,12 +120,9 @@ class Model:
     def viscous_potential(self, rate: Expr, damage: Expr) -> Expr:
         if self.material.viscosity is None:
             return ufl.as_ufl(0.0)
-        plane, given = self.plane, rate
+        plane = self.plane
         if self._has_lag(rate):
-            lam, G = self.elasticity.lame()
-            thinning = given[2, 2] - lam / (lam + 2 * G) * (given[0, 0] + given[1, 1])
-            rate = tensors.symmetric(3, lambda i, j: thinning if i == j == 2 else given[i, j])
-            plane = None
+            rate, plane = self.thickness.solid(rate), None
         elastic = self.degradation(damage) * self.elasticity.linear_energy(rate, plane)
         rate = tensors.resized(rate, 3) if self._embedded else rate
         return self.material.viscosity.potential(rate, damage, elastic)
@@ -149,15 +144,4 @@ class Model:
 def _combined(components: Expr, basis: Sequence[Expr], size: int) -> Expr:
     return tensors.symmetric(
         size, lambda i, j: sum(components[k] * b[i, j] for k, b in enumerate(basis))
-    )
-
-
-def _has_own_viscosities(material: Material) -> bool:
-    """Whether the viscous stress is three-dimensional and not proportional to the elastic one."""
-    viscosity = material.viscosity
-    return (
-        viscosity is not None
-        and isinstance(material.elasticity, Isotropic)
-        and type(viscosity).potential is KelvinVoigt.potential
-        and not (is_zero(viscosity.bulk) and is_zero(viscosity.shear))
     )

@@ -58,6 +58,21 @@ def determinant(e: Expr) -> Expr:
     return minor * e[2, 2] + mixed
 
 
+def solve(matrix: list[list[Expr]], values: list[Expr]) -> Expr:
+    """The solution of a small symmetric and positive definite system, by elimination."""
+    (pivot, *row), first = matrix[0], values[0]
+    factors = [entry / (pivot + TINY) for entry in row]
+    rest = []
+    if row:
+        reduced = [
+            [a - f * b for a, b in zip(r[1:], row, strict=True)]
+            for r, f in zip(matrix[1:], factors, strict=True)
+        ]
+        rest = [*solve(reduced, [v - f * first for v, f in zip(values[1:], factors, strict=True)])]
+    own = first / (pivot + TINY) - sum(f * x for f, x in zip(factors, rest, strict=True))
+    return ufl.as_vector([own, *rest])
+
+
 def signed_squares(x: Expr) -> tuple[Expr, Expr]:
     """⟨x⟩₊² and ⟨x⟩₋². Their second derivatives add up to 2 at x = 0 too."""
     return ufl.conditional(ufl.gt(x, 0), x**2, 0), ufl.conditional(ufl.gt(x, 0), 0, x**2)
@@ -68,6 +83,9 @@ def eigenvalue_squares(e: Expr) -> tuple[Expr, Expr]:
     mean, spread = trace(e) / size(e), deviator_square(e) / 2
     if size(e) == 2:
         return _pair(mean, spread)
+    if all(isinstance(e[k, 2], ufl.classes.Zero) for k in (0, 1)):  # z is a principal direction
+        plane, across = eigenvalue_squares(resized(e, 2)), signed_squares(e[2, 2])
+        return plane[0] + across[0], plane[1] + across[1]
 
     # The eigenvalue furthest from the others is always well conditioned. Once it is projected
     # out, the other two are those of a plane tensor.

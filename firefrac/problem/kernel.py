@@ -14,6 +14,7 @@ from firedrake.utils import IntType
 from mpi4py import MPI
 
 from firefrac.errors import InputError
+from firefrac.nearest import search_tree
 from firefrac.problem.discretisation import Discretisation, gauss
 
 #: Peak bytes for each pair of cells, with the Jacobians that hold it.
@@ -65,7 +66,7 @@ def _weights(
     centres = cells.mean(axis=1)
     radii = np.linalg.norm(cells - centres[:, None], axis=2).max(axis=1)
     reach = min(horizon + 2 * radii.max(), 2 * np.linalg.norm(np.ptp(cells, axis=(0, 1))))
-    everyone, mine = map(scipy.spatial.KDTree, (centres, centres[first : first + count]))
+    everyone, mine = map(search_tree, (centres, centres[first : first + count]))
     _require_memory(grid, int(mine.count_neighbors(everyone, reach)))
 
     pairs = mine.sparse_distance_matrix(everyone, reach, output_type="ndarray")

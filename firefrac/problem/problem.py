@@ -147,7 +147,7 @@ class Problem:
         """New fields, all zero."""
         grid, plastic = self.grid, None
         count = max(len(model.plastic_basis) for model in self.models)
-        if count := count + any(model.lags for model in self.models):
+        if count := count + max(model.lags for model in self.models):
             nodal = self.models[0].plastic_gradient
             space = fd.VectorFunctionSpace(self.mesh, "CG", 1, dim=count) if nodal else None
             plastic = fd.Function(space or grid.point_space(count), name="plastic")

@@ -15,13 +15,18 @@ from firefrac.problem.slits import find_tips
 from firefrac.problem.strengths import strengths
 
 
-def wave_speed(model: Model) -> Expr:
-    """The speed of the fastest pressure wave along an axis."""
+def axial_modulus(model: Model) -> Expr:
+    """The highest stiffness against a strain along one axis."""
     n, modulus = model.dimension, 0.0
     for axis in range(n):
         unit = tensors.symmetric(n, lambda i, j, k=axis: -1.0 if i == j == k else 0.0)
         modulus = ufl.max_value(modulus, 2 * model.elasticity.linear_energy(unit, model.plane))
-    return ufl.sqrt(modulus / model.material.density)
+    return modulus
+
+
+def wave_speed(model: Model) -> Expr:
+    """The speed of the fastest pressure wave along an axis."""
+    return ufl.sqrt(axial_modulus(model) / model.material.density)
 
 
 def _resolution(region: Region) -> tuple[float, float] | None:

@@ -8,7 +8,7 @@ import ufl
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
-from firefrac.materials.flow import plane_stress_return, radial_return, shrink
+from firefrac.materials.flow import plane_stress_return, radial_return, root, shrink
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
 from firefrac.schemes.step import Step
@@ -21,10 +21,19 @@ class Mechanics:
     """The stiffness is that at `damage`; viscosity and yield stress are those at the old damage.
 
     If `conserving`, stresses are discrete gradients between the old and the new state. Otherwise
-    they are gradients at the new state. A `static` body has no viscosity and does not flow.
+    they are gradients at the new state. A `static` body has no viscosity and does not flow,
+    and keeps its thickness unless it is `settled`.
     """
 
-    def __init__(self, step: Step, damage: Expr, conserving: bool, static: bool = False) -> None:
+    def __init__(
+        self,
+        step: Step,
+        damage: Expr,
+        conserving: bool,
+        static: bool = False,
+        settled: bool = False,
+    ) -> None:
+        self._settled = settled
         self._step, self._damage, self._conserving, self._static = step, damage, conserving, static
         self._problem = problem = step.problem
         self._stored = {model: self._density(model) for model in problem.models}
@@ -62,6 +71,11 @@ class Mechanics:
     def _flows(self, model: Model) -> bool:
         return model.material.plasticity is not None and not self._static
 
+    def _evolves(self, model: Model) -> bool:
+        if self._static:
+            return self._settled and model.thickness.follows_split
+        return not self._nodal_flow and (self._flows(model) or model.lags > 0)
+
     def _between(self, new: Expr, old: Expr) -> Expr:
         return (new + old) / 2 if self._conserving else new
 
@@ -98,7 +112,7 @@ class Mechanics:
 
     def plastic(self, model: Model) -> Expr:
         """The new inelastic state; by a return mapping, where it has no gradient term."""
-        if self._static or self._nodal_flow or not (self._flows(model) or model.lags):
+        if not self._evolves(model):
             return self._step.new.plastic
         if model not in self._returns:
             change = self._return(model) if self._flows(model) else []
@@ -109,16 +123,28 @@ class Mechanics:
         """The old state after a `change` of its plastic strain, with the lag that σ_zz = 0 asks."""
         old = self._step.old.plastic
         entries = [x + change[k] if k < len(change) else x for k, x in enumerate(old)]
-        if model.lags:
-            stress = self._total_stress(model, ufl.as_vector(entries))[2, 2]
-            entries[-1] -= stress / (self._stiffness(model, model.lag_direction) + tensors.TINY)
-        return ufl.as_vector(entries)
+        if not model.lags:
+            return ufl.as_vector(entries)
+        kept, lags = entries[: -model.lags], ufl.as_vector(entries[-model.lags :])
+        if model.thickness.follows_split:
+            lag = root(lambda x: self._across(model, ufl.as_vector([*kept, x]))[0], lags[0])
+            return ufl.as_vector([*kept, lag])
+        directions = model.thickness.directions
+        stiffness = [[self._stiffness(model, a, b) for b in directions] for a in directions]
+        lags -= tensors.solve(stiffness, self._across(model, ufl.as_vector(entries)))
+        return ufl.as_vector([*kept, *lags])
+
+    def _across(self, model: Model, plastic: Expr) -> list[Expr]:
+        """The stresses that plane stress makes zero."""
+        stress = self._total_stress(model, plastic)
+        return [tensors.contract(stress, direction) for direction in model.thickness.directions]
 
     def _return(self, model: Model) -> Expr:
         step, old = self._step, self._step.old.plastic
         plasticity: Any = model.material.plasticity
         own = self._between(plasticity.hardening, 0) + plasticity.viscosity / step.tau
-        stiffness = self._stiffness(model, model.flow_directions[-1]) + own
+        shear = model.flow_directions[-1]
+        stiffness = self._stiffness(model, shear, shear) + own
         limit = plasticity.limit(step.old.damage)
 
         def drive(plastic: Expr) -> Expr:
@@ -134,10 +160,10 @@ class Mechanics:
             self._stored[model].is_quadratic,
         )
 
-    def _stiffness(self, model: Model, direction: Expr) -> Expr:
-        """The step's stress for each strain, along a unit direction in which it is linear."""
+    def _stiffness(self, model: Model, along: Expr, strain: Expr) -> Expr:
+        """The step's stress `along` a direction, for a unit `strain` in which it is linear."""
         rest = ufl.zero(model.size, model.size)
-        return tensors.contract(sum(self._stresses(model, direction, rest), rest), direction)
+        return tensors.contract(sum(self._stresses(model, strain, rest), rest), along)
 
     def _total_stress(self, model: Model, plastic: Expr) -> Expr:
         elastic, viscous = self._stresses(model, *self._strains(model, plastic))
@@ -160,7 +186,7 @@ class Mechanics:
         forms = [
             weight * ufl.dot(region.integrand(self.plastic(region.model)), q) * region.measure()
             for region in self._problem.regions
-            if self._flows(region.model) or region.model.lags
+            if self._evolves(region.model)
         ]
         return [Assemble({plastic: sum(forms, ufl.Form([]))})]
 
@@ -182,7 +208,7 @@ class Mechanics:
         drag = plasticity.viscosity * change / step.tau - self._driving_stress(model, new)
         if model.lags:  # nothing resists the lag, so its equation is σ_zz = 0
             flow = ufl.as_vector([*flow, -z[len(z) - 1]])
-            drag = ufl.as_vector([*drag, self._total_stress(model, new)[2, 2]])
+            drag = ufl.as_vector([*drag, *self._across(model, new)])
         rule = region.integral(modulus * ufl.dot(flow, q), nodal)
         balance = region.integral(modulus * ufl.dot(z, q), nodal) + region.integral(
             ufl.dot(drag, q) + model.plastic_product(self._between(new, old), q)

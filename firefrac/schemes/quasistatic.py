@@ -16,7 +16,7 @@ class QuasiStatic(Scheme):
     """Finds a local minimum of E(u, d) + dissipation - f·u at each step, with d₀ ≤ d ≤ 1.
 
     It iterates until the body is in equilibrium and a projected Jacobi step would move no damage
-    value by more than `tolerance`, for at most `max_iterations`. The tolerance is 1e-10 by default,
+    value by more than `tolerance`, for at most `max_iterations`. The tolerance is 1e-12 by default,
     and 1e-6 beyond 8000 displacement unknowns. The velocity is Δu/τ.
 
     Work follows the trapezoidal rule. `numerical` is ∂E·(Δu, Δd) - ΔE - ½Δr·Δu for the internal
@@ -50,7 +50,7 @@ class QuasiStatic(Scheme):
         step.keep("applied", applied, applied0)
         step.keep("internal", internal, internal0)
         coupled = Coupled(step)
-        tolerance = self._tolerance or (1e-6 if is_large(self.problem) else 1e-10)
+        tolerance = self._tolerance or (1e-6 if is_large(self.problem) else 1e-12)
         motion = step.displacement(coupled.mechanics.force(), balance, guess)
 
         u, u0, v0, tau = entries(

@@ -79,7 +79,9 @@ class Scheme:
         self._changes = Changes(problem, inputs)
         self._start()
         #: Finds the reasons not to believe the run.
-        self.inspector = Inspector(problem, step.new, step.load, step.ledger.row, self._has_inertia)
+        self.inspector = Inspector(
+            problem, step.new, step.load, step.ledger.row, self._has_inertia, self._look_every
+        )
 
     def _start(self) -> None:
         self._call(self._initial, self.state.time, 0.0)
@@ -202,8 +204,7 @@ class Scheme:
         if state.step % 100 == 0:
             collect_garbage(self._comm)
         self._choices.warn_about_unread(wait=not last and state.step < 100)
-        if last or state.step % self._look_every == 0:
-            self.inspector.look(end, last)
+        self.inspector.after_step(state.step, end, last)
         return state
 
     def _vet_replay(self, size: float) -> None:

@@ -64,11 +64,12 @@ def _relaxed_damage(step: Step) -> list[Stage]:
 def _prestress(step: Step) -> list[Stage]:
     """Elastic equilibrium at the initial damage."""
     require_supports(step.grid, step.loading.fixed, "The pre-stress")
-    mechanics = Mechanics(step, step.new.damage, conserving=False, static=True)
+    mechanics = Mechanics(step, step.new.damage, conserving=False, static=True, settled=True)
     unknown = step.displacement(mechanics.force(), None, None)
     solvers = defaults.displacement(step.problem, mechanics, None)
     return [
         *step.loads(mean=False),
         step.solve("displacement", [unknown], solvers),
         *inversion_guard(step),
+        *mechanics.flow(),
     ]
