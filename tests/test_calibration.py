@@ -126,10 +126,12 @@ def test_an_interrupted_calibration_resumes(tmp_path, monkeypatch):
     assert fit.values == pytest.approx({"E": E, "Gc": GC}, rel=1e-3)
 
 
-def test_an_explicit_model_follows_its_stability_limit():
-    """The struck end of a long bar moves by the impulse over √(Eρ)."""
+@pytest.mark.parametrize("computed", [False, True])
+def test_calibrate_explicit(computed):
+    """The struck end of a long bar moves by the impulse over √(Eρ). E moves the stability limit."""
 
     def rod(mesh, E):
+        E = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(E) if computed else E
         material = ff.Material(ff.Isotropic(E, 0.0), density=1)
         pulse = ff.Traction(1, x=lambda t: ufl.sin(np.pi * t) ** 2)
         return ff.Explicit(ff.Problem(mesh, material, [pulse]))
@@ -141,6 +143,33 @@ def test_an_explicit_model_follows_its_stability_limit():
     experiment = ff.Experiment(rod, strip, history, until=1)
     fit = calibrate(experiment, {"E": ff.Unknown(2, 1, 10)}, tolerance=0.01)
     assert fit.values["E"] == pytest.approx(4, rel=0.01) and not np.isnan(fit.history).any()
+
+
+def test_a_misfit_far_above_the_noise_is_said_and_any_name_is_drawn(tmp_path):
+    strains = np.linspace(0.1, 0.5, 9) * ONSET
+    wrong = E * strains * (1 + np.arange(9) % 2)
+    name = r"$\textrm{F}$"
+    curve = ff.MeasuredCurve(strains / (ONSET / 2), wrong, FORCE, error=1e4, name=name)
+    experiment = ff.Experiment(partial(bar, strain=ONSET / 2), square(), curve, until=1)
+    with pytest.warns(ff.ResultWarning, match="does not fit the data.*textrm"):
+        fit = calibrate(experiment, {"E": ff.Unknown(E / 2, E / 10, 2 * E)}, output=tmp_path)
+    assert fit.stopped == "converged" and "Warning: The model does not fit" in str(fit)
+    assert json.loads((tmp_path / "fit.json").read_text())["warnings"] == [str(fit.warnings[0])]
+    assert (tmp_path / "fit.png").exists()
+
+
+def test_a_fit_has_the_warnings_of_its_best_run():
+    def cut(mesh, E, strain):
+        cuts = [ff.Precrack((x, 0), (x, 1)) for x in (0.15, 0.85)]
+        conditions = [*bar(mesh, E, strain=strain).problem.conditions, *cuts]
+        material = ff.Material(ff.Isotropic(E, 0.0), ff.AT1(Gc=GC, length=0.15))
+        return ff.QuasiStatic(ff.Problem(mesh, material, conditions), dt=0.5)
+
+    experiment = tension_test(fd.UnitSquareMesh(10, 10), cut)
+    with pytest.warns(ff.ResultWarning) as told:
+        fit = calibrate(experiment, {"E": ff.Unknown(E / 2, E / 10, 10 * E)}, max_runs=2)
+    assert [w.kind for w in fit.warnings] == ["misfit", "loose piece"]
+    assert [entry.message for entry in told if entry.category is ff.ResultWarning] == fit.warnings
 
 
 def test_mistakes_in_a_model_or_its_data_are_named():

@@ -104,6 +104,26 @@ def test_mode_mixity():
         assert history["time"][row] == pytest.approx(expected, rel=0.005)
 
 
+def test_mode_mixity_is_highest_in_compression_and_follows_the_present_strain():
+    crack = ff.BulkDamage(
+        gradient=1e-3, threshold=ff.ModeMixity(THRESHOLD, 4 * THRESHOLD), viscosity=1e-7
+    )
+
+    def damage(**strain):
+        strain = {
+            k: lambda t, e=e: (e + 1e-9) * t
+            for k, e in ({"xx": 0, "yy": 0, "xy": 0} | strain).items()
+        }
+        scheme = ff.QuasiStatic(strained(ff.Material(SOLID, crack), **strain), dt=1.0)
+        return run(scheme, 1.0, d=stresses()["d"])["d"][-1]
+
+    shear = np.sqrt(4 * THRESHOLD / (2 * SHEAR))
+    assert damage(xy=0.99 * shear) == 0 < damage(xy=1.01 * shear)
+    squeeze = np.sqrt(8 * THRESHOLD / (LAME / 2 + SHEAR))  # along one axis, twice that of shear
+    assert damage(xx=-0.99 * squeeze) == 0 < damage(xx=-1.01 * squeeze)
+    assert damage(xx=-0.5, yy=-0.5) == 0
+
+
 @pytest.mark.parallel([1, 2])
 def test_coupled_criterion_averages_with_its_kernel():
     """The kernel damps a wave cos kx by 1/(1 + k²R²). The damage rate shows the threshold."""

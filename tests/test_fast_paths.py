@@ -7,7 +7,7 @@ import ufl
 from bodies import bar_mesh, brittle, run, scalar, scheme_for, torn_bar
 
 import firefrac as ff
-from firefrac.solvers import nodal
+from firefrac.solvers import nodal, zone
 from firefrac.solvers.assembly import assembly
 from firefrac.solvers.jacobian import Jacobian, Numbering
 from firefrac.solvers.kernels import loop, unroll
@@ -78,7 +78,16 @@ def test_runs_equal_the_general_path(name, crack, monkeypatch):
             scheme.state.damage.dat.data_ro, history["numerical"] / history["elastic"][0]
         )
 
+    shares, enclose = [], zone.Zone._enclose
+
+    def recording(self):
+        enclose(self)
+        shares.append(len(self._part.rows) / len(self.base))
+
+    monkeypatch.setattr(zone.Zone, "_enclose", recording)
     fast = final()
+    assert min(shares) < 0.3, "the zone should have been used, on a small part of the body"
+    monkeypatch.setattr(zone.Zone, "__init__", None)
     monkeypatch.setenv("FIREFRAC_GENERAL_PATH", "1")
     monkeypatch.setattr(loop.CellLoop, "__init__", None)
     assert fast == pytest.approx(final(), abs=1e-8)

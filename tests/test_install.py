@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from firedrake.petsc import PETSc
 
 ROOT = Path(__file__).resolve().parents[1]
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
@@ -101,7 +102,9 @@ def test_check_reports_versions_solvers_and_mpi():
     printed = call(sys.executable, "-m", "firefrac", "check", cwd=ROOT)
     assert re.search(rf"firedrake +{importlib.metadata.version('firedrake')}", printed)
     assert re.search(r"bounded solve +works", printed) and re.search(r"ranks +1", printed)
-    assert "mumps" in printed
+    for solver in ("mumps", "cholmod", "hypre"):
+        answer = re.search(rf"{solver} +(yes|no)", printed)[1]
+        assert (answer == "yes") == PETSc.Sys.hasExternalPackage(solver)
 
 
 def test_check_names_a_package_that_is_broken(tmp_path):

@@ -148,3 +148,10 @@ def test_a_file_from_abaqus_cae(shared_data):
     hole = points(mesh, "Hole")
     assert length(mesh, "Hole") == pytest.approx(np.pi * np.ptp(hole, axis=0).mean(), rel=5e-3)
     assert 0 < area(mesh, "CrackZone") < fd.assemble(1 * fd.dx(mesh))
+
+
+def test_includes_nested_without_end_are_refused(tmp_path):
+    for k in range(1200):
+        (tmp_path / f"{k}.inp").write_text(f"*Include, input={k + 1}.inp\n")
+    with pytest.raises(ff.InputError, match="more than 100 nested files"):
+        ff.read_mesh(tmp_path / "0.inp")

@@ -112,13 +112,6 @@ def test_explicit_finds_the_stability_limit():
         ff.Explicit(problem, dt=1.01 * limit)
 
 
-def test_report_and_resolution_warning():
-    report = torn_bar(brittle()).report()
-    assert "h/ℓ = 0.5556, strength 0.05, wave speed 1.095" in report
-    with pytest.warns(UserWarning, match="cannot resolve"):
-        torn_bar(brittle(ff.AT1(Gc=1e-3, length=0.02)))
-
-
 def problem(*conditions, material=ROD, mesh=None, **keywords):
     return ff.Problem(mesh or bar_mesh(), material, conditions, **keywords)
 

@@ -1,5 +1,8 @@
 """Solver options, fieldsplit under active bounds, failures, and agreement between rank counts."""
 
+import warnings
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -135,3 +138,29 @@ def test_unknown_options_are_named():
         torn("Staggered", {"pc_type": "nonsense"})
     with pytest.raises(ff.InputError, match="additive"):
         ff.fieldsplit(type="sideways")
+
+
+def test_misspelt_options():
+    for options, message in [
+        ({"displacment": ff.direct()}, "'displacment'.*Did you mean 'displacement'"),
+        ({"snes_rtoll": 1e-3}, "not read.*'snes_rtoll'"),
+        ({"damage": {"pc_jacobi_tpye": "rowsum"}}, "'damage_pc_jacobi_tpye'"),
+        ({"damage": {"kps_rtol": 1e-9}}, "'kps'.*Did you mean 'ksp'"),
+    ]:
+        with pytest.warns(UserWarning, match=message) as told:
+            torn("Staggered", options, until=1.5)
+        assert len(told) == 1
+    right = {"snes_vi_zero_tolerance": 0.0, "ksp_divtol": 1e9, "coupled": {"snes_max_it": 9}}
+    with warnings.catch_warnings(action="error"):
+        torn("Staggered", ff.merge(ff.fieldsplit(), right), until=1.5)
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+@pytest.mark.parallel(2)
+def test_sweep_memory():
+    mesh, megabytes = fd.RectangleMesh(140, 70, 1, 0.5), []
+    for k in range(14):
+        material = brittle(elasticity=ff.Isotropic(1 + k / 100, 0.25))
+        run(ff.Staggered(torn_bar(material, mesh, extra=()), dt=0.01), 0.02)
+        megabytes.append(int(Path("/proc/self/statm").read_text().split()[1]) / 256)
+    assert (megabytes[-1] - megabytes[5]) / 8 < 1.5, megabytes

@@ -4,6 +4,7 @@ import pytest
 
 from firefrac import specimens
 from firefrac.errors import InputError
+from firefrac.problem import tags
 from firefrac.problem.places import locate
 
 
@@ -109,3 +110,22 @@ def test_l_panel():
 def test_impossible_specimens(keywords, message):
     with pytest.raises(InputError, match=message):
         specimens.notched_plate(1, 1, 0.5, **{"size": 0.1} | keywords)
+
+
+def test_a_symmetric_plate_is_its_own_mirror_image_with_the_usual_names():
+    meshes = [
+        specimens.notched_plate(2, 1, 0.7, size=0.2, fine=0.05, symmetric=symmetric)
+        for symmetric in (False, True)
+    ]
+    usual, names = (set(tags.read_names(mesh.topology_dm)) for mesh in meshes)
+    assert names == usual
+    mesh = meshes[1]
+    x = mesh.coordinates.dat.data_ro
+    assert sorted(np.round(x, 9).tolist()) == sorted(np.round(x * (1, -1) + (0, 1), 9).tolist())
+    lengths = {"notch": 1.4, "top": 2, "bottom": 2, "left_lower": 0.5, "on_boundary": 7.4}
+    for name, length in lengths.items():
+        facets = locate(mesh, name).exterior_facets
+        assert fd.assemble(1 * fd.ds(facets, domain=mesh)) == pytest.approx(length), name
+    assert x[locate(mesh, "bottom_right").nodes(mesh.coordinates.function_space())].tolist() == [
+        [2, 0]
+    ]

@@ -10,6 +10,7 @@ from measure import BROKEN, broken_points, first_time, run_demo
 from page import Check, Section
 
 import firefrac as ff
+from firefrac.nearest import search_tree
 
 #: Cells in the length ℓ. The demo as it stands, with the last of these, is the gated run.
 REFINEMENTS = (2, 3, 4)
@@ -32,7 +33,7 @@ class Run:
     griffith: float
     branching: float
     speed: float
-    #: The difference between the damage of the two halves, over their sum.
+    #: The farthest that a broken node is from the mirror image of the crack, in mm.
     lopsided: float
     #: Whether a branch has reached the top or the bottom edge.
     leaves: bool
@@ -55,7 +56,7 @@ class Run:
             griffith=1e6 * _griffith_start(demo, toughness),
             branching=branching,
             speed=float(speed / demo.rayleigh),
-            lopsided=_lopsidedness(ff.load_results(folder).frame(), notch),
+            lopsided=1e3 * _lopsidedness(points - notch),
             leaves=bool((abs(points[:, 1] - notch[1]) > notch[1] - demo.h / 2).any()),
             energy=float(history["fracture"][-1] - history["fracture"][0]),
             nodes=demo.mesh.num_vertices(),
@@ -96,7 +97,7 @@ def section(runs: dict[tuple[str, int], Run]) -> Section:
             _near(run.branching, FORK),
         ),
         Check("Top speed / Rayleigh", f"{run.speed:.2f}", "< 0.6", "< 0.6", run.speed < 0.6),
-        Check("Lopsidedness", f"{run.lopsided:.1%}", "0", "≤ 5%", run.lopsided <= 0.05),
+        Check("Lopsidedness", f"{run.lopsided:.2f} mm", "0", "≤ ℓ", run.lopsided <= 0.5),
         Check(
             "A branch reaches a loaded edge",
             "yes" if run.leaves else "no",
@@ -108,12 +109,8 @@ def section(runs: dict[tuple[str, int], Run]) -> Section:
     return Section(checks, "")
 
 
-def _lopsidedness(frame: Any, notch: Any) -> float:
-    corners = frame.points[frame.cells] - notch
-    areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    x, y = corners.mean(axis=1).T
-    amounts = areas * frame["damage"][frame.cells].mean(axis=1) * (x > 0)
-    return float(abs(amounts @ np.sign(y)) / amounts.sum())
+def _lopsidedness(points: np.ndarray) -> float:
+    return float(search_tree(points * (1, -1)).query(points)[0].max())
 
 
 def _griffith_start(demo: Any, toughness: float) -> float:

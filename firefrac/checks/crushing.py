@@ -11,7 +11,7 @@ from firefrac.solvers.fields import anywhere
 
 #: A strain is a compression if its trace is below minus this share of its norm.
 SQUEEZE = 0.1
-#: Damage at a point is its own if none lies from this many ℓ or cells away to twice as far.
+#: The surroundings of a spot, in ℓ or cells. A crack's trail is looked for up to twice as far.
 REACH = 3.0
 
 
@@ -65,8 +65,8 @@ class Crushing:
                 return finding
         return None
 
-    def _judge(self, condition: VectorCondition, cells: np.ndarray, sharp: bool) -> Finding | None:
-        """Go by the most strained of the cells."""
+    def _most_strained(self, cells: np.ndarray) -> tuple[bool, float, list[float]]:
+        """Of some cells: whether that one is compressed, its ℓ or its size, and its place."""
         scene = self._scene
         strains = scene.strains(cells, scene.fields.displacement)
         sizes = np.fmax(scene.lengths[cells], scene.grid.sizes[cells])
@@ -74,17 +74,23 @@ class Crushing:
         worst = scene.worst(np.linalg.norm(strains, axis=(1, 2)), rows)
         assert worst is not None
         norm, (trace, size, *place) = worst
-        owned = scene.grid.scalars.node_set.size
-        cracked = scene.cracked[:owned]
-        if scene.grid.count(cracked) > 0.9 * scene.grid.scalars.dim():  # a uniform test
-            return None
-        distances = np.linalg.norm(scene.grid.vertices[:owned][cracked] - place, axis=1) / size
-        alone = sharp and not scene.grid.count((distances > REACH) & (distances < 2 * REACH))
-        if not (trace < -SQUEEZE * norm or alone):
+        return trace < -SQUEEZE * norm, size, place
+
+    def _judge(self, condition: VectorCondition, cells: np.ndarray, sharp: bool) -> Finding | None:
+        scene, grid = self._scene, self._scene.grid
+        cracked = scene.cracked
+        if grid.count(cracked[: grid.scalars.node_set.size]) > 0.9 * grid.scalars.dim():
+            return None  # a uniform test
+        pressed, size, place = self._most_strained(cells)
+        distances = np.linalg.norm(grid.vertices - place, axis=1) / size
+        around = np.union1d(cells, scene.cells_at(cracked & (distances < REACH)))
+        crushed = pressed and self._most_strained(around)[0]
+        trail = grid.count(cracked & (distances > REACH) & (distances < 2 * REACH))
+        if not (crushed or (sharp and not trail)):
             return None
         name = type(condition).__name__ if callable(condition.where) else condition
         return Finding(
-            f"The material is {'crushed' if trace < 0 else 'torn out or crushed'} at the support "
+            f"The material is {'crushed' if pressed else 'torn out or crushed'} at the support "
             f"or load {name}. The force is then limited by that spot and its cells, and not by a "
             "crack",
             "Spread the force over a wider patch, keep the material around it whole with Intact "

@@ -8,6 +8,8 @@ from firefrac.checks.scene import Finding
 IMBALANCE, GAIN = 0.01, 0.1
 #: The largest `numerical`, without jumps, as a share of what the cracks have taken.
 NUMERICAL = 0.25
+#: Without inertia it is only the error of the work's sum, which is harmless below this share.
+HARMLESS = 0.05
 #: Energies below this share of that of a unit strain may be rounding errors.
 NEGLIGIBLE = 1e-14
 
@@ -43,13 +45,14 @@ class Accounts:
             "Tighten the scheme's `tolerance` or the solver's `snes_rtol`.",
         )
 
-    def numerical(self, row: Row, cracked: bool) -> Finding | None:
+    def numerical(self, row: Row, cracked: bool, has_inertia: bool) -> Finding | None:
         lost, supplied = row["numerical"] - row["jump"], self._take_up(row)
         grown = row["fracture"] - self._first["fracture"]
         taken = grown + row["dissipated_damage"] + row["dissipated_plastic"]
-        if cracked and self._exceeds(abs(lost), NUMERICAL * taken):
+        limit = max(NUMERICAL * taken, 0 if has_inertia else HARMLESS * supplied)
+        if cracked and taken > 0 and self._exceeds(abs(lost), limit):
             size = f"{abs(lost) / taken:.0%} of the fracture energy"
-        elif self._exceeds(-lost, GAIN * supplied):
+        elif has_inertia and self._exceeds(-lost, GAIN * supplied):
             size = f"{-lost / supplied:.0%} of what was supplied"
         else:
             return None

@@ -100,7 +100,8 @@ class Inspector:
         if final:
             self._found = {k: w for k, w in self._found.items() if k not in _AT_THE_END}
             self._check("slit tip", self._slits.time, self._slits.judge)
-            self._check("numerical energy", time, self._accounts.numerical, row, self._growths > 0)
+            facts = (row, self._growths > 0, self._has_inertia)
+            self._check("numerical energy", time, self._accounts.numerical, *facts)
         self._give()
 
     def collapsed(self, error: Collapse, time: float) -> None:

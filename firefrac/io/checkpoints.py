@@ -198,7 +198,7 @@ def read(checkpoint: Checkpoint, scheme: Any, description: Description) -> dict[
     values = {}
     for key, function in functions.items():
         space = function.function_space()
-        if key == "plastic" and manifest["fields"].get(key) != _describe(function):
+        if key == "plastic" and migrations.is_outdated(manifest, saved.get(key), function):
             table = migrations.inelastic_state(manifest, saved.get(key), saved_mesh, scheme.problem)
         else:
             table = transfer.table(saved[key], key in manifest["nodal"], space.block_size)

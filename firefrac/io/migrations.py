@@ -11,6 +11,17 @@ from firefrac.io import transfer
 from firefrac.problem.problem import Problem
 
 
+def is_outdated(manifest: dict[str, Any], saved: fd.Function | None, wanted: fd.Function) -> bool:
+    """Whether the `saved` inelastic state has another form than the `wanted` one."""
+    if saved is None or "plastic" in manifest["nodal"]:
+        return saved is None or saved.ufl_element() != wanted.ufl_element()
+    return _components(manifest) != len(wanted)
+
+
+def _components(manifest: dict[str, Any]) -> int:
+    return int(re.findall(r"\d+", manifest["fields"]["plastic"])[-1])
+
+
 def inelastic_state(
     manifest: dict[str, Any], saved: fd.Function | None, mesh: Any, problem: Problem
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -31,11 +42,8 @@ def inelastic_state(
         keys = transfer.node_keys(wanted.function_space())
         return keys, np.zeros((len(keys), width))
 
-    count, nodal = (
-        int(re.findall(r"\d+", manifest["fields"]["plastic"])[-1]),
-        "plastic" in manifest["nodal"],
-    )
-    if nodal and not transfer.is_nodal(wanted):
+    count, nodal = _components(manifest), "plastic" in manifest["nodal"]
+    if nodal:
         saved = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=count)).interpolate(saved)
     keys, values = transfer.table(saved, nodal, count)
     if problem.plane == "stress":

@@ -10,7 +10,7 @@ from firefrac.materials.parameters import Expr, is_zero
 from firefrac.materials.tensors import TINY
 
 #: Newton steps that take the plane-stress return to rounding level, without a split and with one.
-LINEAR_STEPS, KINKED_STEPS = 4, 6
+LINEAR_STEPS, KINKED_STEPS = 5, 6
 #: The same for the thickness of a viscous body under an embedded split.
 ROOT_STEPS = 7
 

@@ -47,6 +47,7 @@ class Discretisation:
         self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
         self._coordinates = mesh.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro.tobytes()
         self.simplex = mesh.ufl_cell().is_simplex
+        self._hexahedra = self.dimension == 3 and not self.simplex
         self.displacements = fd.VectorFunctionSpace(mesh, "CG", degree)
         self.scalars = fd.FunctionSpace(mesh, "CG", 1)
         self.cells = fd.FunctionSpace(mesh, "DG", 0)
@@ -76,7 +77,7 @@ class Discretisation:
 
     def _has_distorted_hexahedra(self) -> bool:
         """On those, the rule at the corners does not even pass the patch test."""
-        if self.simplex or self.dimension == 2:
+        if not self._hexahedra:
             return False
         if self.corners.shape[1] != 8:
             return True
@@ -144,6 +145,8 @@ class Discretisation:
             element = fd.FiniteElement(
                 "DG" if self.simplex else "DQ", cell, 1, variant="equispaced"
             )
+        elif self._hexahedra:  # they take no Quadrature element, but these nodes are Gauss points
+            element = fd.FiniteElement("DQ", cell, degree // 2, variant="spectral")
         else:
             element = fd.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
         return fd.VectorFunctionSpace(self.mesh, element, dim=components)
@@ -169,13 +172,24 @@ class Discretisation:
         With these as a factor, a form under the space's own rule gives nodal values.
         """
         if space not in self._weights:
-            points = space.ufl_element().family() == "Quadrature"
+            points = space.ufl_element().family() not in ("Lagrange", "Q")
             rule = self.rule if points else self.nodal_rule(space)
             test = fd.TestFunction(space)
             total = sum(test[k] for k in range(space.block_size)) if space.shape else test
             weights = fd.assemble(total * ufl.dx(metadata=rule), annotate=False)
             self._weights[space] = 1 / weights.dat.data_ro_with_halos
         return self._weights[space]
+
+    @cached_property
+    def vertex_scale(self) -> Expr:
+        """The factor with which the rule at the vertices gives each the volume that `rule` does."""
+        if not self._has_distorted_hexahedra():
+            return 1
+        volumes = fd.assemble(
+            fd.TestFunction(self.scalars) * ufl.dx(metadata=self.rule), annotate=False
+        )
+        scale = volumes.dat.data_ro_with_halos * self.inverse_weights(self.scalars)
+        return self.constant_field(self.scalars, scale)
 
     def sampled(self, expression: Expr, space: Any) -> ufl.Form:
         """The form whose assembled vector holds the values of an expression at the nodes."""

@@ -147,7 +147,7 @@ class Explicit(Scheme):
                 ledger.add("numerical"): (r + r0) * (u - u0) / 2 + resizing,
             }),
             entries.assign({ledger.add("numerical"): before - trial, last: tau}),
-            ledger.jump(*entries(step.abrupt)),
+            ledger.jump(step.abrupt),
         ]  # fmt: skip
 
     def _flow(self, mechanics: Mechanics) -> list[Stage]:

@@ -6,7 +6,7 @@ from collections import defaultdict
 import sympy
 
 from firefrac.errors import ConvergenceError, InputError
-from firefrac.solvers.fields import Number
+from firefrac.solvers.fields import Field, Number
 from firefrac.solvers.nodal import Entries
 from firefrac.solvers.stages import Stage
 
@@ -53,11 +53,15 @@ class Ledger:
                 terms += self._entries(*self._increments[name])
         return sympy.Add(*terms)
 
-    def jump(self, possible: sympy.Expr | int = 1) -> Stage:
-        """Book the step's loss as `jump`, if its damage has jumped and that is `possible`."""
+    def jump(self, abrupt: Field | None = None) -> Stage:
+        """Book the step's `numerical` as `jump` too, if its damage has jumped.
+
+        With inertia it does so in an `abrupt` step alone, and without where it loses much energy.
+        """
         lost, broken = self.increment("numerical"), self.increment("fracture", "dissipated_damage")
-        jump = sympy.Piecewise((lost, (broken > 0) & (lost > JUMP_SHARE * broken)), (0, True))
-        return self._entries.assign({self.add("jump"): possible * jump})
+        sudden = lost > JUMP_SHARE * broken if abrupt is None else self._entries(abrupt)[0] > 0
+        jump = sympy.Piecewise((lost, (broken > 0) & sudden), (0, True))
+        return self._entries.assign({self.add("jump"): jump})
 
     def opening(self) -> Stage:
         levels = self._entries(*(self.new[name] for name in LEVELS))

@@ -131,7 +131,7 @@ class Mechanics:
             return ufl.as_vector([*kept, lag])
         directions = model.thickness.directions
         stiffness = [[self._stiffness(model, a, b) for b in directions] for a in directions]
-        lags -= tensors.solve(stiffness, self._across(model, ufl.as_vector(entries)))
+        lags = lags - tensors.solve(stiffness, self._across(model, ufl.as_vector(entries)))
         return ufl.as_vector([*kept, *lags])
 
     def _across(self, model: Model, plastic: Expr) -> list[Expr]:
@@ -210,14 +210,15 @@ class Mechanics:
             flow = ufl.as_vector([*flow, -z[len(z) - 1]])
             drag = ufl.as_vector([*drag, *self._across(model, new)])
         rule = region.integral(modulus * ufl.dot(flow, q), nodal)
-        balance = region.integral(modulus * ufl.dot(z, q), nodal) + region.integral(
+        resisting = step.grid.vertex_scale * modulus * ufl.dot(z, q)
+        balance = region.integral(resisting, nodal) + region.integral(
             ufl.dot(drag, q) + model.plastic_product(self._between(new, old), q)
         )
         return [Unknown(new, rule, old), Unknown(z, balance, step.grid.constant_field(space))]
 
     def dissipation(self) -> dict[Field, ufl.Form]:
         """The viscous and the plastic dissipation of the step, for an `Assemble` stage."""
-        step, problem = self._step, self._problem
+        step, problem, grid = self._step, self._problem, self._step.grid
 
         def viscous(model: Model) -> Expr:
             new, old = self._strains(model, step.new.plastic)
@@ -235,13 +236,14 @@ class Mechanics:
             def yielding(model: Model) -> Expr:
                 if (flow := model.material.plasticity) is None:
                     return 0
-                return flow.limit(step.old.damage) * ufl.sqrt(square(model) + tensors.TINY)
+                limit = flow.limit(step.old.damage) * (grid.vertex_scale if self._nodal_flow else 1)
+                return limit * ufl.sqrt(square(model) + tensors.TINY)
 
             def creeping(model: Model) -> Expr:
                 flow = model.material.plasticity
                 return flow.viscosity * square(model) / step.tau if flow else 0
 
-            rule = step.grid.nodal_rule(step.grid.scalars) if self._nodal_flow else None
+            rule = grid.nodal_rule(grid.scalars) if self._nodal_flow else None
             plastic = problem.integral(yielding, rule) + problem.integral(creeping)
             forms[step.ledger.add("dissipated_plastic")] = plastic
         return forms

@@ -26,5 +26,5 @@ class Monolithic(MidpointScheme):
             *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
             *inertia.finish(),
             *coupled.book(kinetic_energy(step)),
-            step.ledger.jump(*step.entries(step.abrupt)),
+            step.ledger.jump(step.abrupt),
         ]

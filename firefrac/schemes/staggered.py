@@ -41,5 +41,5 @@ class Staggered(MidpointScheme):
                 | mechanics.dissipation()
                 | damage.dissipation()
             ),
-            step.ledger.jump(*step.entries(step.abrupt)),
+            step.ledger.jump(step.abrupt),
         ]
