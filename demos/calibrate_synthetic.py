@@ -85,7 +85,7 @@ fit = ff.calibrate(
     output=args.output,
     overwrite=args.overwrite,
     resume=args.resume,
-    max_runs=4 if args.quick else 40,
+    max_runs=8 if args.quick else 40,
 )
 for name, value in truth.items():
     PETSc.Sys.Print(f"{name} is off by {fit.values[name] / value - 1:+.1%}")

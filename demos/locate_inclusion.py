@@ -22,9 +22,9 @@ parser.add_argument("--overwrite", action="store_true", help="replace an earlier
 parser.add_argument("--resume", action="store_true", help="continue an interrupted calibration")
 args = parser.parse_args()
 
-cells, length = (8, 0.2) if args.quick else (24, 0.06)
+cells, length = (12, 0.12) if args.quick else (24, 0.06)
 toughness, centre, radius, share = 1e-3 * length, (1.25, 0.62), 0.17, 0.4
-times = [3.0] if args.quick else [2.0, 2.5, 3.0, 3.5]
+times = [2.5, 3.5] if args.quick else [2.0, 2.5, 3.0, 3.5]
 
 
 def plate(cells):
@@ -69,7 +69,7 @@ fit = ff.calibrate(
     output=args.output,
     overwrite=args.overwrite,
     resume=args.resume,
-    max_runs=5 if args.quick else 80,
+    max_runs=16 if args.quick else 80,
 )
 
 # The inclusion is taken to be where the toughness has lost over half as much as at its lowest.

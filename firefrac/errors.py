@@ -31,6 +31,10 @@ class ResultWarning(UserWarning):
         self.place = None if place is None else tuple(map(float, place))
 
 
+class Runaway(ConvergenceError):
+    """A solve's unknowns have grown until rounding errors hid a residual that had not fallen."""
+
+
 class Collapse(ConvergenceError):
     """Without inertia, the body has no equilibrium under its loads."""
 

@@ -92,7 +92,7 @@ def run(
             stack.enter_context(closing(folder))
             stack.enter_context(clock)
             checkpoint = folder.claim(overwrite, resume)
-            loop.start(checkpoint and (checkpoint, description))
+            loop.start((checkpoint, description) if checkpoint else None)
             loop.advance_with(folder, deformed)
             received = ranks.largest(clock.signal)
     if received:

@@ -153,5 +153,5 @@ def test_a_file_from_abaqus_cae(shared_data):
 def test_includes_nested_without_end_are_refused(tmp_path):
     for k in range(1200):
         (tmp_path / f"{k}.inp").write_text(f"*Include, input={k + 1}.inp\n")
-    with pytest.raises(ff.InputError, match="more than 100 nested files"):
-        ff.read_mesh(tmp_path / "0.inp")
+    with pytest.raises(InputError, match="more than 100 nested files"):
+        read_mesh(tmp_path / "0.inp")

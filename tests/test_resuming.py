@@ -47,7 +47,9 @@ def test_a_released_inelastic_state_is_migrated(released, name):
         square = fd.assemble(saved**2 * fd.dx(degree=2))
         assert fd.assemble(plastic**2 * scheme.problem.dx) == pytest.approx(square) and square > 0
     else:
-        energy = fd.assemble(scheme.problem.elastic_energy(state.displacement, state.damage, plastic))
+        energy = fd.assemble(
+            scheme.problem.elastic_energy(state.displacement, state.damage, plastic)
+        )
         assert energy == pytest.approx(before.history["elastic"][-1], rel=1e-10)
 
     history = ff.run(scheme, UNTIL, progress=False, **options)

@@ -31,7 +31,7 @@ def plain(length=0.15, Gc=1e-3):
 
 
 def graded_bar(coarsest):
-    """Its cells are 0.04 wide below y = 0.2, where the notch is. Above they are up to `coarsest`."""
+    """Its cells are 0.04 wide below y = 0.2, and up to `coarsest` above."""
     mesh = fd.RectangleMesh(25, 10, 1, 0.4)
     x, y = mesh.coordinates.dat.data.T
     x[:] = 0.5 + (x - 0.5) * np.interp(y, [0.2, 0.4], [1, coarsest / 0.04])
@@ -68,7 +68,7 @@ def test_coarse_cells_are_marked_and_kept(shared_tmp_path):
 def test_an_own_loop_is_warned_once_and_an_error_filter_loses_nothing(tmp_path):
     scheme = ff.QuasiStatic(graded_bar(0.2), dt=0.5)
     with pytest.warns(ff.ResultWarning, match="too coarse") as told:
-        for _ in range(16):
+        for _ in range(20):
             scheme.step()
     assert len(told) == 1
     with warnings.catch_warnings(action="error"), pytest.raises(ff.ResultWarning):

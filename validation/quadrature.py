@@ -1,9 +1,11 @@
 """Nodal against Gauss quadrature, on the benchmark's branching case and on finer meshes of it."""
 
 import sys
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from page import Check, Section
 
 import firefrac as ff
@@ -11,29 +13,45 @@ import firefrac as ff
 sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
 import cases  # noqa: E402
 
-#: The factors by which all of the benchmark's cells, and its step, are divided.
-REFINEMENTS = (1, 1.5, 2)
 RULES = {"nodal": "nodal", "Gauss": 2}
+#: The factors by which the benchmark's cells are divided, and the cells in ℓ of a mirrored mesh.
+FACTORS, CELLS = (1, 1.5), (2, 3, 4)
+#: A time before the crack branches.
+EARLY = 30e-6
 
-#: The final fracture energy in J/m by scheme, crack model, rule and refinement.
-Energies = dict[tuple[str, str, str, float], float]
+#: The fracture energy in J/m at that time and at the end, by mesh, scheme, crack model and rule.
+Energies = dict[tuple[str, str, str, str], tuple[float, float]]
+
+
+def _mirrored(cells: int) -> Any:
+    fan = [(0.048, 0.016), (0.08, 0), (0.1, 0), (0.1, 0.04), (0.08, 0.04), (0.048, 0.024)]
+    h = cases.GLASS["length"] / cells
+    return ff.specimens.notched_plate(
+        0.1, 0.04, 0.05, size=4 * h, fine=h, refine=[fan], symmetric=True
+    )
+
+
+def _runs() -> Iterator[tuple[str, Any, str, str, float | None]]:
+    """Each run's mesh with its name, its scheme, its crack model and its step."""
+    for cells in CELLS:
+        mesh = _mirrored(cells)
+        yield from ((f"ℓ/{cells}", mesh, "Explicit", crack, None) for crack in ("AT1", "AT2"))
+    for factor in FACTORS:
+        mesh = cases.branching_mesh(factor)
+        for name, crack in (("Explicit", "AT2"), ("Staggered", "AT1")):
+            yield f"×{factor:g}", mesh, name, crack, cases.BRANCHING_STEP[name] / factor
 
 
 def case(output: Path, images: Path) -> Section:
     energies: Energies = {}
-    for factor in REFINEMENTS:
-        mesh = cases.branching_mesh(factor)
-        models = [("Explicit", "AT1"), ("Explicit", "AT2")] + [("Staggered", "AT1")] * (factor == 1)
-        for name, crack in models:
-            nodal = cases.branching(mesh, crack)
-            for label, rule in RULES.items():
-                problem = ff.Problem(mesh, nodal.material, nodal.conditions, quadrature=rule)
-                scheme = getattr(ff, name)(problem, dt=cases.BRANCHING_STEP[name] / factor)
-                with warnings.catch_warnings(action="ignore", category=ff.ResultWarning):
-                    history = ff.run(scheme, cases.BRANCHING_END, progress=False)
-                energies[name, crack, label, factor] = float(history["fracture"][-1])
-                kinds = [(w.kind, w.time, w.place) for w in history.warnings]
-                print(name, crack, label, factor, history["fracture"][-1], kinds, flush=True)
+    for size, mesh, name, crack, dt in _runs():
+        nodal = cases.branching(mesh, crack)
+        for label, rule in RULES.items():
+            problem = ff.Problem(mesh, nodal.material, nodal.conditions, quadrature=rule)
+            history = ff.run(getattr(ff, name)(problem, dt), cases.BRANCHING_END, progress=False)
+            early, late = np.interp([EARLY, np.inf], history["time"], history["fracture"]).tolist()
+            energies[size, name, crack, label] = early, late
+            print((size, name, crack, label), (early, late), flush=True)
     return section(energies)
 
 

@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from firefrac.checks.scene import CRACKED, Finding, Scene
-from firefrac.problem.conditions import Displacement, Traction, VectorCondition, Velocity
-from firefrac.problem.places import locate
+from firefrac.problem.conditions import VectorCondition
 from firefrac.solvers.fields import anywhere
 
 #: A strain is a compression if its trace is below minus this share of its norm.
@@ -23,21 +22,25 @@ class Crushing:
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
-        #: The nodes that have been judged.
-        self.seen = scene.cracked
-        self._has_cracks = False
+        self.start()
+
+    def start(self) -> None:
+        """Leave alone what has cracked so far."""
+        self._limits: np.ndarray | None = None
+        self._before = self._scene.cracked
 
     @cached_property
     def _contacts(self) -> list[tuple[VectorCondition, np.ndarray, bool]]:
         """Each support and traction, the cells that touch it, and whether it covers no facet."""
         scene, contacts = self._scene, []
-        for condition in scene.problem.conditions:
-            if isinstance(condition, Displacement | Velocity | Traction):
-                nodes = np.zeros(len(scene.start), dtype=bool)
-                nodes[locate(scene.grid.mesh, condition.where).nodes(scene.grid.scalars)] = True
-                counts = nodes[scene.nodes].sum(axis=1)
-                sharp = not anywhere(scene.comm, (counts >= scene.grid.dimension).any())
-                contacts.append((condition, counts > 0, sharp))
+        for condition, place in scene.problem.loading.contacts:
+            nodes = np.zeros(len(scene.start), dtype=bool)
+            nodes[place.nodes(scene.grid.scalars)] = True
+            counts = np.zeros(len(scene.nodes), dtype=np.int8)
+            cells = scene.cells_at(nodes)
+            counts[cells] = nodes[scene.nodes[cells]].sum(axis=1)
+            sharp = not anywhere(scene.comm, (counts >= scene.grid.dimension).any())
+            contacts.append((condition, counts > 0, sharp))
         return contacts
 
     @cached_property
@@ -48,15 +51,14 @@ class Crushing:
 
     def __call__(self) -> Finding | None:
         scene = self._scene
-        self._has_cracks = self._has_cracks or anywhere(scene.comm, scene.cracked.any())
-        if not self._has_cracks:
+        if self._limits is None:
+            near = self._near
+            self._limits = np.where(self._before[near], np.inf, scene.start[near] + CRACKED)
+        passed = scene.damage[self._near] >= self._limits
+        if not anywhere(scene.comm, passed.any()):
             return None
-        near = self._near
-        nodes = near[(scene.damage[near] >= scene.start[near] + CRACKED) & ~self.seen[near]]
-        if not anywhere(scene.comm, nodes.size):
-            return None
-        fresh = np.zeros_like(self.seen)
-        fresh[nodes] = self.seen[nodes] = True
+        fresh = np.zeros(len(scene.start), dtype=bool)
+        fresh[self._near[passed]], self._limits[passed] = True, np.inf
         cracking = scene.cells_at(fresh)
         touched = [(c, cracking[near[cracking]], sharp) for c, near, sharp in self._contacts]
         counts = scene.comm.allreduce(np.array([len(cells) for _, cells, _ in touched], dtype=int))

@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import no_annotations, stop_annotating
+from pyadjoint import no_annotations
 
 from firefrac.checks.crushing import Crushing
 from firefrac.checks.energy import Accounts, Row
@@ -24,7 +24,7 @@ from firefrac.solvers.fields import anywhere
 #: The kinds that judge a run as a whole, and so may no longer hold once it has gone on.
 _AT_THE_END = ("slit tip", "numerical energy", "collapse")
 #: Pieces are counted at one in so many of the looks that find new cracks, and at the end.
-_PIECES_EVERY = 10
+_PIECES_EVERY = 4
 
 
 class Inspector:
@@ -55,13 +55,13 @@ class Inspector:
         scene = self._scene
         scene.start = scene.damage.copy()
         self._seen = np.zeros(len(scene.start), dtype=bool)
-        self._crushing.seen[:] = False
+        self._crushing.start()
         self._accounts, self._slits = Accounts(self._row(), lambda: scene.stiffness), Slits(scene)
         self._growths, self._latest = 0, (np.nan, False)
 
     def resume(self) -> None:
         """Go on from a state that was read from a file, and whose past was judged at the time."""
-        self._crushing.seen = self._scene.cracked
+        self._crushing.start()
         self._accounts.excused = self._row()["imbalance"]
 
     def recall(self, earlier: Iterable[ResultWarning]) -> None:
@@ -76,8 +76,12 @@ class Inspector:
         if last or number % self._every == 0:
             self.look(time, last)
         elif self._scene.problem.has_damage and number % max(self._every // 10, 1) == 0:
-            with stop_annotating():
-                self._check("crushing", time, self._crushing)
+            self._glance(time)
+
+    def _glance(self, time: float) -> None:
+        """The cheap checks, whose evidence passes."""
+        self._check("crushing", time, self._crushing)
+        self._slits.watch(time)
 
     @no_annotations
     def look(self, time: float, final: bool) -> None:
@@ -92,8 +96,7 @@ class Inspector:
                 self._seen |= fresh
                 self._growths += 1
                 self._check("coarse cells", time, coarse_cells, scene, fresh)
-            self._check("crushing", time, self._crushing)
-            self._slits.watch(time)
+            self._glance(time)
         if not self._has_inertia and (final or (grows and self._growths % _PIECES_EVERY == 0)):
             self._check("loose piece", time, loose_piece, scene)
         self._check("imbalance", time, self._accounts.imbalance, row)
@@ -106,7 +109,7 @@ class Inspector:
 
     def collapsed(self, error: Collapse, time: float) -> None:
         self.look(time, final=True)
-        message = f"{error} The broken material is{_at(error.place)}."
+        message = f"{error} Seen{_at(error.place)}."
         self._found["collapse"] = ResultWarning(
             message, kind="collapse", time=time, place=error.place
         )

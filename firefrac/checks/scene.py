@@ -37,11 +37,12 @@ class Scene:
         self.fields, self.load = fields, load
         #: The nodes of each cell.
         self.nodes = self.grid.scalars.cell_node_map().values
+        self._damage = fields.damage.dat.data_ro_with_halos
         self.start = self.damage.copy()
 
     @property
     def damage(self) -> np.ndarray:
-        return self.fields.damage.dat.data_ro_with_halos
+        return self._damage if self.comm.size == 1 else self.fields.damage.dat.data_ro_with_halos
 
     @property
     def cracked(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from firefrac.materials.cracks import PhaseField
 from firefrac.materials.elasticity import StoredEnergy
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_zero
-from firefrac.problem.slits import Tips, find_tips
+from firefrac.problem.slits import Tips
 from firefrac.solvers.assembly import Assembly, assembly
 from firefrac.solvers.fields import read, total, write
 
@@ -42,13 +42,15 @@ class Slits:
         #: The time of that state.
         self.time = 0.0
 
-    @cached_property
+    @property
     def _tips(self) -> Tips:
-        return find_tips(self._grid)
+        return self._scene.problem.tips
 
     def watch(self, time: float) -> None:
+        if not self._tips.count:
+            return
         fields, tips = self._scene.fields, self._tips.nodes
-        damage = read(fields.damage)[tips]
+        damage = self._scene.damage[tips]
         growth = (damage - self._scene.start[tips])[damage < 1 - 1e-3]
         if (most := total(self._scene.comm, growth[growth > LOADED].sum())[0]) > 1.001 * self._most:
             self._most, self.time = most, time
@@ -56,9 +58,9 @@ class Slits:
                 write(held, read(live))
 
     def judge(self) -> Finding | None:
-        scene, tips = self._scene, self._tips
         if not self._most:
             return None
+        scene, tips = self._scene, self._tips
         growth = read(self._held[1])[tips.nodes] - scene.start[tips.nodes]
         rows = zip(
             growth.tolist(),

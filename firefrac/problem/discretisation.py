@@ -45,7 +45,8 @@ class Discretisation:
         if degree not in (1, 2):
             raise InputError(f"degree is {degree!r}, but must be 1 or 2.")
         self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
-        self._coordinates = mesh.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro.tobytes()
+        self._coordinates = mesh.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro.copy()
+        self._version = mesh.coordinates.dat.dat_version
         self.simplex = mesh.ufl_cell().is_simplex
         self._hexahedra = self.dimension == 3 and not self.simplex
         self.displacements = fd.VectorFunctionSpace(mesh, "CG", degree)
@@ -73,7 +74,14 @@ class Discretisation:
     def has_moved(self) -> bool:
         """Whether this rank's part of the mesh has left the place that all weights belong to."""
         live, saved = self._coordinates
-        return live.tobytes() != saved
+        version, stride = self.mesh.coordinates.dat.dat_version, len(live) // 8 + 1
+        # A write through a view that was kept leaves the version as it was.
+        if version == self._version and live[::stride].tobytes() == saved[::stride].tobytes():
+            return False
+        if np.array_equal(live, saved):
+            self._version = version
+            return False
+        return True
 
     def _has_distorted_hexahedra(self) -> bool:
         """On those, the rule at the corners does not even pass the patch test."""

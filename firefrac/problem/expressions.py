@@ -61,6 +61,11 @@ def sources(expression: Any) -> list[Any]:
     return [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
 
 
+def variables(expression: Any) -> list[Any]:
+    """Those of its sources that are the user's, and so can change."""
+    return [source for source in sources(expression) if not isinstance(source, Slot)]
+
+
 def is_mixed(source: Any) -> bool:
     return isinstance(source, fd.Function) and len(source.function_space()) > 1
 

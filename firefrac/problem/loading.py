@@ -12,7 +12,7 @@ from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
 from firefrac.problem.conditions import BodyForce, Displacement, VectorCondition, Velocity
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.places import locate
+from firefrac.problem.places import Place, locate
 from firefrac.problem.signals import Clock, Signal, signal
 
 #: Makes a form of an integrand, given the rule of the mass.
@@ -37,6 +37,8 @@ class Loading:
         space = grid.displacements
         self._supports: list[_Component] = []
         self._loads: list[tuple[_Component, Integrator]] = []
+        #: Each support and traction, with its place.
+        self.contacts: list[tuple[VectorCondition, Place]] = []
         # For each local node and axis, the position in `_supports` of the one that holds it.
         self._holder = np.full((space.node_set.total_size, grid.dimension), -1)
         for condition in conditions:
@@ -44,7 +46,7 @@ class Loading:
                 self._component(condition, *item) for item in condition.components.items()
             ]
             if isinstance(condition, Displacement | Velocity):
-                nodes = locate(grid.mesh, condition.where).nodes(space)
+                nodes = self._contact(condition).nodes(space)
                 for component in components:
                     self._holder[nodes, component.axis] = len(self._supports)
                     self._supports.append(component)
@@ -62,6 +64,10 @@ class Loading:
         self.still_mask = grid.constant_field(space, np.isin(self._holder, still))
         self._near = grid.nodal_measure(space, (self._holder >= 0).any(axis=1))
 
+    def _contact(self, condition: VectorCondition) -> Place:
+        self.contacts.append((condition, place := locate(self._grid.mesh, condition.where)))
+        return place
+
     def _component(self, condition: VectorCondition, axis: int, value: object) -> _Component:
         if axis >= self._grid.dimension:
             raise InputError(f"{condition} gives z, but the mesh is 2D. Leave z out.")
@@ -77,7 +83,7 @@ class Loading:
                 grid.from_inside(f, rule) * ufl.dx(cells, domain=mesh, metadata=rule)
             )
 
-        place = locate(mesh, where)
+        place = self._contact(condition)
         outer, inner = place.exterior_facets, place.interior_facets
         predicate = any(map(callable, where if isinstance(where, list | tuple) else [where]))
         if predicate or place.cells or (place.has_points and (outer or inner)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -20,10 +21,11 @@ from firefrac.problem import summary
 from firefrac.problem.bounds import DamageBounds
 from firefrac.problem.conditions import Condition, Intact, Precrack, VectorCondition
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import lifted, unmixed
+from firefrac.problem.expressions import lifted, unmixed, variables
 from firefrac.problem.loading import Loading
 from firefrac.problem.regions import make_regions
 from firefrac.problem.second_gradient import second_gradient_product
+from firefrac.problem.slits import Tips, find_tips
 
 
 @dataclass(eq=False)
@@ -132,7 +134,7 @@ class Problem:
                     "The mesh has moved since the Problem was made, and its conditions would now "
                     "select other nodes. Move the mesh first, and then make the Problem."
                 )
-            vars(self).update(vars(moved))
+            self.__dict__ = vars(moved)
         for region in self.regions:
             region.check_parameters(set(region.variables))
 
@@ -142,6 +144,19 @@ class Problem:
         return np.concatenate(
             [(self.preloading or self.loading).fixed, self.loading.fixed, *bounds]
         )
+
+    @property
+    def variables(self) -> list[Any]:
+        """The user's Functions and Constants in the conditions and the initial fields."""
+        signals = [*self.loading.signals, *(self.preloading or self.loading).signals]
+        given = (self.initial_displacement, self.initial_velocity, self.initial_damage)
+        groups = [s.variables for s in signals] + [variables(v) for v in given if v is not None]
+        return list(dict.fromkeys(variable for group in groups for variable in group))
+
+    @cached_property
+    def tips(self) -> Tips:
+        """The tips of slits. Collective."""
+        return find_tips(self.grid)
 
     def fields(self) -> Fields:
         """New fields, all zero."""
@@ -224,7 +239,9 @@ class Problem:
     def report(self) -> str:
         """The mesh, h/ℓ, the strengths and the wave speed, as text. Collective."""
         self.refresh()
-        return summary.report(self.regions, self.bounds.lower.dat.data_ro > 0)
+        cracks = any(isinstance(model.crack, PhaseField) for model in self.models)
+        bare = cracks and self.grid.count(self.bounds.lower.dat.data_ro[self.tips.nodes] == 0) > 0
+        return summary.report(self.regions, bare)
 
 
 def _scalar(value: Any, name: str) -> Any:

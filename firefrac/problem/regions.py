@@ -18,7 +18,6 @@ from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Range, map_parameters, parameters
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import (
-    Slot,
     interfaces,
     is_mixed,
     lifted,
@@ -26,6 +25,7 @@ from firefrac.problem.expressions import (
     sources,
     uniform_value,
     unmixed,
+    variables,
 )
 from firefrac.problem.places import locate
 
@@ -72,10 +72,10 @@ class Region:
         """The Functions and Constants that the material reads."""
         return sources(unmixed(self._data))
 
-    @property
+    @cached_property
     def variables(self) -> list[Any]:
         """Those of them that are the user's, and so can change."""
-        return [source for source in self.sources if not isinstance(source, Slot)]
+        return variables(unmixed(self._data))
 
     @cached_property
     def _is_plain(self) -> bool:

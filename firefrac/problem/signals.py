@@ -13,7 +13,7 @@ from firefrac.errors import InputError
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import Slot, lifted, uniform_value
+from firefrac.problem.expressions import Slot, lifted, uniform_value, variables
 
 
 class Clock:
@@ -56,6 +56,7 @@ class Formula:
         if not isinstance(value, Real) and getattr(value, "ufl_shape", None) != ():
             raise InputError(f"{name} must be a scalar, but is {value!s:.60}.")
         self._expression = ufl.as_ufl(lifted(value))
+        self.variables = variables(self._expression)
         self.steady = self._time not in extract_coefficients(self._expression)
         self.zero = isinstance(self._expression, ufl.classes.Zero)
         if self.steady and not np.isfinite(uniform_value(self._expression) or 0.0):
@@ -86,6 +87,7 @@ class Table:
     """Straight lines between measured points; constant before the first and after the last."""
 
     steady = zero = False
+    variables = ()
 
     def __init__(self, table: Any, name: str) -> None:
         self.times, self.values = times, values = _columns(table, name)

@@ -20,6 +20,8 @@ class Tips:
     directions: np.ndarray
     #: The boundary's mean normal at every owned node; zero inside the body.
     normals: np.ndarray
+    #: The number of such nodes on all ranks.
+    count: int
 
 
 def find_tips(grid: Discretisation) -> Tips:
@@ -34,4 +36,5 @@ def find_tips(grid: Discretisation) -> Tips:
     normals, centres = means[:, :n], means[:, n:]
     nodes = np.flatnonzero(outside & (np.linalg.norm(normals, axis=1) < _SHARPNESS))
     ahead = grid.vertices[nodes] - centres[nodes]
-    return Tips(nodes, ahead / (np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300), normals)
+    directions = ahead / (np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300)
+    return Tips(nodes, directions, normals, grid.comm.allreduce(len(nodes)))

@@ -11,7 +11,6 @@ from firefrac.materials.cracks import PhaseField
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_zero
 from firefrac.problem.regions import Region
-from firefrac.problem.slits import find_tips
 from firefrac.problem.strengths import strengths
 
 
@@ -46,8 +45,7 @@ def warn_about_resolution(regions: Sequence[Region]) -> None:
             )
 
 
-def report(regions: Sequence[Region], broken: np.ndarray) -> str:
-    """`broken` marks the owned nodes of pre-cracks."""
+def report(regions: Sequence[Region], has_bare_tips: bool) -> str:
     grid = regions[0].grid
     cells = grid.comm.allreduce(grid.mesh.cell_set.size)
     lines = [f"{grid.scalars.dim()} nodes, {cells} cells, h = {_span(grid.extremes(grid.sizes))}"]
@@ -65,8 +63,7 @@ def report(regions: Sequence[Region], broken: np.ndarray) -> str:
         if model.crack:
             found = [f"{_strength(values)} in {load}" for load, values in strengths(region).items()]
             lines.append(f"{region.label}strength {', '.join(found)}")
-    cracks = any(isinstance(region.model.crack, PhaseField) for region in regions)
-    if cracks and grid.count(~broken[find_tips(grid).nodes]):
+    if has_bare_tips:
         lines.append("A slit's tip is bare: a crack starts there later than from a Precrack.")
     return "\n".join(lines)
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 from pyadjoint import no_annotations
 
 from firefrac.errors import InputError
-from firefrac.problem.expressions import Slot
 from firefrac.problem.problem import Problem
 from firefrac.solvers.fields import Field, is_uniform, read, total, touch
 
@@ -16,15 +16,17 @@ class _Copies:
 
     def __init__(self, fields: Iterable[Field]) -> None:
         self.fields = list(fields)
-        self._live = [read(field) for field in self.fields]
+        self._live = [read(field).view(np.int64) for field in self.fields]  # NaN equals itself
         self.renew()
 
     def renew(self) -> None:
-        self._saved = [values.tobytes() for values in self._live]
+        self._saved = [values.copy() for values in self._live]
 
     def differences(self) -> list[bool]:
         """For each field, whether this rank's part has changed."""
-        return [live.tobytes() != old for live, old in zip(self._live, self._saved, strict=True)]
+        return [
+            bool((live != old).any()) for live, old in zip(self._live, self._saved, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,10 @@ class Change:
 class Changes:
     """Every method is collective."""
 
-    def __init__(self, problem: Problem, inputs: Iterable[Field]) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem, self._grid, self._comm = problem, problem.grid, problem.mesh.comm
         material = dict.fromkeys(f for region in problem.regions for f in region.variables)
-        others = [f for f in inputs if f not in material and not isinstance(f, Slot)]
+        others = [f for f in problem.variables if f not in material]
         self._inputs = _Copies([*material, *others])
         self._valid = _Copies(material)
         self._count = len(material)

@@ -1,4 +1,8 @@
-"""Without inertia, refuse a step in which only the residual stiffness carries the loads."""
+"""Without inertia, refuse a step whose loads the broken body cannot carry.
+
+Such a step has a solution, in which the residual stiffness carries them at a huge displacement.
+Under a split the iteration may never find it, so the way there is watched as well.
+"""
 
 from functools import cached_property
 
@@ -19,54 +23,77 @@ from firefrac.solvers.stages import Stage
 SPENT = 0.011
 #: The body must move this many times as far as its supports, or it is they that open the crack.
 AMPLIFICATION = 3.0
+#: Factors by which the loads' work may grow within a step: until the material is examined, until
+#: a solver's failure counts as a collapse, and until that needs no more proof.
+SUSPECT, FAILING, CERTAIN = 4.0, 10.0, 1e4
 
 
-def collapse_guard(step: Step) -> list[Stage]:
-    """It reads the elastic energy, so it comes after that."""
-    return [_Guard(step)] if step.problem.has_damage and step.loading.has_loads else []
+class CollapseGuard(Stage):
+    """As a stage it judges the solution. `watch` judges the iterations that lead there."""
 
-
-class _Guard(Stage):
     def __init__(self, step: Step) -> None:
         self._step, self._comm = step, step.grid.comm
+        self._applies = step.problem.has_damage and step.loading.has_loads
+        self._first = 0.0
 
     def forward(self) -> None:
-        energy = float(self._step.ledger.new["elastic"])
-        if not self._loads_move_it(energy):
-            return
-        (spent,) = self._spent()
-        if total(self._comm, spent.sum())[0] > energy / 2:
-            centres, spent = self._step.grid.corners.mean(axis=1)[spent > 0], spent[spent > 0]
-            *moment, weight = total(self._comm, [*(spent @ centres), spent.sum()])
-            distances = np.linalg.norm(centres - np.divide(moment, weight), axis=1)
-            nearest = sorted(zip(distances.tolist(), centres.tolist(), strict=True))[:1]
-            _, place = min(self._comm.allreduce(nearest))
-            raise Collapse("only broken material is left to carry the loads", place)
+        if self._applies and self._loads_move_it() and self._is_spent():
+            raise self._collapse()
 
-    def _loads_move_it(self, energy: float) -> bool:
+    def watch(self, iteration: int, failed: bool) -> None:
+        if not self._applies:
+            return
+        work = self._work()
+        if not iteration:
+            self._first = work
+        if not (work > SUSPECT * self._first > 0 and self._loads_move_it()):
+            return
+        if work > (FAILING if failed else CERTAIN) * self._first or self._is_spent():
+            raise self._collapse()
+
+    def _work(self) -> float:
+        return float(
+            total(self._comm, read(self._step.load) @ read(self._step.new.displacement))[0]
+        )
+
+    def _loads_move_it(self) -> bool:
         step, fixed = self._step, self._step.loading.fixed
         u = read(step.new.displacement)
         change = u - read(step.old.displacement)
         values = (read(step.new.damage), u, change, u[fixed], change[fixed])
         largest = np.array([np.abs(v).max(initial=0) for v in values])
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        if largest[0] < 0.9 or not (largest[1:3] > AMPLIFICATION * largest[3:]).any():
-            return False
-        return bool(total(self._comm, read(step.load) @ u)[0] > energy / 2 > 0)
+        return bool(largest[0] > 0.9 and (largest[1:3] > AMPLIFICATION * largest[3:]).any())
+
+    def _is_spent(self) -> bool:
+        """Whether the loads supply most of the elastic energy, and spent material holds it."""
+        spent, (energy,) = self._energies()
+        return bool(min(self._work(), total(self._comm, spent.sum())[0]) > energy / 2 > 0)
+
+    def _collapse(self) -> Collapse:
+        spent, centres = self._energies()[0], self._step.grid.corners.mean(axis=1)
+        centres, spent = centres[spent > 0], spent[spent > 0]
+        *moment, weight = total(self._comm, [*(spent @ centres), spent.sum()])
+        distances = np.linalg.norm(centres - np.divide(moment, weight or 1), axis=1)
+        nearest = sorted(zip(distances.tolist(), centres.tolist(), strict=True))[:1]
+        _, place = min(self._comm.allreduce(nearest), default=(0, None))
+        return Collapse("only broken material is left to carry the loads", place)
 
     @cached_property
-    def _spent(self) -> Assembly:
-        """The energy of spent material, in each cell."""
+    def _energies(self) -> Assembly:
+        """The energy of spent material in each cell, and the whole elastic energy."""
         step, new = self._step, self._step.new
 
-        def density(model: Model) -> Expr:
+        def energy(model: Model, damage: Expr) -> Expr:
+            strain = model.elastic_strain(new.displacement, new.plastic)
+            return model.elastic_energy(strain, ufl.as_ufl(damage))
+
+        def spent(model: Model) -> Expr:
             if model.crack is None:
                 return 0
-            strain = model.elastic_strain(new.displacement, new.plastic)
-            now, intact, broken = (
-                model.elastic_energy(strain, ufl.as_ufl(d)) for d in (new.damage, 0.0, 1.0)
-            )
+            now, intact, broken = (energy(model, d) for d in (new.damage, 0.0, 1.0))
             limit = ufl.min_value(3 * broken + 1e-6 * intact, SPENT * intact)
             return ufl.conditional(now < limit, now, 0) * fd.TestFunction(step.grid.cells)
 
-        return assembly(step.problem.integral(density))
+        whole = step.problem.integral(lambda model: energy(model, new.damage))
+        return assembly(step.problem.integral(spent), whole)

@@ -7,7 +7,7 @@ from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
-from firefrac.solvers.alternation import Alternation
+from firefrac.solvers.alternation import Alternation, Watcher
 from firefrac.solvers.fields import Field
 from firefrac.solvers.stages import Assemble, Stage
 from firefrac.solvers.system import Unknown
@@ -22,7 +22,12 @@ class Coupled:
         self.mechanics = Mechanics(step, self.damage.value, conserving=False)
 
     def stages(
-        self, motion: Unknown, dt: float | None, tolerance: float, max_iterations: int
+        self,
+        motion: Unknown,
+        dt: float | None,
+        tolerance: float,
+        max_iterations: int,
+        watch: Watcher | None = None,
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method comes before alternate minimisation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
@@ -44,6 +49,7 @@ class Coupled:
             tolerance,
             max_iterations,
             coupled_first=dt is not None,
+            watch=watch,
         )
         return [
             *self.damage.prepare(),

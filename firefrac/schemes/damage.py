@@ -59,7 +59,8 @@ class DamageRule:
     def _past(self, model: Model) -> Past:
         old = self._step.old
         strain = model.elastic_strain(old.displacement, old.plastic)
-        present = not self._static and getattr(model.crack and model.crack.threshold, "present", 0)
+        threshold = model.crack.threshold if model.crack and not self._static else None
+        present = getattr(threshold, "present", False)
         total = model.elasticity.strain(ufl.grad((self._step.new if present else old).displacement))
         return Past(total, old.damage, model.elastic_energy(strain, old.damage), self._average)
 

@@ -37,7 +37,7 @@ class Explicit(Scheme):
     """
 
     _lumps_mass = True
-    _look_every = 50
+    _look_every = 100
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ class Monolithic(MidpointScheme):
     Newton's method fails, alternate minimisation takes over, and then a smaller step.
     """
 
-    _look_every = 10
+    _look_every = 20
 
     def _stages(self) -> list[Stage]:
         step = self._step

@@ -1,9 +1,9 @@
 """Evolution without inertia, by alternate minimisation."""
 
-from firefrac.errors import InputError
+from firefrac.errors import Collapse, ConvergenceError, InputError, Runaway
 from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
-from firefrac.schemes.collapse import collapse_guard
+from firefrac.schemes.collapse import CollapseGuard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
 from firefrac.schemes.scheme import Scheme, StepSize
@@ -25,7 +25,7 @@ class QuasiStatic(Scheme):
     """
 
     _has_inertia = False
-    _look_every = 1
+    _look_every = 10
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class QuasiStatic(Scheme):
         guess, balance, applied, applied0, internal, internal0 = (step.vector() for _ in range(6))
         step.keep("applied", applied, applied0)
         step.keep("internal", internal, internal0)
-        coupled = Coupled(step)
+        coupled, guard = Coupled(step), CollapseGuard(step)
         tolerance = self._tolerance or (1e-6 if is_large(self.problem) else 1e-12)
         motion = step.displacement(coupled.mechanics.force(), balance, guess)
 
@@ -63,7 +63,7 @@ class QuasiStatic(Scheme):
         return [
             *step.loads(mean=False),
             entries.assign({guess: u0 + tau * v0}),
-            *coupled.stages(motion, None, tolerance, self._max_iterations),
+            *coupled.stages(motion, None, tolerance, self._max_iterations, guard.watch),
             entries.assign({
                 step.new.velocity: (u - u0) / tau,
                 step.reaction: fixed * residual,
@@ -74,8 +74,22 @@ class QuasiStatic(Scheme):
             }),
             *coupled.book({}),
             ledger.jump(),
-            *collapse_guard(step),
+            guard,
         ]  # fmt: skip
+
+    def _failure(
+        self, error: ConvergenceError, start: float, time: float, length: float
+    ) -> ConvergenceError:
+        if isinstance(error, Runaway) and self._step.loading.has_loads:
+            error = Collapse("the loads are above its limit load, and it flows without bound")
+        if not isinstance(error, Collapse):
+            return super()._failure(error, start, time, length)
+        return Collapse(
+            f"The body collapses between t = {time:g} and {time + length:g}: {error}. The last "
+            f"equilibrium of a whole step, at t = {start:g}, is kept. To go past the peak, "
+            "prescribe a displacement in place of the load, or use a dynamic scheme.",
+            error.place,
+        )
 
     def _first_only(self, force: Field) -> list[Stage]:
         """The first step starts from the forces that hold the initial state."""

@@ -40,7 +40,7 @@ class Scheme:
     _has_inertia: ClassVar[bool] = True
     _lumps_mass: ClassVar[bool] = False
     #: Steps between two looks at the result. The cheaper a step, the more.
-    _look_every: ClassVar[int] = 20
+    _look_every: ClassVar[int] = 50
 
     def __init__(
         self, problem: Problem, dt: StepSize, options: Options | None = None, *, max_cuts: int = 8
@@ -73,10 +73,7 @@ class Scheme:
         #: Plain numbers that belong to the state, and have no derivative.
         self._extra_numbers: dict[str, float] = {}
 
-        programs = (self._advance, self._initial, self._open)
-        ours = {*self._recorder.state, *self._clock.constants}
-        inputs = dict.fromkeys(f for program in programs for f in program.inputs if f not in ours)
-        self._changes = Changes(problem, inputs)
+        self._changes = Changes(problem)
         self._start()
         #: Finds the reasons not to believe the run.
         self.inspector = Inspector(
@@ -221,20 +218,9 @@ class Scheme:
                         self._vet_replay(length)
                     self._clock.set(time, length)
                     self._recorder.run(self._advance)
-                except Collapse as error:
-                    raise Collapse(
-                        f"The body collapses between t = {start:g} and {start + size:g}: {error}. "
-                        f"The last equilibrium, at t = {start:g}, is kept. To go past the peak, "
-                        "prescribe a displacement in place of the load, or use a dynamic scheme.",
-                        error.place,
-                    ) from None
                 except ConvergenceError as error:
-                    if depth >= self.max_cuts:
-                        raise ConvergenceError(
-                            f"The step from t = {start:g} did not converge, even when cut to "
-                            f"{length:.3g}: {error}. The state at t = {start:g} is kept. Try a "
-                            "smaller dt, some viscosity, or other solver options."
-                        ) from None
+                    if depth >= self.max_cuts or isinstance(error, Collapse):
+                        raise self._failure(error, start, time, length) from None
                     backup = backup or {f: read(f).copy() for f in self._recorder.state}
                     self._cuts += 1
                     pending += [
@@ -244,6 +230,16 @@ class Scheme:
         except BaseException:
             self._recorder.load(backup or {})
             raise
+
+    def _failure(
+        self, error: ConvergenceError, start: float, time: float, length: float
+    ) -> ConvergenceError:
+        """What to tell the user of a step from `start`, whose part from `time` on has failed."""
+        return ConvergenceError(
+            f"The step from t = {start:g} did not converge, even when cut to {length:.3g}: "
+            f"{error}. The state at t = {start:g} is kept. Try a smaller dt, some viscosity, or "
+            "other solver options."
+        )
 
     def _call(self, program: Program, time: float, size: float) -> None:
         def action() -> None:

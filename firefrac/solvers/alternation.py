@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from firefrac.errors import ConvergenceError
+from firefrac.errors import Collapse, ConvergenceError
 from firefrac.solvers.fields import Field, Values, total
 from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.stages import Stage
@@ -18,6 +18,9 @@ from firefrac.solvers.stages import Stage
 CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
 #: Whatever the tolerance, entries that are further off than this get one solve.
 STILL = 1e-6
+
+#: Told the number of each iteration once `free` is solved, and whether a solve has failed instead.
+Watcher = Callable[[int, bool], None]
 
 
 class Alternation(Stage):
@@ -37,7 +40,9 @@ class Alternation(Stage):
         tolerance: float,
         max_iterations: int,
         coupled_first: bool = False,
+        watch: Watcher | None = None,
     ) -> None:
+        self._watch = watch or (lambda iteration, failed: None)
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._coupled_first = coupled_first
@@ -59,14 +64,22 @@ class Alternation(Stage):
             self._free.solve(self._reduction)
             with suppress(ConvergenceError):
                 return self._coupled.solve()
-        self._alternate()
+        try:
+            self._alternate()
+        except Collapse:
+            raise
+        except ConvergenceError:
+            self._watch(self._iteration, True)
+            raise
 
     def _alternate(self) -> None:
         free, bounded, system = self._free, self._bounded, self._bounded.system
         lower, upper = bounded.bounds()
         mixer = Anderson(system.comm, self._relaxation)
         for iteration in range(self._max_iterations):
+            self._iteration = iteration
             free.solve(self._reduction)
+            self._watch(iteration, False)
             # Entries that never move do no work, which hides a loose tolerance from the ledger.
             if self._violation() <= (self._tolerance if iteration else min(self._tolerance, STILL)):
                 # Derivatives read the active set off the values, so settle what belongs at a bound.

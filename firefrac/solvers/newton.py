@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firefrac.errors import ConvergenceError
+from firefrac.errors import ConvergenceError, Runaway
 from firefrac.solvers.fields import total
 from firefrac.solvers.options import REBUILD, REFRESH, Resolved
 from firefrac.solvers.preconditioners import Split, configure, options_read, rejected
@@ -19,6 +19,8 @@ REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()
 ROUNDING = 1e-15
 #: A residual that has stopped falling within this factor of that level is rounding noise.
 NOISE = 1e3
+#: However large the unknowns grow, the first residual must fall by this factor or meet its target.
+LEAST_REDUCTION = 1e-2
 DEFAULT_RTOL = 1e-12
 CREEP_STAGES = 200
 
@@ -89,17 +91,20 @@ class Newton:
         }
         self._bounded = bounded
         self._comm = equations.matrix.comm.tompi4py()
-        self._x, self._f = equations.matrix.createVecs()
-        self._lower, self._upper = self._x.duplicate(), self._x.duplicate()
         self._pull: tuple[np.ndarray, np.ndarray] | None = None
         self._target = self._first = self._last = 0.0
         self._spent = 0
-        self._was_pulled = False
+        self._was_pulled = self._keeps_ceiling = False
         self._refresh, self._contraction = options.get(REFRESH), 0.0
         self._rebuild = None if bounded else options.get(REBUILD)
         if self._rebuild is not None:
             options["snes_lag_preconditioner"] = -2  # build it once; `_jacobian` does the rest
+        self._build()
 
+    def _build(self) -> None:
+        equations, options, self._is_broken = self._equations, self._options, False
+        self._x, self._f = equations.matrix.createVecs()
+        self._lower, self._upper = self._x.duplicate(), self._x.duplicate()
         # PETSc holds these callbacks out of the garbage collector's sight, so they must be weak.
         this = weakref.proxy(self)
         self._snes = PETSc.SNES().create(equations.matrix.comm)
@@ -115,7 +120,9 @@ class Newton:
 
     def solve(self, x: np.ndarray, goal: Goal) -> np.ndarray:
         """The solution from the guess `x`, which is left as it is."""
-        self._goal = goal
+        if self._is_broken:
+            self._build()
+        self._goal, self._ran_away = goal, False
         self._x.array[:] = x
         if self._bounded:
             self._lower.array[:], self._upper.array[:] = goal.lower, goal.upper
@@ -123,6 +130,7 @@ class Newton:
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
+            self._is_broken = True  # PETSc has left its vectors locked
             if error.__cause__ is not None and not isinstance(error.__cause__, PETSc.Error):
                 raise error.__cause__ from None  # from a callback, such as Ctrl-C
             if error.ierr in (56, 86, 92):  # unsupported, unknown type, missing package
@@ -135,6 +143,8 @@ class Newton:
         self._counts.krylov_iterations += self._snes.getLinearSolveIterations()
         if (reason := self._snes.getConvergedReason()) <= 0:
             self._spent = np.iinfo(np.int32).max
+            if self._ran_away:
+                raise Runaway("the solution grows without bound")
             raise ConvergenceError(
                 f"{REASONS[reason]} after {iterations} Newton iterations, with a residual of "
                 f"{self._last:.2e} against a target of {self._target:.2e}"
@@ -178,7 +188,7 @@ class Newton:
                 strength /= 3
             raise ConvergenceError("damped Newton iterations did not settle")
         finally:
-            self._pull = None
+            self._pull, self._keeps_ceiling = None, False
             self._equations.linearise(x, force=True)
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -220,8 +230,15 @@ class Newton:
         noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
         if not np.isfinite(norm + size_norm):
             return Reason.DIVERGED_FUNCTION_NANORINF
+        if iteration == 0 and not self._keeps_ceiling:
+            self._ceiling = max(self._target, noise, LEAST_REDUCTION * self._first)
+            self._keeps_ceiling = self._pull is not None  # for the whole chain of `creep`
         if norm <= self._target or (stalled and norm <= noise):
-            return Reason.CONVERGED_FNORM_RELATIVE
+            if norm <= self._ceiling:
+                return Reason.CONVERGED_FNORM_RELATIVE
+            if stalled:
+                self._ran_away = True
+                return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if iteration >= self._max_it else Reason.ITERATING
 
     def _free_rows(self) -> np.ndarray | None:

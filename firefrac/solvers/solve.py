@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from firefrac.errors import ConvergenceError
+from firefrac.errors import ConvergenceError, Runaway
 from firefrac.solvers.choices import Choices
 from firefrac.solvers.derivatives import Derivatives
 from firefrac.solvers.fields import Field, Values, accumulate, write
@@ -92,24 +92,14 @@ class BoundedSolve(Stage):
             self._solve_everywhere(x, goal)
         except ConvergenceError as error:
             system.assign(x)
-            raise ConvergenceError(f"the {self.name} solve failed: {error}") from None
+            raise type(error)(f"the {self.name} solve failed: {error}") from None
         self.refresh()
 
     def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
         scale = self._scaled.scale
         if len(self.unknowns) > 1:
             goal = replace(goal, start=goal.start / scale, typical=goal.typical / scale)
-        guess, newton = x / scale, self._newton
-        try:
-            solution = newton.solve(guess, goal)
-        except ConvergenceError:
-            newton = self._careful
-            try:
-                solution = newton.solve(guess, goal)
-            except ConvergenceError:
-                if self._capped:
-                    raise
-                solution = newton.creep(guess, goal)
+        solution, newton = self._attempt(x / scale, goal)
         if len(self.unknowns) > 1:
             solution = solution * scale
         elif not (self._bounded or goal.reduction):
@@ -118,6 +108,18 @@ class BoundedSolve(Stage):
             solution = newton.balance(solution, increment)
         solution[self.system.fixed_rows] = x[self.system.fixed_rows]  # scaling rounds them
         self.system.assign(solution)
+
+    def _attempt(self, guess: np.ndarray, goal: Goal) -> tuple[np.ndarray, Newton]:
+        """The solution, and the solver that found it."""
+        errors: list[ConvergenceError] = []
+        attempts = [lambda: self._newton.solve, lambda: self._careful.solve]
+        attempts += [] if self._capped else [lambda: self._careful.creep]
+        for attempt in attempts:
+            try:
+                return attempt()(guess, goal), self._careful if errors else self._newton
+            except ConvergenceError as error:
+                errors.append(error)
+        raise next((error for error in errors if isinstance(error, Runaway)), errors[-1])
 
     def projected(self) -> np.ndarray:
         """Where one projected Jacobi step would take the entries of a bounded solve."""
