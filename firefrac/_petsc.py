@@ -1,8 +1,12 @@
-"""Start Firedrake, and keep a script's own command-line flags out of PETSc's way."""
+"""Start Firedrake with a compiler that works, and keep a script's flags out of PETSc's way."""
 
 import sys
 
 from firedrake.petsc import PETSc
+
+from firefrac.solvers.kernels.compiler import recognise_clang
+
+recognise_clang()
 
 # PETSc takes every argument for its own, and at exit would report `--output` as misspelt.
 for _flag in sys.argv[1:]:

@@ -26,13 +26,7 @@ def test_other_compilers_and_processors(kind, tmp_path):
     if kind == "no AVX" and platform.machine() != "x86_64":
         pytest.skip("every test here runs without AVX")
     settings = {
-        # PyOP2 does not recognise Debian's Clang, and so gives it no flags.
-        "clang": {
-            "OMPI_CC": "clang",
-            "MPICH_CC": "clang",
-            "PYOP2_CFLAGS": "-fPIC -march=native",
-            "PYOP2_LDFLAGS": "-shared",
-        },
+        "clang": {"OMPI_CC": "clang", "MPICH_CC": "clang"},
         "no AVX": {"PYOP2_CFLAGS": "-mno-avx"},
     }[kind]
     environment = os.environ | settings | {"PYOP2_CACHE_DIR": str(tmp_path)}

@@ -1,9 +1,6 @@
 """Compile, cache and run one pass over the cells for several forms."""
 
 import ctypes
-import re
-import shlex
-import subprocess
 from collections.abc import Sequence
 from functools import cache
 from hashlib import sha256
@@ -12,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import petsctools
 import ufl
 from firedrake.utils import IntType
 from pyop2.caching import memory_and_disk_cache
@@ -20,15 +16,10 @@ from pyop2.compilation import load
 from pyop2.configuration import configuration
 
 from firefrac.solvers.fields import is_uniform, terminals
+from firefrac.solvers.kernels.compiler import flags
 from firefrac.solvers.kernels.emit import LANES, Target, emit
 from firefrac.solvers.kernels.graph import CELL, UNIFORM, Graph
 from firefrac.solvers.kernels.unroll import Unsupported, unroll
-
-# The code is already vectorised and free of common subexpressions, so little optimisation is asked
-# for. Arithmetic stays in its written order, on which the discrete gradients rely.
-FLAGS = ("-O1", "-ffp-contract=fast", "-fno-associative-math", "-fno-finite-math-only", "-w")
-#: The first fuses multiplications and additions, and the second saves much time. Clang has neither.
-GCC_FLAGS = ("-fexpensive-optimizations", "-fno-tree-pta")
 
 
 class CellLoop:
@@ -68,7 +59,7 @@ class CellLoop:
 
         pointers = [array.ctypes.data for array in self._arguments]
         self._call = (ctypes.c_long(len(cells)), (ctypes.c_void_p * len(pointers))(*pointers))
-        self._function = load(code, "c", _flags(mesh.comm), ("-lm",), comm=mesh.comm).loop
+        self._function = load(code, "c", flags(mesh.comm), ("-lm",), comm=mesh.comm).loop
         self._function.restype = None
 
     def __call__(self, only: np.ndarray | None = None) -> None:
@@ -125,21 +116,6 @@ class CellLoop:
 
 def _padded(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % LANES)])
-
-
-def _flags(comm: Any) -> tuple[str, ...]:
-    return FLAGS + GCC_FLAGS * comm.bcast(comm.rank == 0 and _compiler_is_gcc())
-
-
-@cache
-def _compiler_is_gcc() -> bool:
-    """By its macros, since an MPI wrapper hides its name."""
-    command = [*shlex.split(petsctools.get_petscvariables()["CC"]), "-dM", "-E", "-x", "c", "-"]
-    try:
-        macros = subprocess.run(command, input="", capture_output=True, text=True).stdout
-    except OSError:
-        return False
-    return "__GNUC__" in macros and not re.search("__clang__|__INTEL_|__NVCOMPILER", macros)
 
 
 @cache
