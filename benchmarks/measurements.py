@@ -195,6 +195,22 @@ def profile(name: str) -> dict:
     }
 
 
+def checks(name: str) -> dict:
+    """The share of a whole run that goes to the checks behind `ResultWarning`."""
+    if name == "QuasiStatic":
+        problem, dt = cases.tension(cases.tension_mesh()), cases.TENSION_STEP
+        steps = cases.TENSION_STEPS
+    else:
+        problem, dt = cases.branching(cases.branching_mesh(), "AT1"), STEP[name]
+        steps = round(cases.BRANCHING_END / dt)
+    scheme, spent = getattr(ff, name)(problem, dt=dt), []
+    scheme.step()
+    inspect = scheme.inspector.after_step
+    scheme.inspector.after_step = lambda *given: spent.append(timed(partial(inspect, *given)))
+    seconds = timed(lambda: list(scheme.steps(steps * dt)))
+    return {"share": sum(spent) / seconds}
+
+
 def _functional(name: str, mesh: fd.MeshGeometry, steps: int, tape: Tape | None = None) -> tuple:
     """Work and crack energy of the branching case as a function of Gc, and the loop's time."""
     Gc = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=cases.GLASS["Gc"])

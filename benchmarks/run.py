@@ -113,6 +113,13 @@ def adjoint() -> Iterator[Row]:
     yield "Memory of a 2000-step gradient, Revolve with 60 snapshots", text, "≤ 3 times", ratio <= 3
 
 
+def checks() -> Iterator[Row]:
+    for name in (*SCHEMES, "QuasiStatic"):
+        measure("checks", name)  # compiles
+        share = measure("checks", name)["share"]
+        yield f"Checks of the result, {name}", f"{share:.1%} of a run", "< 2%", share < 0.02
+
+
 def profile() -> Iterator[Row]:
     for name in SCHEMES:
         r = measure("profile", name)
@@ -128,10 +135,8 @@ def profile() -> Iterator[Row]:
         yield f"Communication in a step, {name}", text, "", None
 
 
-GROUPS = {
-    f.__name__: f
-    for f in (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint, profile)
-}
+_SPEED = (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint)
+GROUPS = {f.__name__: f for f in (*_SPEED, checks, profile)}
 
 
 def main() -> int:

@@ -19,7 +19,8 @@ from firefrac.solvers.kernels import loop
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning", "ignore:The mesh cannot")
 
 WIDE = os.environ.get("FIREFRAC_SEEDS")
-QUICK = [0]
+#: One case for each scheme, and cheap to compile.
+QUICK = [6, 10, 14, 23]
 ENERGIES = ("kinetic", "elastic", "fracture", "dissipated", "work", "numerical")
 
 
@@ -178,20 +179,13 @@ PROPERTIES = [
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize("seed", range(*map(int, WIDE.split(":"))) if WIDE else QUICK)
 def test_properties(seed, tmp_path):
-    import time
     case, faults = draw(seed), []
-    t=time.time(); T=[]
     reference = in_view(case, PLAIN)
     for check in PROPERTIES:
-        T.append(round(time.time()-t)); t=time.time()
-        if check.__name__ in os.environ.get("SKIP",""): continue
         try:
             check(case, reference, tmp_path)
         except Exception as error:
             error.add_note(f"It breaks the property {check.__name__}.")
             faults.append(error)
-    with open("/tmp/props.log","a") as f:
-        print(case, T, round(time.time()-t), file=f)
-        for e in faults: print("     ", e.__notes__[-1], type(e).__name__, " ".join(str(e).split())[:420], file=f)
     if faults:
         raise ExceptionGroup(f"The case {case} fails", faults)

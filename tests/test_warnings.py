@@ -120,6 +120,17 @@ def test_collapse(shared_tmp_path):
         loaded.step()
 
 
+def test_collapse_with_a_split_and_above_the_plastic_limit():
+    """A bar carries √(3 E Gc/(8ℓ)) = 0.05 under AT1, and its yield stress if it flows."""
+    cracking = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.15), ff.Spectral())
+    flowing = ff.Material(ff.Isotropic(1.0, 0.3), plasticity=ff.Plasticity(0.05))
+    pulled = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Traction(2, x=lambda t: t)]
+    for material in (cracking, flowing):
+        problem = ff.Problem(bar_mesh(), material, pulled, plane="stress")
+        found, history = doubts(ff.QuasiStatic(problem, dt=0.007), 0.1)
+        assert list(found) == ["collapse"] and history["time"][-1] == pytest.approx(0.049)
+
+
 @pytest.mark.parallel([1, 2])
 def test_a_loose_piece():
     thin = plain(length=0.085)

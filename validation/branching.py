@@ -106,7 +106,65 @@ def section(runs: dict[tuple[str, int], Run]) -> Section:
             not run.leaves,
         ),
     ]
-    return Section(checks, "")
+    return Section(checks, _text(runs))
+
+
+def _text(runs: dict[tuple[str, int], Run]) -> str:
+    demo, bare, unmirrored, halved = (runs[name, REFINEMENTS[-1]] for name in VARIANTS)
+    rows = "\n".join(
+        f"| {name} | ℓ/{cells} | {run.start:.1f} "
+        f"| {'none' if np.isnan(run.branching) else f'{run.branching:.1f}'} | {run.speed:.2f} "
+        f"| {run.lopsided:.1f} | {run.energy:.3f} | {'yes' if run.leaves else 'no'} |"
+        for name in VARIANTS
+        for cells in REFINEMENTS
+        for run in [runs[name, cells]]
+    )
+    return f"""
+## Branching
+
+`demos/branching.py` loads a plate of 100 × 40 mm with a step of 1 MPa: AT1 with ℓ = 0.5 mm, the
+spectral split and `Explicit`. The notch is a slit with a `Precrack` on it, and the mesh is mirrored
+about it. The checked run has cells of ℓ/{REFINEMENTS[-1]} on the path, {demo.nodes:,} nodes and \
+{demo.steps:,} steps.
+The reference times are those of other codes, with AT1 or cohesive cracks, and the bound on the
+speed is Li's. The Rayleigh speed is 2125 m/s.
+
+| Quantity | Method |
+|---|---|
+| Start | The first node ahead of the notch is broken, that is, it reaches a damage of {BROKEN} |
+| Branching | The tip passes the point where the centre lines of the two final branches meet |
+| Top speed | The longest distance that the tip of either branch covers in 4 µs |
+| Lopsidedness | The farthest that a broken node lies from the mirror image of the crack |
+
+![The branched crack, and the speed of its leading tip](images/branching.png)
+
+The start has a closed form too. A sharp crack under the two plane waves, of total stress σ and
+speed c, has K = 2σ √((1 − 2ν) c t/π)/(1 − ν) at a time t after they arrive. That reaches the
+toughness of the finest mesh at {demo.griffith:.1f} µs.
+
+### What the notch, the mesh and the step contribute
+
+Each set-up differs from the demo in one respect. The energy is the fracture energy that the run
+adds, and the last column says whether a branch reaches a loaded edge.
+
+| Set-up | Cells | Start [µs] | Branching [µs] | Speed | Lopsided [mm] | Energy [J/m] | Edge |
+|---|---|---|---|---|---|---|---|
+{rows}
+
+- **The notch sets the start.** A bare slit delays it by {bare.start - demo.start:.1f} µs on the \
+finest mesh, since a damage zone must
+  first form at its tip (see the first peak in surfing). Refining does not remove the delay. The
+  branching moves by only {abs(bare.branching - demo.branching):.1f} µs.
+- **The mesh's symmetry sets the pattern.** A symmetric fork is unstable: a branch that gets ahead
+  shields the other. Without the mirror the finest crack is lopsided by \
+{unmirrored.lopsided:.1f} mm, and on the coarsest mesh
+  one branch may stop at once, which leaves the other to run faster. Real plates are not symmetric
+  either, so trust the times more than the paths of the branches.
+- **The step hardly matters.** Half of it moves the start by \
+{abs(halved.start - demo.start):.2f} µs, the branching by
+  {abs(halved.branching - demo.branching):.1f} µs and the energy by \
+{abs(halved.energy / demo.energy - 1):.1%}.
+"""
 
 
 def _lopsidedness(points: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from page import Check, Section
 
 import firefrac  # noqa: F401 (PETSc must start before sys.argv holds a demo's options)
 
@@ -22,11 +23,10 @@ CREDIT = (
 )
 
 
-def run(output: Path, images: Path) -> str:
-    """Run the demos into `output`, put their pictures in `images`, and return Markdown."""
-    images.mkdir(parents=True, exist_ok=True)
-    sections = [section(output, images) for section in (_synthetic, _inclusion, _beam)]
-    return "\n".join(["## Calibration\n", *sections])
+def case(output: Path, images: Path) -> Section:
+    parts = [part(output, images) for part in (_synthetic, _inclusion, _beam)]
+    text = "\n".join(["## Calibration\n", *(part.text for part in parts)])
+    return Section([check for part in parts for check in part.checks], text)
 
 
 def _demo(name: str, folder: Path, *options: str) -> dict[str, Any]:
@@ -48,11 +48,7 @@ def _ending(fit: Any) -> str:
     return f'stopped as "{fit.stopped}" after {len(fit.history)} runs'
 
 
-def _verdict(passed: bool) -> str:
-    return "met" if passed else "**missed**"
-
-
-def _synthetic(output: Path, images: Path) -> str:
+def _synthetic(output: Path, images: Path) -> Section:
     demo = _demo("calibrate_synthetic", output / "calibrate_synthetic")
     control = _demo("calibrate_synthetic", output / "calibrate_same_mesh", "--same-mesh")["fit"]
     shutil.copyfile(output / "calibrate_synthetic" / "fit.png", images / "calibrate_synthetic.png")
@@ -64,7 +60,7 @@ def _synthetic(output: Path, images: Path) -> str:
         f"| {control.values[name] / truth[name] - 1:+.2%} |"
         for name, (label, factor) in UNITS.items()
     )
-    return f"""### Known parameters
+    text = f"""### Known parameters
 
 `demos/calibrate_synthetic.py` fits a notched plate with a cohesive crack to a force curve and one
 frame of displacements. Both have noise of 1% of their largest value. The cells are
@@ -78,17 +74,19 @@ noise and removes the mesh bias.
 {rows}
 
 The fit {_ending(fit)}, with a misfit of {fit.misfit:.2f} times the noise.
-The target, each parameter within 5%, is {_verdict(max(map(abs, misses.values())) <= 0.05)}.
 
 ![The fitted force and displacements against the data](images/calibrate_synthetic.png)
 """
+    worst = max(map(abs, misses.values()))
+    check = Check("Largest error of a parameter", f"{worst:.1%}", "0", "≤ 5%", worst <= 0.05)
+    return Section([check], text)
 
 
-def _inclusion(output: Path, images: Path) -> str:
+def _inclusion(output: Path, images: Path) -> Section:
     demo = _demo("locate_inclusion", output / "locate_inclusion")
     shutil.copyfile(output / "locate_inclusion" / "fit.png", images / "locate_inclusion.png")
     fit, (x, y) = demo["fit"], demo["middle"]
-    return f"""### A weak inclusion
+    text = f"""### A weak inclusion
 
 `demos/locate_inclusion.py` fits the toughness at {demo["Gc"].function_space().dim()} nodes of a \
 2 × 1 plate, from a uniform start and
@@ -107,16 +105,18 @@ The fit {_ending(fit)}, with a misfit of {fit.misfit:.2f} times the noise.
 
 ![The fitted displacements against the data, and the fitted toughness](images/locate_inclusion.png)
 """
+    return Section([], text)
 
 
-def _beam(output: Path, images: Path) -> str:
+def _beam(output: Path, images: Path) -> Section:
     given = os.environ.get("FIREFRAC_BEAM_DATA")
     if not given and not BEAM_DATA.is_file():
-        return f"""### A measured concrete beam
+        text = f"""### A measured concrete beam
 
 This case was not run, because the measurements were not found. Set `FIREFRAC_BEAM_DATA` to their
 path. {CREDIT}
 """
+        return Section([], text)
     demo = _demo("calibrate_beam", output / "calibrate_beam", "--data", given or str(BEAM_DATA))
     fit, x, position = demo["fit"], demo["x"], demo["position"]
     _draw_position(x, position, images / "calibrate_beam.png")
@@ -128,7 +128,7 @@ path. {CREDIT}
     where = (
         f"It is outside only below an opening of {outside.max():.3f} mm." if len(outside) else ""
     )
-    return f"""### A measured concrete beam
+    text = f"""### A measured concrete beam
 
 `demos/calibrate_beam.py --data FILE` fits a half-notched beam of 175 × 50 × 50 mm to the middle of
 the measured band of load against crack-mouth opening. The model has Cornelissen softening, the
@@ -143,14 +143,16 @@ the error of a load.
 
 The fit {_ending(fit)}. Its peak load is {fit.comparisons[0].simulated[1].max():.0f} N, against a \
 measured {demo["lowest"].max():.0f} to {demo["highest"].max():.0f} N.
-The curve is inside the band over **{demo["inside"]:.1%}** of the openings up to {x.max():.2f} mm, \
-so the target of 90% is {_verdict(demo["inside"] >= 0.9)}.
+The curve is inside the band over {demo["inside"]:.1%} of the openings up to {x.max():.2f} mm.
 {where}
 
 ![The position of the fitted load within the measured band](images/calibrate_beam.png)
 
 {CREDIT}
 """
+    inside = demo["inside"]
+    check = Check("Beam's curve inside the band", f"{inside:.1%}", "", "≥ 90%", inside >= 0.9)
+    return Section([check], text)
 
 
 def _draw_position(x: np.ndarray, position: np.ndarray, path: Path) -> None:

@@ -41,7 +41,7 @@ def kalthoff_winkler(output: Path, images: Path) -> Section:
 `demos/kalthoff_winkler.py` strikes the half plate at 16.5 m/s below a slit: AT1 with
 ℓ = {demo.length * 1e3:g} mm, the spectral split, `Explicit`,
 {size(demo)}.
-The fine zone is a fan that is wider than the target on both sides. Outside it the cells grow to
+The fine zone is a fan that is wider than the references' angles. Outside it the cells grow to
 {demo.far / demo.length:.0f}ℓ, so the run says nothing about secondary cracks there.
 
 The angles are those of lines from the slit's tip: the mean one to the end of the crack,

@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-MISSED = "**missed**"
-
 _INTRODUCTION = """\
 # Validation
 
@@ -19,20 +17,20 @@ make validate                              # every case
 make validate ARGS="surfing branching"     # only these; the others keep their results
 ```
 
-This runs the demos at full size, replaces their results in `output/validation`, writes this page
-and its pictures, and fails if a target is missed. The text is in `validation/`. A row without a
-target is a comparison only. Published values are quoted from public repositories and from T. Li's
-thesis (2016), not from the journal papers. Without `calibration` the cases take about 20 minutes
-on one core of an AMD EPYC virtual machine, most of it for `branching` and `kalthoff_winkler`.
+This runs the demos at full size, replaces their results in `output/validation`, and writes this
+page and its pictures. It fails if a result lies too far from its reference; the limits and the text
+are in `validation/`. Published values are quoted from public repositories and from T. Li's thesis
+(2016), not from the journal papers. All cases together take about two hours on one core of an AMD
+EPYC virtual machine.
 
-| Case | Quantity | firefrac | Reference | Target | Verdict |
-|---|---|---|---|---|---|
+| Case | Quantity | firefrac | Reference |
+|---|---|---|---|
 """
 
 
 @dataclass(frozen=True)
 class Check:
-    """A row of the table. One without a `target` has no verdict."""
+    """A row of the table. A `target` decides whether the run fails, and stays off the page."""
 
     quantity: str
     measured: str
@@ -41,9 +39,11 @@ class Check:
     met: bool = False
 
     def row(self, case: str) -> str:
-        verdict = ("met" if self.met else MISSED) if self.target else ""
-        cells = (f"`{case}`", self.quantity, self.measured, self.reference, self.target, verdict)
-        return f"| {' | '.join(cells)} |\n"
+        return f"| `{case}` | {self.quantity} | {self.measured} | {self.reference} |\n"
+
+    def __str__(self) -> str:
+        verdict = f" ({'met' if self.met else 'MISSED'}: {self.target})" if self.target else ""
+        return f"{self.quantity}: {self.measured}{verdict}"
 
 
 @dataclass(frozen=True)

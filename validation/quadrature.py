@@ -22,6 +22,32 @@ EARLY = 30e-6
 #: The fracture energy in J/m at that time and at the end, by mesh, scheme, crack model and rule.
 Energies = dict[tuple[str, str, str, str], tuple[float, float]]
 
+_TEXT = """
+## Nodal and Gauss quadrature
+
+This is the branching plate of the [benchmark](performance.md), with the default nodal quadrature
+and with `quadrature=2` (Gauss). The figures are fracture energies in J/m, before the crack branches
+at 30 µs, and at the end.
+
+| Mesh | Model | Nodal against Gauss, 30 µs | Nodal, end | Gauss, end | Nodal against Gauss, end |
+|---|---|---|---|---|---|
+{rows}
+
+The refined answer is taken as the mean of two straight lines in the cell size, one for each rule,
+through the results on the mirrored meshes and on to cells of size zero.
+
+| Model | Limits, nodal and Gauss | Error of nodal at ℓ/4 | Error of Gauss at ℓ/4 |
+|---|---|---|---|
+{refined}
+
+**Gauss is nearer the refined answer, by a small part of the error that the two share.** That error
+comes from the cell size, so finer cells gain more than the dearer rule does.
+
+The large differences on the benchmark's mesh are not errors of either rule. That mesh is not
+mirrored, and the runs agree until the crack forks. Then a slight disturbance decides which branch
+leads and how long the other grows, and the difference changes from mesh to mesh.
+"""
+
 
 def _mirrored(cells: int) -> Any:
     fan = [(0.048, 0.016), (0.08, 0), (0.1, 0), (0.1, 0.04), (0.08, 0.04), (0.048, 0.024)]
@@ -56,4 +82,25 @@ def case(output: Path, images: Path) -> Section:
 
 
 def section(energies: Energies) -> Section:
-    return Section([Check("", "")], "")
+    checks, refined = [], []
+    for crack in ("AT1", "AT2"):
+        table = np.array(
+            [[energies[f"ℓ/{n}", "Explicit", crack, rule][1] for rule in RULES] for n in CELLS]
+        )
+        limits = np.polyfit(1 / np.array(CELLS), table, 1)[1]
+        nodal, gauss = table[-1] / limits.mean() - 1
+        refined.append(
+            f"| {crack} | {limits[0]:.3f}, {limits[1]:.3f} | {nodal:+.1%} | {gauss:+.1%} |"
+        )
+        apart = np.abs(table[:, 0] / table[:, 1] - 1).max()
+        checks.append(Check(f"Nodal against Gauss, {crack}", f"within {apart:.1%}"))
+    rows = []
+    for size, name, crack in dict.fromkeys(key[:3] for key in energies):
+        nodal, gauss = (np.array(energies[size, name, crack, rule]) for rule in RULES)
+        early, late = nodal / gauss - 1
+        mesh = f"Mirrored, {size}" if "ℓ" in size else f"Benchmark's, refined {size}"
+        rows.append(
+            f"| {mesh} | `{name}`, {crack} | {early:+.1%} | {nodal[1]:.3f} | {gauss[1]:.3f} "
+            f"| {late:+.1%} |"
+        )
+    return Section(checks, _TEXT.format(rows="\n".join(rows), refined="\n".join(refined)))

@@ -9,19 +9,13 @@ from pathlib import Path
 import branching
 import calibration
 import dynamic
+import properties
 import quadrature
 import quasistatic
 from firedrake import COMM_WORLD
-from page import MISSED, Check, Section, update
+from page import Section, update
 
 ROOT = Path(__file__).resolve().parents[1]
-
-
-def calibration_section(text: str) -> Section:
-    """The calibration cases give their verdicts in their own text."""
-    check = Check("Fitted parameters", "see below", target="as below", met=MISSED not in text)
-    return Section([check], text)
-
 
 #: Each case takes a folder for its results and one for its pictures.
 CASES: dict[str, Callable[[Path, Path], Section]] = {
@@ -32,7 +26,8 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "quadrature": quadrature.case,
     "kalthoff_winkler": dynamic.kalthoff_winkler,
     "crack_3d": dynamic.crack_3d,
-    "calibration": lambda output, images: calibration_section(calibration.run(output, images)),
+    "calibration": calibration.case,
+    "properties": properties.case,
 }
 
 
@@ -55,7 +50,7 @@ def main() -> None:
         start = time.monotonic()
         section = CASES[name](args.output / name, images)
         update(args.docs / "validation.md", list(CASES), name, section)
-        print("".join(check.row(name) for check in section.checks), end="")
+        print(*section.checks, sep="\n")
         print(f"It took {time.monotonic() - start:.0f} s.")
         missed += [f"{name}: {c.quantity}" for c in section.checks if c.target and not c.met]
     if missed:
