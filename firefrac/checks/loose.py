@@ -19,7 +19,7 @@ def loose_piece(scene: Scene) -> Finding | None:
     whole = np.flatnonzero(lowest < BROKEN)
     labels, count = _pieces(scene, whole)
     sound = total(comm, np.bincount(labels, grid.volumes[whole] * (lowest[whole] < 0.5), count))
-    if np.count_nonzero(sound) < 2:
+    if np.count_nonzero(sound) < 2 and not total(comm, len(lowest) - len(whole))[0]:
         return None
     motions, load, fixed = rigid_motions(grid), read(scene.load), scene.problem.loading.fixed
     for piece in np.argsort(-sound)[: min(np.count_nonzero(sound), MOST_PIECES)]:
