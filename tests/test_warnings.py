@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from pathlib import Path
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -92,6 +93,15 @@ def test_crushing():
         found, _ = doubts(ff.QuasiStatic(ff.Problem(bar_mesh(), plain(), conditions), 0.1), 1.2)
         assert ("crushing" in found) != bool(guard)
         assert guard or found["crushing"].place == pytest.approx((0.5, 0.5), abs=0.1)
+
+
+def test_the_l_panel_of_the_manual_crushes_under_its_load(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs" / "warnings.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(ff.ResultWarning, match="crushed .* Displacement.'load_point'"):
+        exec(page.split("```python")[1].split("```")[0], {"ff": ff})
+    (warning,) = ff.load_results("panel").history.warnings
+    assert warning.place == pytest.approx((470, 250), abs=12)
 
 
 @pytest.mark.parallel([1, 2])

@@ -28,6 +28,7 @@ class Coupled:
         tolerance: float,
         max_iterations: int,
         watch: Watcher | None = None,
+        aim: float | None = None,
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method comes before alternate minimisation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
@@ -50,6 +51,7 @@ class Coupled:
             max_iterations,
             coupled_first=dt is not None,
             watch=watch,
+            aim=aim,
         )
         return [
             *self.damage.prepare(),

@@ -16,7 +16,7 @@ class QuasiStatic(Scheme):
     """Finds a local minimum of E(u, d) + dissipation - f·u at each step, with d₀ ≤ d ≤ 1.
 
     It iterates until the body is in equilibrium and a projected Jacobi step would move no damage
-    value by more than `tolerance`, for at most `max_iterations`. The tolerance is 1e-12 by default,
+    value by more than `tolerance`, for at most `max_iterations`. The tolerance is 1e-10 by default,
     and 1e-6 beyond 8000 displacement unknowns. The velocity is Δu/τ.
 
     Work follows the trapezoidal rule. `numerical` is ∂E·(Δu, Δd) - ΔE - ½Δr·Δu for the internal
@@ -50,7 +50,9 @@ class QuasiStatic(Scheme):
         step.keep("applied", applied, applied0)
         step.keep("internal", internal, internal0)
         coupled, guard = Coupled(step), CollapseGuard(step)
-        tolerance = self._tolerance or (1e-6 if is_large(self.problem) else 1e-12)
+        # The imbalance is some times the tolerance, so small problems try for rounding level.
+        exact = not self._tolerance and not is_large(self.problem)
+        tolerance, aim = (1e-10, 1e-12) if exact else (self._tolerance or 1e-6, None)
         motion = step.displacement(coupled.mechanics.force(), balance, guess)
 
         u, u0, v0, tau = entries(
@@ -63,7 +65,7 @@ class QuasiStatic(Scheme):
         return [
             *step.loads(mean=False),
             entries.assign({guess: u0 + tau * v0}),
-            *coupled.stages(motion, None, tolerance, self._max_iterations, guard.watch),
+            *coupled.stages(motion, None, tolerance, self._max_iterations, guard.watch, aim),
             entries.assign({
                 step.new.velocity: (u - u0) / tau,
                 step.reaction: fixed * residual,

@@ -18,6 +18,8 @@ from firefrac.solvers.stages import Stage
 CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
 #: Whatever the tolerance, entries that are further off than this get one solve.
 STILL = 1e-6
+#: The iterations within the tolerance that may go to the aim, which rounding can put out of reach.
+SPARE = 10
 
 #: Told the number of each iteration once `free` is solved, and whether a solve has failed instead.
 Watcher = Callable[[int, bool], None]
@@ -27,9 +29,9 @@ class Alternation(Stage):
     """Solves `free` and `bounded` in turn until both hold.
 
     It ends with `free` solved in full, and no entry of `bounded` further than `tolerance` from its
-    optimality condition, measured as a projected Jacobi step. With `coupled_first`, Newton's method
-    on the coupled system is tried first. Derivatives are always
-    those of the coupled system, not of the iterations.
+    optimality condition, measured as a projected Jacobi step. It goes on towards a smaller `aim`
+    for a few iterations. With `coupled_first`, Newton's method on the coupled system is tried
+    first. Derivatives are always those of the coupled system, not of the iterations.
     """
 
     def __init__(
@@ -41,11 +43,12 @@ class Alternation(Stage):
         max_iterations: int,
         coupled_first: bool = False,
         watch: Watcher | None = None,
+        aim: float | None = None,
     ) -> None:
         self._watch = watch or (lambda iteration, failed: None)
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
-        self._coupled_first = coupled_first
+        self._coupled_first, self._aim = coupled_first, aim or tolerance
         self._reduction, self._relaxation = CAREFUL if tolerance < LOOSE else BOLD
         self.stored = [*free.stored, *bounded.stored]
         self.outputs = [*free.outputs, *bounded.outputs]
@@ -76,17 +79,21 @@ class Alternation(Stage):
         free, bounded, system = self._free, self._bounded, self._bounded.system
         lower, upper = bounded.bounds()
         mixer = Anderson(system.comm, self._relaxation)
+        deadline = self._max_iterations - 1
         for iteration in range(self._max_iterations):
             self._iteration = iteration
             free.solve(self._reduction)
             self._watch(iteration, False)
+            if (violation := self._violation()) <= self._tolerance:
+                deadline = min(deadline, iteration + SPARE)
+            goal = self._aim if iteration < deadline else self._tolerance
             # Entries that never move do no work, which hides a loose tolerance from the ledger.
-            if self._violation() <= (self._tolerance if iteration else min(self._tolerance, STILL)):
+            if violation <= (goal if iteration else min(goal, STILL)):
                 # Derivatives read the active set off the values, so settle what belongs at a bound.
                 x = bounded.projected()
                 system.assign(np.where((x == lower) | (x == upper), x, system.values()))
                 free.solve()
-                if self._violation() <= self._tolerance:
+                if self._violation() <= goal:
                     return bounded.refresh()
             x = system.values().copy()
             bounded.solve(self._reduction)
