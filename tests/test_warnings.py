@@ -6,6 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import matplotlib.pyplot as plt
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -191,3 +192,21 @@ def test_a_bare_slit_tip():
     assert not strip(1.0)[0]
     found, growth = strip(1.5, ff.Precrack("notch"))
     assert growth > 1 and "slit tip" not in found
+
+
+def test_a_bare_slit_front_in_a_thin_solid(tmp_path):
+    plate = ff.specimens.notched_plate(4, 1, 1.6, size=0.25, fine=0.04, band=0.2)
+    xy = plate.coordinates.dat.data_ro
+    n, corners = len(xy), np.sort(plate.coordinates.cell_node_map().values, axis=1)
+    prisms = np.hstack([corners + layer * n for layer in range(3)])
+    tetrahedra = np.vstack([prisms[:, first : first + 4] for first in range(6)])
+    points = np.vstack([np.column_stack([xy, np.full(n, z)]) for z in (0, 0.04, 0.08)])
+    meshio.write(tmp_path / "solid.vtu", meshio.Mesh(points, [("tetra", tetrahedra)]))
+    supports = [
+        ff.Displacement(lambda x: x[1] < 1e-9, x=0, y=0, z=0),
+        ff.Displacement(lambda x: x[1] > 1 - 1e-9, x=0, y=lambda t: 3e-3**0.5 * t, z=0),
+    ]
+    material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.06))
+    problem = ff.Problem(ff.read_mesh(tmp_path / "solid.vtu"), material, supports)
+    warning = doubts(ff.QuasiStatic(problem, dt=1, tolerance=1e-3), 1)[0]["slit tip"]
+    assert float(str(warning).split("reached ")[1].split()[0]) == pytest.approx(1.5, rel=0.05)

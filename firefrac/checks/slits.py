@@ -18,6 +18,7 @@ from firefrac.materials.cracks import PhaseField
 from firefrac.materials.elasticity import StoredEnergy
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_zero
+from firefrac.problem.discretisation import gauss
 from firefrac.problem.slits import Tips
 from firefrac.solvers.assembly import Assembly, assembly
 from firefrac.solvers.fields import read, total, write
@@ -115,13 +116,13 @@ class Slits:
         return bool(trace > 0.5 * norm)
 
     def _release(self, distances: np.ndarray, direction: np.ndarray, radius: float) -> float:
-        """The J-integral, for each length of the front. Other boundaries stay where they are."""
+        """The J-integral, for each area of new crack. Other boundaries stay where they are."""
         shift, integral = self._integral
         normals = self._tips.normals
         weights = np.clip(2 - 2 * distances[: len(normals)] / radius, 0, 1)
         weights[np.abs(normals @ direction) > 0.3] = 0
         write(shift, np.outer(weights, direction).ravel())
-        return integral()[0][0] / (1.5 * radius if self._grid.dimension == 3 else 1)
+        return integral()[0][0] / (_new_area(shift) if self._grid.dimension == 3 else 1)
 
     @cached_property
     def _integral(self) -> tuple[fd.Function, Assembly]:
@@ -137,6 +138,14 @@ class Slits:
 
         forms = [r.integrand(eshelby(r.model)) * r.measure() for r in self._scene.problem.regions]
         return shift, assembly(sum(forms, ufl.Form([])))
+
+
+def _new_area(shift: fd.Function) -> float:
+    """The rate at which a shift of the points widens a slit: half of what the boundary gains."""
+    n = ufl.FacetNormal(shift.function_space().mesh())
+    stretch = ufl.div(shift) - ufl.dot(n, ufl.grad(shift) * n)
+    area = fd.assemble(stretch * ufl.ds(metadata=gauss(2)), annotate=False) / 2
+    return area if area > 0 else np.inf
 
 
 def _is_brittle(model: Model) -> bool:
