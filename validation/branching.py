@@ -155,7 +155,7 @@ adds, and the last column says whether a branch reaches a loaded edge.
 finest mesh, since a damage zone must
   first form at its tip (see the first peak in surfing). Refining does not remove the delay. The
   branching moves by only {abs(bare.branching - demo.branching):.1f} µs.
-- **The mesh's symmetry sets the pattern.** A symmetric fork is unstable: a branch that gets ahead
+- **The mesh's symmetry sets the pattern.** A branch that gets ahead
   shields the other. Without the mirror the finest crack is lopsided by \
 {unmirrored.lopsided:.1f} mm, and on the coarsest mesh
   one branch may stop at once, which leaves the other to run faster. Real plates are not symmetric
