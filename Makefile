@@ -10,7 +10,7 @@ BIN := .venv/bin
 help:  ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-10s %s\n", $$1, $$2}'
 
-env:  ## Make .venv; builds Firedrake first if there is none (once, 10 to 15 minutes)
+env:  ## Make .venv; builds Firedrake first if there is none (once, about 20 minutes)
 	@PYTHON="$(PYTHON)" bash scripts/make-env.sh
 
 demo: env  ## Run the rupture and wave demo

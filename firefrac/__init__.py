@@ -54,6 +54,8 @@ from firefrac.schemes.quasistatic import QuasiStatic
 from firefrac.schemes.staggered import Staggered
 from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigrid
 
+__version__ = "0.1.0"
+
 __all__ = [
     "AT1", "AT2", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "ConvergenceError",
     "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation", "Curve",

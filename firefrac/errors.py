@@ -1,6 +1,22 @@
 """The errors that firefrac raises and the warning that it gives, always on every rank."""
 
+import re
 from collections.abc import Sequence
+
+
+def brief(text: str, limit: int = 80) -> str:
+    """Return a text for a message: on one line, and if it is long, cut between two words."""
+    text = " ".join(text.split())
+    if len(text) <= limit:
+        return text
+    start = re.sub(r"[\w.]*$", "", text[: limit + 1]).rstrip() or re.split(r"[^\w.]", text)[0]
+    return start if start == text else f"{start} …"
+
+
+def listing(items: Sequence[str | int], most: int = 12) -> str:
+    """Return names or numbers for a message, and how many more there are."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(repr, items[:most])) + more
 
 
 class InputError(ValueError):

@@ -4,7 +4,8 @@ Each works out its weights when it first sees a state, so that later calls cost 
 but `CrackTip` are recorded on a pyadjoint tape, and can be part of a functional.
 """
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -168,6 +169,30 @@ class CrackTip(_Probe):
             return total / count if count else np.nan
 
         return read
+
+
+def force_pairs(probes: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The name of each force with that of each displacement, along its own axis if there is one.
+
+    A function of the user's own is known by its name.
+    """
+    forces, moves = {}, {}
+    for name, probe in probes.items():
+        word = "" if isinstance(probe, _Probe) else name.lower()
+        axis = getattr(probe, "component", None)
+        if isinstance(probe, Reaction) or re.search(r"force|load|reaction", word):
+            forces[name] = axis
+        elif (
+            isinstance(probe, Opening)
+            or (isinstance(probe, PointValue) and probe.field == "displacement")
+            or re.search(r"displacement|deflection|opening|extension", word)
+        ):
+            moves[name] = axis
+    return [
+        (force, move)
+        for force, axis in forces.items()
+        for move in [name for name in moves if moves[name] == axis] or moves
+    ]
 
 
 def _weighted_sum(name: str, indices: np.ndarray, weights: np.ndarray) -> Reader:

@@ -23,6 +23,7 @@ from firefrac.io.files import check_destination
 from firefrac.io.history import History
 from firefrac.io.output import Output
 from firefrac.parallel import Ranks
+from firefrac.probes import force_pairs
 
 Probe = Callable[[Any], float]
 
@@ -232,7 +233,7 @@ class _Loop:
 
         def finish() -> None:
             with stop_annotating():
-                output.finish(list(self.probes), deformed)
+                output.finish(list(self.probes), force_pairs(self.probes), deformed)
             if self.history.stopped not in (None, "collapse"):
                 self._say(
                     f"Stopped at t = {state.time:g} ({self.history.stopped}). The state is saved "

@@ -97,6 +97,7 @@ def notched_beam(
     size: float,
     fine: float | None = None,
     notch_width: float = 0.0,
+    notch_offset: float = 0.0,
     pad: float | None = None,
     path: Sequence[Point] | None = None,
     band: float | None = None,
@@ -105,7 +106,8 @@ def notched_beam(
 ) -> Any:
     """Return the beam [0, length] × [0, height] for three-point bending, notched from below.
 
-    The notch is ``notch`` deep, in the middle, and a slit unless it has a ``notch_width``.
+    The notch is ``notch`` deep, ``notch_offset`` to the right of the middle, and a slit unless it
+    has a ``notch_width``. With ``notch=0`` there is none, and ``tip`` is on the bottom edge.
     The load and the supports have patches of width ``pad``, by default a tenth of the height.
     The usual crack runs from the notch up to the load.
 
@@ -115,28 +117,38 @@ def notched_beam(
     """
     _positive(length=length, height=height)
     pad = height / 10 if pad is None else pad
-    _below("notch", notch, "height", height)
+    if notch != 0:
+        _below("notch", notch, "height", height)
+    elif notch_width != 0:
+        raise InputError("A beam with notch=0 has no notch. Leave out notch_width.")
     _below("span", span, "length", length)
     _below("pad", pad, "span and the length less the span", min(span, length - span))
     if notch_width != 0:
         _below("notch_width", notch_width, "span less the pad", span - pad)
+    room = (span - pad - notch_width) / 2
+    if not (isinstance(notch_offset, Real) and abs(notch_offset) < room):
+        raise InputError(
+            f"notch_offset is {notch_offset!r}. The notch must lie between the supports' patches, "
+            f"less than {room:g} from the middle."
+        )
     middle = length / 2
+    x = middle + notch_offset
     left, right = middle - span / 2, middle + span / 2
     points: dict[str, Point] = {
         "support_left": (left, 0),
         "support_right": (right, 0),
         "load_point": (middle, height),
-        "tip": (middle, notch),
+        "tip": (x, notch),
     }
 
-    def support(x: float, name: str) -> list[tuple[Point, list[str]]]:
+    def support(at: float, name: str) -> list[tuple[Point, list[str]]]:
         patch = ["bottom", name]
-        return [((x - pad / 2, 0), patch), ((x, 0), patch), ((x + pad / 2, 0), ["bottom"])]
+        return [((at - pad / 2, 0), patch), ((at, 0), patch), ((at + pad / 2, 0), ["bottom"])]
 
-    a, b = middle - notch_width / 2, middle + notch_width / 2
+    a, b = x - notch_width / 2, x + notch_width / 2
     walls: list[Point] = []
     if notch_width:
-        walls = [(a, 0), (a, notch), (middle, notch), (b, notch)]
+        walls = [(a, 0), (a, notch), (x, notch), (b, notch)]
         points |= {"mouth_left": (a, 0), "mouth_right": (b, 0)}
     corners: list[tuple[Point, list[str]]] = [
         ((0, 0), ["bottom"]),
@@ -151,9 +163,9 @@ def notched_beam(
         ((middle - pad / 2, height), ["top"]),
         ((0, height), ["left"]),
     ]
-    slit = None if notch_width else ((middle, 0.0), (middle, notch))
+    slit = ((x, 0.0), (x, notch)) if notch and not notch_width else None
     outline = Outline(corners, points, slit, mouths=("mouth_left", "mouth_right"))
-    sizes = _sizes(size, fine, band, path, refine, [(middle, notch), (middle, height)])
+    sizes = _sizes(size, fine, band, path, refine, [(x, notch), (middle, height)])
     return _mesh("notched_beam", outline, sizes, comm)
 
 

@@ -142,7 +142,7 @@ if [ ! -e "$home/firedrake.done" ]; then
   cd "$home"
   exec 9>lock
   flock -n 9 || { echo "Waiting for another build in $home"; flock 9; }
-  echo "Building Firedrake in $home. This happens once and takes 10 to 15 minutes on two cores."
+  echo "Building Firedrake in $home. This happens once and takes about 20 minutes on two cores."
   unset PETSC_DIR PETSC_ARCH PYTHONPATH MAKEFLAGS MFLAGS MAKELEVEL PYTHON
   export PATH=$venv/bin:$PATH OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
   stage tools "[1/4] Fetching the build tools"

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import firefrac as ff
 from firefrac.io.meshes.plex import build_mesh
-from firefrac.io.meshes.raw import Block, RawMesh
+from firefrac.io.meshes.raw import Block, NodeSet, RawMesh
 
 #: The body is this box, and is broken at a strain of about 0.05.
 SIDES = np.array([1.0, 0.6, 0.4])
@@ -180,7 +180,7 @@ class Case:
             (view.length * points @ self.axes(view).T)[order],
             [Block(self.cell, np.argsort(order)[cells])],
             [],
-            {name: np.flatnonzero(marks[order]) for name, marks in places.items()},
+            [NodeSet(None, name, np.flatnonzero(marks[order])) for name, marks in places.items()],
         )
         return build_mesh(lambda: raw, "the drawn box", comm)
 

@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 from firedrake.petsc import PETSc
 
+import firefrac as ff
+
 ROOT = Path(__file__).resolve().parents[1]
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
 
@@ -125,3 +127,4 @@ def test_every_requirement_is_pinned_and_the_citation_has_the_version():
     required = {name(line) for text in lists for line in text.split()}
     assert required <= {name(line) for line in pins if "==" in line}
     assert f"\nversion: {config['metadata']['version']}\n" in (ROOT / "CITATION.cff").read_text()
+    assert ff.__version__ == config["metadata"]["version"]

@@ -1,6 +1,7 @@
 """Gmsh files and meshio's formats. Most are a 2 × 1 plate or block, saved in different ways."""
 
 import unicodedata
+from pathlib import Path
 
 import firedrake as fd
 import gmsh
@@ -32,6 +33,7 @@ Physical Volume("all") = {1}; Physical Surface("end") = {2}; Physical Surface("e
 Physical Curve("edge") = Curve In BoundingBox{-0.1, -0.1, -0.1, 2.1, 0.1, 0.1};
 """
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
+FILES = Path(__file__).parent / "data" / "files"
 
 
 def save(folder, script, version=4.1, binary=False):

@@ -155,3 +155,83 @@ def test_includes_nested_without_end_are_refused(tmp_path):
         (tmp_path / f"{k}.inp").write_text(f"*Include, input={k + 1}.inp\n")
     with pytest.raises(InputError, match="more than 100 nested files"):
         read_mesh(tmp_path / "0.inp")
+    for k in range(60):
+        (tmp_path / f"{k}.inp").write_text(f"*Include, input={k + 1}.inp\n" * 2)
+    (tmp_path / "60.inp").write_text("")
+    with pytest.raises(InputError, match="more than 10000 includes"):
+        read_mesh(tmp_path / "0.inp")
+
+
+def test_sets_and_instances_that_grow_without_bound(tmp_path):
+    doubling = "*Elset, elset=Soft\n Soft, Soft\n" * 60
+    mesh = read(tmp_path, PART + doubling + "*Nset, nset=Every, generate\n 1, 2000000000\n")
+    assert area(mesh, "Soft") == pytest.approx(1) and len(points(mesh, "Every")) == 6
+    elements = "".join(f"{k}, 10, 20, 50\n" for k in range(20_000))
+    instances = "*Instance, name=A, part=P\n*End Instance\n" * 20_000
+    with pytest.raises(InputError, match="4.0e.08 elements, and the limit"):
+        read(tmp_path, f"*Part, name=P\n*Element, type=CPS3\n{elements}*End Part\n{instances}")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("dim", [2, 3])
+def test_four_nodes_of_a_user_element_are_a_quadrilateral_or_a_tetrahedron(tmp_path, dim):
+    last = "0, 1, 0" if dim == 2 else "0, 0, 6"
+    mesh = read(
+        tmp_path,
+        f"""*Part, name=P
+*Node
+1, 0, 0, 0
+2, 1, 0, 0
+3, 1, 1, 0
+4, {last}
+*User element, node=4, type=VU12, coord=3,
+ var=40
+1, 2, 3
+*Element, type=VU12, elset=phase
+1, 1, 2, 3, 4
+*Elcopy, old set=phase, new set=shown, element shift=1000, shift nodes=0
+*Surface, name=first
+shown, S1
+*End Part
+*Assembly
+*Instance, name=P-1, part=P
+*End Instance
+*Nset, nset=_PickedSet4, internal, instance=P-1
+2
+*End Assembly
+""",
+    )
+    assert (mesh.geometric_dimension, mesh.num_cells()) == (dim, 1)
+    assert area(mesh, "phase") == area(mesh, ["phase", "shown"]) == pytest.approx(1)
+    assert length(mesh, "first") == pytest.approx(1 if dim == 2 else 0.5)
+    assert points(mesh, "_PickedSet4")[0, 0] == 1
+
+
+def test_names_have_no_made_up_ids(tmp_path):
+    with pytest.raises(InputError, match="no place 1.*Known tags: none"):
+        locate(read(tmp_path, PART), 1)
+
+
+def test_names_off_the_body_are_reported(tmp_path):
+    more = "*Nset, nset=RP\n99\n*Element, type=MASS, elset=Weight\n9, 99\n"
+    more += "*Surface, type=SEGMENTS, name=Roller\nSTART, 0, 0\n"
+    with pytest.warns(UserWarning) as caught:
+        read(tmp_path, PART + more)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "'Weight', 'RP', which cannot be used" in text and "Roller is left out" in text
+
+
+def test_includes_of_a_deck_from_windows(tmp_path):
+    (tmp_path / "mesh.inp").write_text(PART, encoding="utf-8")
+    assert area(read(tmp_path, "*Include, input=C:\\Jobs\\MESH.INP\n"), "All") == pytest.approx(2)
+    with pytest.raises(InputError, match="more.inp.*is missing"):
+        read(tmp_path, PART + "*Element, type=CPS3, input=more.inp\n")
+
+
+def test_a_name_in_an_unknown_code_page(tmp_path):
+    text = PART.replace("côté", "b").replace("Pin", "上面、")
+    with pytest.warns(UserWarning, match="letters are lost.*encoding="):
+        read(tmp_path, text, "shift_jis")
+    assert points(read_mesh(tmp_path / "model.inp", encoding="shift_jis"), "上面、").tolist() == [
+        [2, 1]
+    ]

@@ -21,7 +21,7 @@ from firefrac.calibration.search import Search
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import Unknown
 from firefrac.checks.inspector import give_warning
-from firefrac.errors import InputError, ResultWarning
+from firefrac.errors import InputError, ResultWarning, brief
 from firefrac.io.files import check_destination
 from firefrac.parallel import Ranks
 
@@ -190,7 +190,8 @@ def _check_problem(experiments: Sequence[Experiment], parameters: Mapping[str, U
     for name, unknown in parameters.items():
         if not (isinstance(name, str) and name.isidentifier() and isinstance(unknown, Unknown)):
             raise InputError(
-                f"`parameters` has the entry {name!r}: {unknown!r:.40}. It maps the names of the "
+                f"`parameters` has the entry {name!r}: {brief(repr(unknown))}. "
+                "It maps the names of the "
                 f"model's arguments to unknowns, as in {example}."
             )
 

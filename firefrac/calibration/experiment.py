@@ -14,7 +14,7 @@ from pyadjoint import Control, Tape, continue_annotation, set_working_tape, stop
 from firefrac.calibration.measurements import Measurement
 from firefrac.calibration.misfits import Comparison, misfit_for
 from firefrac.calibration.unknowns import Variable
-from firefrac.errors import ConvergenceError, InputError, ResultWarning
+from firefrac.errors import ConvergenceError, InputError, ResultWarning, brief
 from firefrac.schemes.explicit import Explicit
 from firefrac.schemes.scheme import Scheme
 from firefrac.solvers.fields import read, write
@@ -103,7 +103,7 @@ class Simulation:
             if not isinstance(scheme, Scheme) or scheme.problem.mesh is not self._mesh:
                 raise InputError(
                     "The model must return a scheme on the mesh that it is given, such as "
-                    f"ff.QuasiStatic(problem, dt=...), but returned {scheme!r:.60}."
+                    f"ff.QuasiStatic(problem, dt=...), but returned {brief(repr(scheme))}."
                 )
             if scheme.state.time >= until:
                 raise InputError("The model's scheme has already reached `until`. Build a new one.")

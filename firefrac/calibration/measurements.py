@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 
 Probe = Callable[[Any], float]
 
@@ -80,7 +80,9 @@ class MeasuredField:
         if self.field not in _FIELDS:
             raise InputError(f"MeasuredField has no field {self.field!r}. Choose from {_FIELDS}.")
         if not (isinstance(self.time, Real) and np.isfinite(float(self.time))):
-            raise InputError(f"MeasuredField: time must be one number, not {self.time!r:.60}.")
+            raise InputError(
+                f"MeasuredField: time must be one number, not {brief(repr(self.time))}."
+            )
         if self.error is not None and _keep(self, "error").shape == (len(points),):
             _keep(self, "error", table=True)
         self.usable()

@@ -13,7 +13,7 @@ from pyadjoint import AdjFloat, stop_annotating
 
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField, Measurement
 from firefrac.calibration.polyline import distances
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 from firefrac.solvers.fields import read, total
 from firefrac.solvers.tape import as_function
 
@@ -150,7 +150,8 @@ def _taped(probe: Any, state: Any) -> Any:
     value = probe(state)
     if not isinstance(value, AdjFloat):
         raise InputError(
-            f"The probe {probe!r:.60} gives a {type(value).__name__} that is not on the tape, so "
+            f"The probe {brief(repr(probe))} gives a {type(value).__name__} "
+            "that is not on the tape, so "
             "it has no derivative. Build it by arithmetic from Reaction, PointValue, Opening, "
             "CrackLength, state.energy or assemble, without float() or NumPy."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from firefrac.calibration.regularisation import Regularisation
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 from firefrac.solvers.fields import is_uniform, read, write
 
 
@@ -34,7 +34,8 @@ class Unknown:
             raise InputError(f"Unknown: the bounds {bounds} must be numbers with lower < upper.")
         if not isinstance(self.start, Real | fd.Function):
             raise InputError(
-                f"Unknown: the start must be a number or a Function, not {self.start!r:.60}. "
+                f"Unknown: the start must be a number or a Function, "
+                f"not {brief(repr(self.start))}. "
                 "Interpolate an expression into a Function first."
             )
         if isinstance(self.start, fd.Function):

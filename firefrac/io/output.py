@@ -16,7 +16,8 @@ from firefrac.io.history import History, csv_text, warning_records
 from firefrac.io.results import CHECKPOINTS, HISTORY, INDEX, WARNINGS, Results, save_figure
 from firefrac.parallel import Ranks
 
-_PICTURES = ("crack.png", "ledger.png", "probes.png")
+_PICTURES = ("crack.png", "ledger.png", "probes.png", "force_displacement.png")
+Pairs = Sequence[tuple[str, str]]
 
 
 class Output:
@@ -140,30 +141,35 @@ class Output:
         checkpoints.save(parent, scheme, self._history, more, self._ranks)
         self._rows_saved = self._history.rows
 
-    def finish(self, probes: Sequence[str], deformed: float) -> None:
-        """Save the state, make sure that it is the last frame, and draw the pictures."""
+    def finish(self, probes: Sequence[str], pairs: Pairs, deformed: float) -> None:
+        """Save the state, make sure that it is the last frame, and draw the pictures.
+
+        `pairs` are the names of forces, each with that of its displacement.
+        """
         self.write_checkpoint()
         # The checkpoint does not count this frame, so a resumed run drops it again.
         if self._ranks.on_root(self._last_frame_time) != self._scheme.state.time:
             self.write_frame()
         with self._writing():
-            self._ranks.on_root(self._draw, probes, deformed)
+            self._ranks.on_root(self._draw, probes, pairs, deformed)
 
     def _last_frame_time(self) -> float:
         return float(Results(self.folder, self._history).times[-1])
 
-    def _draw(self, probes: Sequence[str], deformed: float) -> None:
+    def _draw(self, probes: Sequence[str], pairs: Pairs, deformed: float) -> None:
         from firefrac.io.plots import mark_warnings, panels_figure
 
         results = Results(self.folder, self._history)
-        crack, ledger, curves = (self.folder / name for name in _PICTURES)
+        crack, ledger, curves, response = (self.folder / name for name in _PICTURES)
         figure = results.plot_field("damage", deformed=deformed)
         if self._history.warnings:
             mark_warnings(figure.axes[0], results.frame(), deformed, self._history.warnings)
         save_figure(figure, crack)
         results.plot_ledger(path=ledger)
         if probes:
-            save_figure(panels_figure(self._history, probes), curves)
+            save_figure(panels_figure(self._history, [(name, "time") for name in probes]), curves)
+        if pairs:
+            save_figure(panels_figure(self._history, pairs), response)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

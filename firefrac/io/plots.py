@@ -187,11 +187,11 @@ def ledger_figure(history: History) -> Figure:
     return figure
 
 
-def panels_figure(history: History, names: Sequence[str]) -> Figure:
-    """Columns over time, each on a scale of its own."""
-    across = math.ceil(math.sqrt(len(names) / 3))
-    down = math.ceil(len(names) / across)
-    figure = Figure(figsize=(2 + 4.5 * across, 1.5 + 2 * down), layout="constrained")
-    for index, name in enumerate(names, start=1):
-        draw_curves(figure.add_subplot(down, across, index), history, [name], "time")
+def panels_figure(history: History, pairs: Sequence[tuple[str, str]]) -> Figure:
+    """For each pair of columns, the first against the second."""
+    across = math.ceil(math.sqrt(len(pairs) / 3))
+    down = math.ceil(len(pairs) / across)
+    figure = Figure(figsize=(2 + 4.5 * across, max(4.5, 1.5 + 2 * down)), layout="constrained")
+    for index, (name, against) in enumerate(pairs, start=1):
+        draw_curves(figure.add_subplot(down, across, index), history, [name], against)
     return figure

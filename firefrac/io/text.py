@@ -1,6 +1,9 @@
 """Decode text files as editors, spreadsheets and testing machines save them."""
 
 import codecs
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from firefrac.errors import InputError
 
@@ -13,8 +16,12 @@ _MARKS = (
 )
 
 
+#: Gives the bytes that are not UTF-8, which "surrogateescape" has kept, as Windows-1252.
+WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
 def detect_encoding(data: bytes) -> str | None:
-    """Return the Unicode encoding of a file, or None if it is in some code page."""
+    """Return the encoding that the start of a file shows, or None if it may be any 8-bit text."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -24,26 +31,38 @@ def detect_encoding(data: bytes) -> str | None:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
         return "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    return None
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Return the text with Unix line ends. An unknown code page is taken as Windows-1252."""
-    encoding = encoding or detect_encoding(data) or "cp1252"
+@contextmanager
+def decoding(encoding: str | None) -> Iterator[None]:
+    """Explain a failure to decode."""
     try:
-        text = data.decode(encoding)
+        codecs.lookup(encoding or "utf-8")
     except LookupError:
         raise InputError(
             f'There is no encoding {encoding!r}. Use a name such as "cp1250" or "utf-16".'
         ) from None
+    try:
+        yield
     except UnicodeError as error:
         raise InputError(
             f"The file is not {encoding} text ({error}). Save it as UTF-8, or name its code "
             'page, as in encoding="cp1250".'
         ) from None
-    text = text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Return the text with Unix line ends. Unmarked bytes are UTF-8, or else Windows-1252."""
+    encoding = encoding or detect_encoding(data)
+    with decoding(encoding):
+        text = data.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
+    if not text.isascii():
+        text = re.sub("[\udc80-\udcff]+", lambda run: run[0].translate(WINDOWS), text)
+    return unix_lines(text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def unix_lines(text: str) -> str:
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

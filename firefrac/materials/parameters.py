@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import ufl
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 
 Expr: TypeAlias = Any
 #: A number, a scalar UFL expression or a Firedrake Function (in the R space for a scalar control).
@@ -68,7 +68,7 @@ class Checked:
             elif getattr(value, "ufl_shape", None) != ():
                 raise InputError(
                     f"{name} must be a number, a scalar UFL expression or a scalar Function, "
-                    f"but is {value!s:.60}."
+                    f"but is {brief(str(value))}."
                 )
 
 

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, listing
 from firefrac.problem import tags
 
 Predicate: TypeAlias = Callable[[np.ndarray], Any]
@@ -82,7 +82,7 @@ def locate(mesh: Any, where: Where, prefer: str = "facets") -> Place:
     topology, plex = mesh.topology, mesh.topology_dm
     names = tags.read_names(plex)
     known = {
-        kind: [tag for tag in tags.read_tags(mesh, kind) if tag < tags.FIRST_RESERVED_TAG]
+        kind: [tag for tag in tags.read_tags(mesh, kind) if tag < tags.FIRST_HIDDEN_TAG]
         for kind in tags.LABELS
     }
     points = {kind: np.empty(0, dtype=PETSc.IntType) for kind in tags.LABELS}
@@ -122,7 +122,8 @@ def _look_up(
     item: Any, prefer: str, names: dict[str, list[tuple[str, int]]], known: dict[str, list[int]]
 ) -> list[tuple[str, int]]:
     """Return the (kind, tag) pairs of one name or tag."""
-    hint = ""
+    hint, names = "", dict(names)
+    node_sets = names.pop(tags.NODE_SET, [])
     if isinstance(item, str):
         if groups := names.get(tags.normalise(item)):
             preferred = [group for group in groups if (group[0] == "cells") == (prefer == "cells")]
@@ -135,26 +136,24 @@ def _look_up(
     elif isinstance(item, Integral) and not isinstance(item, bool):
         for kind in _SEARCH_ORDER[prefer]:
             if item in known[kind]:
-                return [(kind, int(item))]
+                whole = [part for part in node_sets if part[1] == item]
+                return whole if (kind, item) in whole else [(kind, int(item))]
     else:
         raise InputError(
             f"{item!r} is not a place. Give a name, an integer tag, a function of the "
             "coordinates such as lambda x: x[0] < 1e-9, or a list of these."
         )
     listed_names = (
-        f"Known names: {_listed(sorted(names))}."
+        f"Known names: {listing(sorted(names), _MOST_LISTED)}."
         if names
         else "The mesh has no names; read_mesh keeps those of a file."
     )
-    listed_tags = "; ".join(f"{kind} {_listed(found)}" for kind, found in known.items() if found)
+    listed_tags = "; ".join(
+        f"{kind} {listing(found, _MOST_LISTED)}" for kind, found in known.items() if found
+    )
     raise InputError(
         f"The mesh has no place {item!r}.{hint} {listed_names} Known tags: {listed_tags or 'none'}."
     )
-
-
-def _listed(items: Sequence[str | int]) -> str:
-    more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
-    return ", ".join(map(repr, items[:_MOST_LISTED])) + more
 
 
 def _check_not_empty(mesh: Any, item: str | int, count: int) -> None:

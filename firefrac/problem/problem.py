@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.cracks import PhaseField
@@ -246,7 +246,9 @@ class Problem:
 
 def _scalar(value: Any, name: str) -> Any:
     if not isinstance(value, int | float | np.number) and getattr(value, "ufl_shape", None) != ():
-        raise InputError(f"{name} must be a number or a scalar UFL expression, not {value!r:.60}.")
+        raise InputError(
+            f"{name} must be a number or a scalar UFL expression, not {brief(repr(value))}."
+        )
     return value
 
 
@@ -255,7 +257,7 @@ def _listed(conditions: Any) -> list[Condition]:
     for item in items:
         if not isinstance(item, Condition):
             raise InputError(
-                f"{item!r:.60} is not a condition. Use ff.Displacement, Velocity, Traction, "
+                f"{brief(repr(item))} is not a condition. Use ff.Displacement, Velocity, Traction, "
                 "BodyForce, Precrack or Intact."
             )
     return items

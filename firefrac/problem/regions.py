@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 from firefrac.materials import tensors
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.finite import Hyperelastic
@@ -145,7 +145,7 @@ def _region(
 ) -> Region:
     if not isinstance(material, Material):
         raise InputError(
-            f"{material!r:.60} is not an ff.Material, nor a dict from regions to them."
+            f"{brief(repr(material))} is not an ff.Material, nor a dict from regions to them."
         )
     model = Model(map_parameters(material, lifted), grid.dimension, plane)
     if isinstance(model.elasticity, Hyperelastic):

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
 from firefrac.problem.discretisation import Discretisation
@@ -50,11 +50,12 @@ class Formula:
                 value = value(self._time)
             except Exception as error:
                 raise InputError(
-                    f"{name} failed on the UFL scalar t ({type(error).__name__}: {error!s:.80}). "
+                    f"{name} failed on the UFL scalar t "
+                    f"({type(error).__name__}: {brief(str(error))}). "
                     "Use UFL's functions, such as ufl.sin, ufl.min_value and ufl.conditional."
                 ) from error
         if not isinstance(value, Real) and getattr(value, "ufl_shape", None) != ():
-            raise InputError(f"{name} must be a scalar, but is {value!s:.60}.")
+            raise InputError(f"{name} must be a scalar, but is {brief(str(value))}.")
         self._expression = ufl.as_ufl(lifted(value))
         self.variables = variables(self._expression)
         self.steady = self._time not in extract_coefficients(self._expression)
@@ -129,7 +130,7 @@ def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     if not shaped:
         raise InputError(
             f"{name} must be a number, a UFL expression, a function of time, or a table of at "
-            f"least two times and as many values, but is {table!s:.60}."
+            f"least two times and as many values, but is {brief(str(table))}."
         )
     if not np.isfinite(array).all():
         raise InputError(f"The table for {name} has missing values. Remove those rows.")

@@ -19,7 +19,11 @@ LABELS = {
     "edges": "Edge Sets",
     "points": "Vertex Sets",
 }
-#: Tags from here on are made by :func:`subdomain_ids` and are hidden from the user.
+#: Tags from here on stand for names that have no id in their file, and are hidden from the user.
+FIRST_HIDDEN_TAG = 1_900_000_000
+#: The name of the facets and the points that make up one set of nodes, and share its id.
+NODE_SET = ""
+#: Tags from here on are made by :func:`subdomain_ids`, and are hidden too.
 FIRST_RESERVED_TAG = 2_000_000_000
 
 _NAME_PREFIX = "firefrac_name"

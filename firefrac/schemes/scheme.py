@@ -11,7 +11,7 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 
 from firefrac.checks.inspector import Inspector
-from firefrac.errors import Collapse, ConvergenceError, InputError
+from firefrac.errors import Collapse, ConvergenceError, InputError, brief
 from firefrac.problem.fingerprint import fingerprint
 from firefrac.problem.problem import Problem
 from firefrac.problem.signals import Clock
@@ -46,7 +46,7 @@ class Scheme:
         self, problem: Problem, dt: StepSize, options: Options | None = None, *, max_cuts: int = 8
     ) -> None:
         if not isinstance(problem, Problem):
-            raise InputError(f"A scheme needs an ff.Problem, not {problem!r:.60}.")
+            raise InputError(f"A scheme needs an ff.Problem, not {brief(repr(problem))}.")
         self.problem, self.dt, self.max_cuts = problem, dt, max_cuts
         self._comm, self._clock = problem.mesh.comm, Clock()
         free_earlier_solvers(self._comm)

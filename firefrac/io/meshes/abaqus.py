@@ -4,33 +4,20 @@ meshio's reader knows nothing of instances or surfaces, and mixes up the nodes o
 """
 
 import re
-import warnings
-from collections import defaultdict
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, listing
 from firefrac.io.meshes.abaqus_cards import Card, read_cards
-from firefrac.io.meshes.raw import SHAPES, Block, Group, RawMesh
+from firefrac.io.meshes.abaqus_elements import AXISYMMETRIC, FACES, USER, element_type, user_shape
+from firefrac.io.meshes.numbered import Numbered
+from firefrac.io.meshes.raw import RawMesh, check_size, is_flat, remark
 
-_PLANE = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-_SOLID = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"} | dict.fromkeys(
-    (8, 20, 27), "hexahedron"
-)
-#: The corners of the faces S1, S2, ... of each shape.
-_FACES = {
-    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
-    "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
-    "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
-    "hexahedron": (
-        "quad",
-        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
-    ),
-}
-_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "SYSTEM"}
 _CONSTRAINTS = {"TIE", "EQUATION", "MPC", "EMBEDDEDELEMENT"}
 
 #: A node or element is known by its instance ("" for none) and its number. A set's member has a
@@ -45,12 +32,12 @@ class _Model:
 
     nodes: dict[Key, list[float]] = field(default_factory=dict)
     elements: dict[Key, tuple[str, list[Key]]] = field(default_factory=dict)
-    sets: dict[tuple[str, str], list[Member]] = field(default_factory=dict)
+    sets: dict[tuple[str, str], dict[Member, None]] = field(default_factory=dict)
     #: The spelling of each set that the user sees.
     names: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def add(self, kind: str, name: str, members: list[Member], shown: bool = True) -> None:
-        self.sets.setdefault((kind, name.upper()), []).extend(members)
+        self.sets.setdefault((kind, name.upper()), {}).update(dict.fromkeys(members))
         if shown:
             self.names.setdefault((kind, name.upper()), name)
 
@@ -67,15 +54,49 @@ class _Model:
 
 def read_inp(file: Path, encoding: str | None) -> RawMesh:
     """Read nodes, elements, sets and surfaces. Materials, steps and loads are passed over."""
+    cards, absent = read_cards(file, encoding)
+    try:
+        raw = _raw_mesh(_assemble(cards))
+        if absent and raw.dim < 2:
+            raise InputError("It has no surface or volume elements.")
+    except InputError as error:
+        if absent:
+            raise InputError(f"{error} It includes {listing(absent)}, which is missing.") from None
+        raise
+    if absent:
+        remark(
+            file, f"it includes {listing(absent)}, which is missing. Any mesh there is left out."
+        )
+    if constraints := sorted(
+        {"*" + card.keyword for card in cards if card.keyword in _CONSTRAINTS}
+    ):
+        remark(
+            file,
+            f"{', '.join(constraints)} is ignored. Cells are joined only where they share nodes.",
+        )
+    types = {card.options.get("TYPE", "").upper() for card in cards if card.keyword == "ELEMENT"}
+    if axial := sorted(filter(AXISYMMETRIC.match, types)):
+        remark(
+            file,
+            f"its elements are axisymmetric ({', '.join(axial)}), but it is read as a plane body. "
+            "The results will not be those of the body of revolution.",
+        )
+    return raw
+
+
+def _assemble(cards: list[Card]) -> _Model:
     model = scope = _Model()
     parts: dict[str, _Model] = {}
     instances: list[tuple[Card, _Model]] = []
-    constraints = set()
-    for card in read_cards(file, encoding):
+    user_types: dict[str, int] = {}
+    for card in cards:
         try:
             if card.keyword == "PART":
                 scope = parts[card.options["NAME"].upper()] = _Model()
             elif card.keyword == "INSTANCE":
+                if not instances:
+                    used = (c.options["PART"].upper() for c in cards if c.keyword == "INSTANCE")
+                    check_size(sum(len(parts[name].elements) for name in used))
                 scope = deepcopy(parts[card.options["PART"].upper()])
                 instances.append((card, scope))
             elif card.keyword == "ENDINSTANCE":
@@ -83,23 +104,19 @@ def read_inp(file: Path, encoding: str | None) -> RawMesh:
                 scope = model
             elif card.keyword == "ENDPART":
                 scope = model
+            elif card.keyword == "USERELEMENT":
+                user_types[card.option("TYPE").upper()] = int(card.option("NODES"))
             elif card.keyword in _GENERATORS and (card.rows or card.keyword != "SYSTEM"):
                 raise ValueError("it is not supported, so the mesh must be written out in full")
-            elif card.keyword in _CONSTRAINTS:
-                constraints.add("*" + card.keyword)
             else:
-                _read_card(scope, card)
+                _read_card(scope, card, user_types)
+        except InputError:
+            raise
         except (ValueError, KeyError, IndexError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise InputError(f"*{card.keyword} at {card.place}: {cause}. Correct it.") from None
     if scope is not model:
         raise InputError("It ends inside a part or instance, so it is cut short. Export it again.")
-    if constraints:
-        warnings.warn(
-            f"{file}: {', '.join(sorted(constraints))} is ignored. Cells are joined only where "
-            "they share nodes.",
-            stacklevel=2,
-        )
     if parts and not instances:
         if len(parts) > 1:
             raise InputError("It has several parts and no *Instance. Export it with its assembly.")
@@ -110,10 +127,10 @@ def read_inp(file: Path, encoding: str | None) -> RawMesh:
         for (kind, key), name in part.names.items():
             if key not in taken:
                 model.add(kind, name, model.members(kind, key, card.options["NAME"]))
-    return _raw_mesh(model)
+    return model
 
 
-def _read_card(model: _Model, card: Card) -> None:
+def _read_card(model: _Model, card: Card, user_types: dict[str, int]) -> None:
     options = card.options
     members: list[Member] = []
     if card.keyword == "NODE":
@@ -125,7 +142,7 @@ def _read_card(model: _Model, card: Card) -> None:
         if "NSET" in options:
             model.add("NSET", options["NSET"], members)
     elif card.keyword == "ELEMENT":
-        shape, count = _element_type(options["TYPE"].upper())
+        shape, count = element_type(options["TYPE"].upper(), user_types)
         for number, *nodes in card.records(count + 1) if shape else []:
             # A line of three nodes has its middle node second.
             nodes = [nodes[0], nodes[-1]] if shape == "line" else nodes
@@ -135,6 +152,18 @@ def _read_card(model: _Model, card: Card) -> None:
             model.elements.update({("", int(row[0])): ("", []) for row in card.rows})
         if "ELSET" in options:
             model.add("ELSET", options["ELSET"], members)
+    elif card.keyword == "ELCOPY":
+        if "REFLECT" in options or "MULTIPLE" in options:
+            raise ValueError("only a single copy without a reflection is supported")
+        shift, node_shift = int(card.option("ELEMENTSHIFT")), int(card.option("SHIFTNODES"))
+        for owner, label, _ in model.members("ELSET", card.option("OLDSET")):
+            if (owner, label) in model.elements:
+                shape, keys = model.elements[owner, label]
+                model.elements[owner, label + shift] = shape, [(o, n + node_shift) for o, n in keys]
+                members.append((owner, label + shift, 0))
+        check_size(len(model.elements))
+        if "NEWSET" in options:
+            model.add("ELSET", options["NEWSET"], members)
     elif card.keyword in ("NSET", "ELSET"):
         instance = options.get("INSTANCE", "")
         if card.keyword == "NSET" and "ELSET" in options:
@@ -143,49 +172,38 @@ def _read_card(model: _Model, card: Card) -> None:
         for row in card.rows:
             if "GENERATE" in options:
                 first, last, step = map(int, [*row, "1"][:3])
-                if (last - first) // max(step, 1) > 10**8:
-                    raise ValueError(f"the range {first} to {last} is too long")
-                members += [(instance.upper(), n, 0) for n in range(first, last + 1, step)]
+                labels: Sequence[int] = range(first, last + 1, step)
+                defined = model.nodes if card.keyword == "NSET" else model.elements
+                if len(labels) > len(defined) + 100_000:  # a range that stands for "all"
+                    labels = [n for _, n in defined if n in labels]
+                members += [(instance.upper(), n, 0) for n in labels]
             else:
                 members += [m for e in row if e for m in model.members(card.keyword, e, instance)]
         name = options[card.keyword]
-        model.add(card.keyword, name, members, "INTERNAL" not in options or name[:1] != "_")
+        # Abaqus/CAE makes a set for each face of a surface.
+        helper = "INTERNAL" in options and re.fullmatch(r"_.*_([SE]\d|SPOS|SNEG)(_\d+)?", name)
+        model.add(card.keyword, name, members, not helper)
     elif card.keyword == "SURFACE":
         kind = options.get("TYPE", "ELEMENT").upper()
         if kind == "NODE":
             members = [m for row in card.rows for m in model.members("NSET", row[0])]
             model.add("NSET", options["NAME"], members)
-        elif kind == "ELEMENT":
-            faces = [re.fullmatch(r"[SE]([1-6])", row[-1].upper()) for row in card.rows]
-            if all(faces) and "COMBINE" not in options:
-                for row, face in zip(card.rows, filter(None, faces), strict=True):
-                    members += [(*m[:2], int(face[1])) for m in model.members("ELSET", row[0])]
-                model.add("SURFACE", options["NAME"], members)
-            else:
-                warnings.warn(
-                    f"{card.place}: the surface {options['NAME']} is left out, because it does "
-                    "not list faces S1 to S6. Use a node set instead.",
-                    stacklevel=2,
-                )
+            return
+        faces = [re.fullmatch(r"[SE]([1-6])", row[-1].upper()) for row in card.rows]
+        if kind == "ELEMENT" and all(faces) and "COMBINE" not in options:
+            for row, face in zip(card.rows, filter(None, faces), strict=True):
+                members += [(*m[:2], int(face[1])) for m in model.members("ELSET", row[0])]
+            model.add("SURFACE", options["NAME"], members)
+        else:
+            remark(
+                card.place,
+                f"the surface {options['NAME']} is left out, because it does not list faces S1 "
+                "to S6. Use a node set instead.",
+            )
 
 
 def _real(text: str) -> float:
     return float(text.upper().replace("D", "E") or 0)
-
-
-def _element_type(name: str) -> tuple[str, int]:
-    """Return the shape and number of nodes. Springs, masses and the like have no shape."""
-    if match := re.match(r"(?:D?C|AC)3D(\d+)", name):
-        return _SOLID[int(match[1])], int(match[1])
-    if match := re.match(r"(?:CPS|CPEG?|CAX|DC2D|AC2D|M3D|R3D|STRI|S)(\d)", name):
-        return _PLANE[int(match[1])], int(match[1])
-    if match := re.match(r"[TR][23]D([23])", name):
-        return "line", int(match[1])
-    if match := re.match(r"B[23]([123])", name):
-        return "line", 3 if match[1] == "2" else 2
-    if re.match(r"MASS|ROTARYI|SPRING|DASHPOT|CONN|DCOUP", name):
-        return "", 0
-    raise ValueError(f"element type {name} is not supported; use CPS, CPE or C3D elements")
 
 
 def _place(model: _Model, card: Card, part: _Model) -> None:
@@ -213,35 +231,25 @@ def _place(model: _Model, card: Card, part: _Model) -> None:
 
 
 def _raw_mesh(model: _Model) -> RawMesh:
-    index = {key: i for i, key in enumerate(model.nodes)}
-
-    def blocks(members: list[Member]) -> list[Block]:
-        rows = defaultdict(list)
-        for owner, number, face in members:
-            shape, nodes = model.elements[owner, number]
-            if face and shape in _FACES:
-                shape, faces = _FACES[shape]
-                nodes = [nodes[corner] for corner in faces[face - 1]]
-            if shape:
-                rows[shape, len(nodes)].append([index[node] for node in nodes])
-        return [Block(shape, np.array(found)) for (shape, _), found in rows.items()]
-
-    try:
-        everything = blocks([(*key, 0) for key in model.elements])
-    except KeyError as error:
-        raise InputError(
-            f"An element uses node {error.args[0][1]}, which is not defined. Export the mesh again."
-        ) from None
-    groups, node_sets = [], {}
+    mesh = Numbered(model.nodes, {key: e for key, e in model.elements.items() if e[0]})
+    if users := {key: nodes for key, (shape, nodes) in mesh.elements.items() if shape == USER}:
+        # Their stated number of coordinates is no guide: it may count the damage as a third.
+        x = [model.nodes[n] for nodes in users.values() for n in nodes if n in model.nodes]
+        flat = not x or is_flat(np.array(x))
+        mesh.elements |= {key: (user_shape(len(n), flat), n) for key, n in users.items()}
     for (kind, key), name in model.names.items():
-        # A generated range may have gaps, which Abaqus passes over.
-        defined = index if kind == "NSET" else model.elements
-        members = [member for member in model.sets[kind, key] if member[:2] in defined]
+        members = model.sets[kind, key]
         if kind == "NSET":
-            node_sets[name] = np.array([index[member[:2]] for member in members], dtype=int)
-        else:
-            found = blocks(members)
-            for dim in sorted({SHAPES[block.shape][0] for block in found}):
-                groups.append(Group(dim, None, name, [b for b in found if b.dim == dim]))
-    points = np.array(list(model.nodes.values())).reshape(-1, 3)
-    return RawMesh(points, everything, groups, node_sets)
+            mesh.add_nodes(None, name, [member[:2] for member in members])
+            continue
+        labels: list[Key | Member] = []
+        for owner, number, face in members:
+            shape, nodes = mesh.elements.get((owner, number), ("", []))
+            if face and shape in FACES:
+                shape, faces = FACES[shape]
+                mesh.elements[owner, number, face] = shape, [nodes[i] for i in faces[face - 1]]
+                labels.append((owner, number, face))
+            else:
+                labels.append((owner, number))
+        mesh.add_elements(None, name, labels)
+    return mesh.raw()

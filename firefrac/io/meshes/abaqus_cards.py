@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from firefrac.errors import InputError
+from firefrac.io.meshes.raw import MAX_INCLUDES, MAX_NESTING
 from firefrac.io.text import decode
 
-#: How deep files may include each other.
-MAX_NESTING = 100
+#: The first line of AVS UCD, which has the same extension: five counts.
+_UCD = re.compile(r"(\s*#.*\n)*\s*\d+([ \t]+\d+){4}[ \t]*\n")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,11 @@ class Card:
     options: dict[str, str]
     rows: list[list[str]]
     place: str
+
+    def option(self, name: str) -> str:
+        """Return an option whose name may be cut short."""
+        names = [key for key in self.options if len(key) > 2 and name.startswith(key)]
+        return self.options[names[0] if names else name]
 
     def records(self, length: int) -> Iterator[list[str]]:
         """Yield records of a given length, each of which may run over several lines."""
@@ -35,14 +41,22 @@ class Card:
             raise ValueError(f"element {record[0]} does not have {length - 1} nodes")
 
 
-def read_cards(file: Path, encoding: str | None) -> list[Card]:
-    """Return the cards of a file, with those of the files that it includes."""
-    cards: list[Card] = []
-    _read(file, encoding, cards, ())
-    return cards
+@dataclass
+class _Deck:
+    encoding: str | None
+    cards: list[Card] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list)
+    includes: int = 0
 
 
-def _read(file: Path, encoding: str | None, cards: list[Card], parents: tuple[Path, ...]) -> None:
+def read_cards(file: Path, encoding: str | None) -> tuple[list[Card], list[str]]:
+    """Return the cards of a file and of those that it includes, and the includes not found."""
+    deck = _Deck(encoding)
+    _read(file, deck, ())
+    return deck.cards, deck.absent
+
+
+def _read(file: Path, deck: _Deck, parents: tuple[Path, ...]) -> None:
     if file.resolve() in parents:
         raise InputError(f"{file.name} includes itself. Remove that *Include.")
     if len(parents) > MAX_NESTING:
@@ -50,7 +64,15 @@ def _read(file: Path, encoding: str | None, cards: list[Card], parents: tuple[Pa
             f"{file.name} is included through more than {MAX_NESTING} nested files. Include the "
             "files one after the other instead."
         )
-    lines = [line.strip() for line in decode(file.read_bytes(), encoding).split("\n")]
+    if deck.includes > MAX_INCLUDES:
+        raise InputError(f"It has more than {MAX_INCLUDES} includes in all. Join its files.")
+    text, cards = decode(file.read_bytes(), deck.encoding), deck.cards
+    if not parents and _UCD.match(text):
+        raise InputError(
+            "It is an AVS UCD file, as deal.II writes them, and not an Abaqus file. Give it the "
+            "extension .avs, and it can be read."
+        )
+    lines = [line.strip() for line in text.split("\n")]
     for number, line in enumerate(lines, start=1):
         if not line or line.startswith("**"):
             continue
@@ -69,10 +91,31 @@ def _read(file: Path, encoding: str | None, cards: list[Card], parents: tuple[Pa
         if _word(keyword) != "INCLUDE":
             cards.append(Card(_word(keyword), options, [], f"line {number} of {file.name}"))
         if "INPUT" in options and _word(keyword) in ("INCLUDE", "NODE", "ELEMENT"):
-            included = (parents[0] if parents else file).parent / options["INPUT"].replace(
-                "\\", "/"
-            )
-            _read(included, encoding, cards, (*parents, file.resolve()))
+            folders = (parents[0] if parents else file).parent, file.parent
+            deck.includes += 1
+            if included := _find(options["INPUT"], folders):
+                _read(included, deck, (*parents, file.resolve()))
+            elif cards and cards[-1].keyword in ("NODE", "ELEMENT") and not cards[-1].rows:
+                raise InputError(
+                    f"{options['INPUT']}, which line {number} of {file.name} includes, is missing. "
+                    "Put it beside that file."
+                )
+            else:
+                deck.absent.append(options["INPUT"])
+
+
+def _find(name: str, folders: tuple[Path, ...]) -> Path | None:
+    """A deck from Windows may spell a name in another case, or give a folder of that machine."""
+    path = Path(name.replace("\\", "/"))
+    for folder in folders:
+        if (folder / path).is_file():
+            return folder / path
+    for folder in folders:
+        folder = folder if re.match(r"[A-Za-z]:|/", str(path)) else folder / path.parent
+        for other in sorted(folder.iterdir()) if folder.is_dir() else []:
+            if other.name.lower() == path.name.lower() and other.is_file():
+                return other
+    return None
 
 
 def _has_options(line: str) -> bool:

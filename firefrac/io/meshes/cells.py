@@ -1,13 +1,12 @@
 """Turn the elements of a file into cells of one shape that Firedrake accepts."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from firefrac.errors import InputError
-from firefrac.io.meshes.raw import SHAPES, Block, RawMesh
+from firefrac.io.meshes.raw import SHAPES, Block, RawMesh, check_size, is_flat, remark
 
 _FACETS = {
     "triangle": [[0, 1], [1, 2], [2, 0]],
@@ -38,6 +37,9 @@ class Cells:
 
     points: np.ndarray
     vertices: np.ndarray
+    #: The corners of each cell's facets, and a number for each facet that its two cells share.
+    facet_corners: np.ndarray
+    facets: np.ndarray
     #: The new number of each point of the file, or -1 if no cell has it as a corner.
     numbers: np.ndarray
     #: The sorted keys of the file's elements, and for each cell the one that it comes from.
@@ -55,7 +57,10 @@ class Cells:
 def make_cells(raw: RawMesh, source: str) -> Cells:
     """Check the elements of highest dimension and make cells of them. No nodes are merged."""
     blocks = [block for block in raw.blocks if len(block.nodes)]
-    dim = max((block.dim for block in blocks), default=0)
+    dim = raw.dim
+    check_size(sum(len(block.nodes) for block in blocks))
+    if not len(raw.points):
+        raise InputError("It has no nodes. It may have been saved before meshing; mesh it first.")
     if dim < 2:
         raise InputError(
             "It has no surface or volume elements. Gmsh saves only the elements of physical "
@@ -71,13 +76,13 @@ def make_cells(raw: RawMesh, source: str) -> Cells:
             "only hexahedra. Mesh it with tetrahedra (in Gmsh, remove Recombine)."
         )
     if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in blocks):
-        warnings.warn(
-            f"{source}: the cells are of second or higher order. Only their corners are kept, so "
-            "curved edges become straight.",
-            stacklevel=2,
+        remark(
+            source,
+            "the cells are of second or higher order. Only their corners are kept, so curved "
+            "edges become straight.",
         )
 
-    # Gmsh's format 2 repeats an element for each group that it is in.
+    # Gmsh's format 2 repeats an element for each of its groups, and Abaqus decks for each layer.
     elements = np.concatenate([_padded(block) for block in blocks])
     element_keys, first = np.unique(_keys(elements), return_index=True)
     parents = np.argsort(first)
@@ -92,8 +97,10 @@ def make_cells(raw: RawMesh, source: str) -> Cells:
         parents = parents[rows]
     else:
         shape = shapes[0]
-    _check_conforming(points, vertices, shape)
-    return Cells(points, _oriented(points, vertices, shape), numbers, element_keys, parents)
+    corners = vertices[:, _FACETS[shape]]
+    facets = _number_facets(points, vertices, corners)
+    oriented = _oriented(points, vertices, shape)
+    return Cells(points, oriented, corners, facets, numbers, element_keys, parents)
 
 
 def _padded(block: Block) -> np.ndarray:
@@ -115,12 +122,11 @@ def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
         raise InputError("A node has a coordinate that is not a number. Export the mesh again.")
     if points.shape[1] < dim:
         raise InputError(f"Its cells need {dim} coordinates a node. Export the mesh again.")
-    extent = np.ptp(points, axis=0)
-    if points.shape[1] > dim and extent[2] > 1e-6 * extent.max():
+    if dim == 2 and not is_flat(points):
         raise InputError(
             f"It has only surface elements, and they are not in a plane of constant z (z spans "
-            f"{extent[2]:g}). For a 3D body, add a Physical Volume and mesh in 3D. For a 2D body, "
-            "rotate it into the x-y plane."
+            f"{np.ptp(points[:, 2]):g}). For a 3D body, add a Physical Volume and mesh in 3D. For "
+            "a 2D body, rotate it into the x-y plane."
         )
     return points[:, :dim]
 
@@ -148,10 +154,7 @@ def _one_shape(
     turned = np.where(cut_02[:, None], quads, np.roll(quads, -1, axis=1))[cut]
     if len(cut):
         cause = "are mixed with triangles" if len(whole) else "are not all convex"
-        warnings.warn(
-            f"{source}: the {len(cut)} quadrilaterals {cause}, so each is cut into two triangles.",
-            stacklevel=2,
-        )
+        remark(source, f"the {len(cut)} quadrilaterals {cause}, so each is cut into two triangles.")
     triangles = [quads[whole][~repeats[whole]].reshape(-1, 3), turned[:, :3], turned[:, [0, 2, 3]]]
     return "triangle", np.concatenate(triangles), np.concatenate([whole, cut, cut])
 
@@ -167,13 +170,13 @@ def _oriented(points: np.ndarray, vertices: np.ndarray, shape: str) -> np.ndarra
     return vertices[:, [0, 3, 2, 1, 4, 5, 6, 7]] if shape == "hexahedron" else vertices
 
 
-def _check_conforming(points: np.ndarray, vertices: np.ndarray, shape: str) -> None:
-    facets = vertices[:, _FACETS[shape]]
+def _number_facets(points: np.ndarray, vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
     _, which, counts = np.unique(
         _keys(facets.reshape(-1, facets.shape[2])), return_inverse=True, return_counts=True
     )
     crowded = (counts[which] > 2).reshape(len(vertices), -1).any(axis=1)
     _refuse(crowded, points[vertices], "overlap: more than two share a facet")
+    return which.reshape(len(vertices), -1)
 
 
 def _refuse(bad: Any, corners: np.ndarray, cause: str) -> None:

@@ -1,4 +1,4 @@
-"""Read Gmsh's mesh files and geometry scripts."""
+"""Read Gmsh's mesh files, and have Gmsh open other files."""
 
 import pickle
 import re
@@ -12,7 +12,7 @@ import numpy as np
 
 from firefrac.errors import InputError
 from firefrac.io.meshes.meshio_files import convert, load
-from firefrac.io.meshes.raw import Block, Group, RawMesh
+from firefrac.io.meshes.raw import MAX_ELEMENTS, Block, Group, RawMesh, check_size
 from firefrac.io.text import decode
 
 _SHAPES = {
@@ -31,19 +31,24 @@ _NAME = re.compile(r'^\s*(\d)\s+-?(\d+)\s+"(.*)"', re.MULTILINE)
 
 
 def read_msh(file: Path, encoding: str | None) -> RawMesh:
-    """Read format 2 or 4, ASCII or binary."""
+    """Read any of Gmsh's formats, ASCII or binary."""
     data = file.read_bytes()
     header = _HEADER.search(data)
     if header is None or header[2] == b"0":
         if data.lstrip().startswith(b"("):
-            return convert(load(file, "ansys"), None)
+            return convert(load(file, "ansys"))
         text = decode(data, encoding)
         data, encoding = re.sub(r"\s*\n\s*", "\n", text + "\n").encode(), "utf-8"
         header = _HEADER.search(data)
-    if header is None:
+    if header is None and not data.lstrip().startswith(b"$NOD"):
         raise InputError("It has no $MeshFormat section. Save it from Gmsh in format 4.1 or 2.2.")
-    data = data[header.start() :]
-    if b"$EndElements" not in data:
+    data = data[header.start() :] if header else data.lstrip()
+    if b"$Nodes" not in data and data.rstrip().endswith(b"$EndEntities"):
+        raise InputError(
+            "It has a geometry but no nodes, so it was saved before meshing. Mesh it in Gmsh and "
+            "save it again, or read its .geo file."
+        )
+    if (b"$EndElements" if header else b"$ENDELM") not in data:
         raise InputError("It ends before $EndElements, so it is cut short. Save or copy it again.")
 
     # The names are taken out first: neither library reads every encoding or repeated names.
@@ -56,7 +61,8 @@ def read_msh(file: Path, encoding: str | None) -> RawMesh:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(data)
         # Format 2 tags each element, and Gmsh would spread a tag over the element's whole entity.
-        raw = convert(load(copy, "gmsh"), None) if header[1] == b"2" else run_gmsh(copy)
+        by_element = header and header[1] == b"2"
+        raw = convert(load(copy, "gmsh")) if by_element else run_gmsh(copy, "groups")
 
     groups = [replace(g, name=names.pop((g.dim, g.tag or 0), None)) for g in raw.groups]
     if names and not groups:
@@ -68,44 +74,22 @@ def read_msh(file: Path, encoding: str | None) -> RawMesh:
     return replace(raw, groups=groups)
 
 
-def read_geo(file: Path, encoding: str | None) -> RawMesh:
-    """Run a geometry script and mesh it."""
-    data = file.read_bytes()
-    text = decode(data, encoding)
-    if text.encode() == data.replace(b"\r\n", b"\n"):
-        return run_gmsh(file.resolve())
-    # Gmsh reads only UTF-8. The copy is elsewhere, so the files that it includes need full paths.
-    text = re.sub(
-        r'\b(Include|Merge|ShapeFromFile\s*\()\s*"([^"]+)"',
-        lambda match: f'{match[1]} "{file.resolve().parent / match[2]}"',
-        text,
-    )
-    return mesh_script(text)
-
-
-def mesh_script(text: str) -> RawMesh:
-    """Mesh a geometry given in Gmsh's language."""
-    with TemporaryDirectory() as folder:
-        script = Path(folder, "geometry.geo")
-        script.write_text(text + "\n", encoding="utf-8")
-        return run_gmsh(script)
-
-
-def run_gmsh(file: Path) -> RawMesh:
-    """Have Gmsh open a file, in a process of its own."""
+def run_gmsh(file: Path, job: str) -> RawMesh:
+    """Have Gmsh open a file, in a process of its own. The jobs are those of `gmsh_worker`."""
     with TemporaryDirectory() as folder:
         target = Path(folder, "mesh.pickle")
         worker = Path(__file__).with_name("gmsh_worker.py")
-        process = subprocess.run(
-            [sys.executable, worker, file, target], stdin=subprocess.DEVNULL, capture_output=True
-        )
+        # -P keeps the modules beside the worker from hiding others of the same name.
+        command = [sys.executable, "-P", worker, job, file, target, str(MAX_ELEMENTS)]
+        process = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         if process.returncode != 0 or not target.exists():
             lines = process.stderr.decode(errors="replace").strip().splitlines()
             cause = " ".join(dict.fromkeys(lines[:2] + lines[-1:])) or (
                 "it crashed" if process.returncode else "the script has an Exit command"
             )
             raise InputError(f"Gmsh stopped: {cause}. Open the file in Gmsh and correct it.")
-        numbers, points, elements, physical = pickle.loads(target.read_bytes())
+        expected, (numbers, points, elements, physical) = pickle.loads(target.read_bytes())
+    check_size(expected)
 
     order = np.argsort(numbers)
     numbers, points = numbers[order], points[order]
@@ -118,6 +102,6 @@ def run_gmsh(file: Path) -> RawMesh:
     }
     groups = [
         Group(dim, tag, name or None, [b for e in entities for b in blocks.get((dim, abs(e)), [])])
-        for (dim, tag), (name, entities) in physical.items()
+        for dim, tag, name, entities in physical
     ]
     return RawMesh(points, [block for found in blocks.values() for block in found], groups)

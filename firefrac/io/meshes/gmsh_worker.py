@@ -1,49 +1,102 @@
 """A script that has Gmsh open a file, mesh it if it is a geometry, and save plain arrays.
 
 It runs in a process of its own, because Gmsh has one global state, which the user may be using,
-and because a geometry script or a damaged file can end the process.
+and because a geometry script or a damaged file can end the process. Its job is one of:
+
+``geometry``
+    Mesh the file, and keep what Gmsh would save.
+``groups``
+    Keep the physical groups of a mesh, with their tags.
+``names``
+    Keep only their names, since Gmsh has made up the tags.
+``entities``
+    The format has no groups, and Gmsh has given each of its tags to an entity.
 """
 
+import math
 import pickle
 import sys
+from pathlib import Path
 from typing import Any
 
 
-def main(source: str, target: str) -> None:
+def main(job: str, source: str, target: str, limit: str) -> None:
     import gmsh
 
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Verbosity", 1)
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.open(source)
-    model, mesh = gmsh.model, gmsh.model.mesh
-    is_geometry = not source.endswith(".msh")
-    top = max((dim for dim, _ in model.getEntities()), default=0)
-    if is_geometry and top > 0 and len(mesh.getElementTypes(top)) == 0:
-        mesh.generate(top)
+    expected = 0.0
+    if job == "geometry":
+        top = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
+        if top > 0 and len(gmsh.model.mesh.getElementTypes(top)) == 0:
+            expected = _least_elements(gmsh, top, source)
+            if expected <= float(limit):
+                gmsh.model.mesh.generate(top)
+        if len(gmsh.model.mesh.getElementTypes()):
+            _save_and_open(gmsh, str(Path(target).with_suffix(".msh")))
+    if gmsh.model.getNumberOfPartitions():
+        gmsh.model.mesh.unpartition()
+    with open(target, "wb") as file:
+        pickle.dump((expected, _content(gmsh.model, job)), file)
 
-    groups = {
-        (dim, tag): (
-            model.getPhysicalName(dim, tag),
+
+def _least_elements(gmsh: Any, dim: int, source: str) -> float:
+    """Estimate the count from the largest size that the script allows, with a wide margin."""
+    model, option = gmsh.model, gmsh.option.getNumber
+    size = option("Mesh.MeshSizeMax")
+    at_points = model.mesh.getSizes(model.getEntities(0))
+    if option("Mesh.MeshSizeFromPoints") and len(at_points) and at_points.all():
+        size = min(size, at_points.max())
+    size = max(size, option("Mesh.MeshSizeMin")) * option("Mesh.MeshSizeFactor")
+    text = Path(source).read_bytes()
+    if size <= 0 or b"Transfinite" in text or b"Layers" in text:
+        return 0.0
+    boxes = [model.getBoundingBox(*entity) for entity in model.getEntities(dim)]
+    sides = [sorted(high - low for low, high in zip(b[:3], b[3:], strict=True)) for b in boxes]
+    return max(math.prod(side / size for side in box[-dim:]) for box in sides) / 10
+
+
+def _save_and_open(gmsh: Any, file: str) -> None:
+    """Let Gmsh apply all that it does on saving, such as the scaling and the choice of groups."""
+    model = gmsh.model
+    saved = max((dim for dim, _ in model.getPhysicalGroups()), default=0)
+    if saved == 2 and model.getEntities(3):
+        groups = model.getPhysicalGroups(2)
+        nodes = [model.mesh.getNodesForPhysicalGroup(*group)[1].reshape(-1, 3) for group in groups]
+        heights = [z for x in nodes if len(x) for z in (x[:, 2].min(), x[:, 2].max())] or [0]
+        box = model.getBoundingBox(-1, -1)
+        saved = 2 if max(heights) - min(heights) <= 1e-6 * math.dist(box[:3], box[3:]) else 0
+    # Groups that make no body only name its boundary, so all is kept.
+    options = {"Binary": 1, "MshFileVersion": 4.1, "Format": 1, "PartitionSplitMeshFiles": 0}
+    for name, value in (options | ({"SaveAll": 1} if saved < 2 else {})).items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.write(file)
+    gmsh.clear()
+    gmsh.open(file)
+
+
+def _content(model: Any, job: str) -> tuple[Any, ...]:
+    groups = [
+        (
+            dim,
+            None if job == "names" else tag,
+            model.getPhysicalName(dim, tag).strip(),
             model.getEntitiesForPhysicalGroup(dim, tag).tolist(),
         )
         for dim, tag in model.getPhysicalGroups()
-    }
-    entities = model.getEntities()
-    body = {entity for (dim, _), (_, found) in groups.items() if dim == top for entity in found}
-    if is_geometry and body and not gmsh.option.getNumber("Mesh.SaveAll"):
-        # As when Gmsh saves a mesh, the physical groups select the body.
-        entities = [(dim, tag) for dim, tag in entities if dim < top or tag in body]
-
+    ]
+    if job == "entities":
+        groups = [(dim, tag, "", [tag]) for dim, tag in model.getEntities()]
     elements: dict[tuple[int, int], list[tuple[str, Any]]] = {}
-    for entity in entities:
+    for entity in model.getEntities():
         elements[entity] = []
-        for kind, _, nodes in zip(*mesh.getElements(*entity), strict=True):
-            name, _, _, count, *_ = mesh.getElementProperties(kind)
+        for kind, _, nodes in zip(*model.mesh.getElements(*entity), strict=True):
+            name, _, _, count, *_ = model.mesh.getElementProperties(kind)
             elements[entity].append((name, nodes.reshape(-1, count)))
-    numbers, points, _ = mesh.getNodes()
-    with open(target, "wb") as file:
-        pickle.dump((numbers, points.reshape(-1, 3), elements, groups), file)
+    numbers, points, _ = model.mesh.getNodes()
+    return numbers, points.reshape(-1, 3), elements, groups
 
 
 if __name__ == "__main__":

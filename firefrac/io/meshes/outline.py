@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from firefrac.io.meshes.gmsh_files import mesh_script
+from firefrac.io.meshes.geo import mesh_script
 from firefrac.io.meshes.raw import Block, Group, RawMesh
 
 Point = tuple[float, float]

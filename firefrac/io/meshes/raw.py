@@ -1,8 +1,16 @@
 """A mesh as a file states it: what every reader returns."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from firefrac.errors import InputError
+
+#: The most elements of a mesh. One rank reads them all, at about 1 kB each.
+MAX_ELEMENTS = 200_000_000
+#: How deep files may include each other, and how many includes there may be in all.
+MAX_NESTING, MAX_INCLUDES = 100, 10_000
 
 #: The dimension and the number of corners of each element shape.
 SHAPES = {
@@ -35,7 +43,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Group:
-    """Elements of one dimension with a name, a tag or both."""
+    """Elements of one dimension with a name, a tag or both. A tag is the file's own id."""
 
     dim: int
     tag: int | None
@@ -44,10 +52,43 @@ class Group:
 
 
 @dataclass(frozen=True)
+class NodeSet:
+    """Indices of points with a name, a tag or both."""
+
+    tag: int | None
+    name: str | None
+    nodes: np.ndarray
+
+
+@dataclass(frozen=True)
 class RawMesh:
-    """Points, elements of any dimension (repeats allowed), groups and named sets of nodes."""
+    """Points, elements of any dimension (repeats allowed), groups and sets of nodes."""
 
     points: np.ndarray
     blocks: list[Block]
     groups: list[Group]
-    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    node_sets: list[NodeSet] = field(default_factory=list)
+
+    @property
+    def dim(self) -> int:
+        return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
+
+
+def check_size(count: float, what: str = "elements") -> None:
+    """Refuse a mesh before memory is spent on it."""
+    if count > MAX_ELEMENTS:
+        raise InputError(
+            f"It asks for {count:.1e} {what}, and the limit is {MAX_ELEMENTS:.0e}. Check its "
+            "sizes and units, or read a coarser mesh and refine that."
+        )
+
+
+def is_flat(points: np.ndarray) -> bool:
+    """Tell whether points lie in a plane of constant z."""
+    extent = np.ptp(points, axis=0)
+    return len(extent) < 3 or bool(extent[2] <= 1e-6 * extent.max())
+
+
+def remark(source: object, text: str) -> None:
+    """Warn about a file."""
+    warnings.warn(f"{source}: {text}", stacklevel=3)

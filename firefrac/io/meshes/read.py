@@ -1,17 +1,54 @@
 """Choose the reader for a mesh file."""
 
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 from firedrake import COMM_WORLD
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, brief
+from firefrac.io.meshes import dialects
 from firefrac.io.meshes.abaqus import read_inp
-from firefrac.io.meshes.gmsh_files import read_geo, read_msh
-from firefrac.io.meshes.meshio_files import read_other
+from firefrac.io.meshes.dolfin_xml import read_dolfin
+from firefrac.io.meshes.dyna import read_dyna
+from firefrac.io.meshes.exodus import read_exodus
+from firefrac.io.meshes.geo import read_geo
+from firefrac.io.meshes.gmsh_files import read_msh, run_gmsh
+from firefrac.io.meshes.meshio_files import convert, load
 from firefrac.io.meshes.plex import build_mesh
 from firefrac.io.meshes.raw import RawMesh
+from firefrac.io.meshes.unv import read_unv
+from firefrac.io.meshes.vtk_files import read_vtk
+from firefrac.io.meshes.xdmf import read_xdmf
+
+#: Of Exodus files only the mesh is read, so they may be larger.
+MAX_BYTES = 10 * 10**9
+
+#: Readers by the ends of file names. These formats have groups of their own,
+_WITH_GROUPS = {
+    r"msh\d*": read_msh,
+    r"geo(_unrolled)?": read_geo,
+    r"inp": read_inp,
+    r"(e|g|exo|ex2|exii|exoii|exodus|gen|par|nem)(-s\d+)?(\.\d+\.\d+)?": read_exodus,
+    r"unv": read_unv,
+    r"k|key|dyn": read_dyna,
+    r"brep|step|stp|iges|igs|xao": lambda file, _: run_gmsh(file, "geometry"),
+}
+#: these have arrays on cells, and may keep those of facets in a second file,
+_WITH_FACET_FILES = {r"xdmf|xmf": read_xdmf, r"xml(\.gz)?": read_dolfin}
+#: and these have arrays on cells, like the rest of meshio's formats.
+_WITH_ARRAYS = {
+    r"vtu|pvtu|pvd": read_vtk,
+    r"mesh": dialects.read_medit,
+    r"[rm]?med": dialects.read_med,
+    r"bdf|nas|fem": dialects.read_nastran,
+    r"su2": dialects.read_su2,
+}
+#: The job for Gmsh on a file that meshio cannot read.
+_LEFT_TO_GMSH = {r"cgns|off|ply2?|wrl|vrml|p3d|diff": "names", r"bdf|nas": "entities"}
 
 
 def read_mesh(
@@ -19,11 +56,12 @@ def read_mesh(
     *,
     comm: Any = COMM_WORLD,
     scale: float = 1.0,
-    tags: str | None = None,
+    tags: str | Sequence[str] | None = None,
     encoding: str | None = None,
+    facets: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Any:
-    """Read a Gmsh ``.msh`` or ``.geo`` file, an Abaqus ``.inp`` file, or what meshio reads.
+    """Read a mesh of Gmsh, Abaqus, Exodus, FEniCS or Salome, or one that meshio reads.
 
     The result is a Firedrake mesh that carries the names and tags of the file. Collective; only
     the first rank opens the file.
@@ -32,31 +70,75 @@ def read_mesh(
         path: The file. A ``.geo`` file is a script, which Gmsh runs.
         comm: The MPI communicator of the mesh.
         scale: A factor on the coordinates, such as ``1e-3`` from millimetres to metres.
-        tags: The integer cell array that holds the tags, in formats such as VTK and XDMF.
+        tags: The integer cell array that holds the tags, in formats such as VTK and XDMF. A list
+            names one for the cells and one for the facets.
         encoding: The code page of the names, if it is neither Unicode nor Windows-1252.
+        facets: A second file with the tags of facets, for XDMF and DOLFIN's XML.
         options: Passed to ``firedrake.Mesh``: ``name``, ``reorder``, ``distribution_parameters``.
     """
     if not 0 < scale < float("inf"):
         raise InputError(f"scale is {scale}. It must be a positive number.")
     file = Path(path).expanduser()
-    return build_mesh(lambda: _read(file, tags, encoding), str(file), comm, scale, **options)
+    second = None if facets is None else Path(facets).expanduser()
+    arrays = [tags] if isinstance(tags, str) else list(tags or ())
+
+    def read() -> RawMesh:
+        try:
+            return _read(file, arrays, encoding, second)
+        except InputError:
+            raise
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(f"{error}. Check the path and its permissions.") from error
+        except _DAMAGE as error:
+            raise InputError(
+                f"It is damaged, or is not what its extension says ({type(error).__name__}: "
+                f"{brief(str(error), 200)}). Export it again."
+            ) from error
+
+    return build_mesh(read, str(file), comm, scale, **options)
 
 
-def _read(file: Path, tags: str | None, encoding: str | None) -> RawMesh:
+#: What the parsers raise on content that they do not expect.
+_DAMAGE = (
+    *(OSError, EOFError, ParseError, SyntaxError, StopIteration),
+    *(ValueError, LookupError, TypeError, OverflowError, MemoryError, RecursionError),
+)
+
+
+def _by_name(file: Path, table: dict[str, Any]) -> Any:
+    matches = (
+        value for end, value in table.items() if re.search(rf"\.({end})$", file.name.lower())
+    )
+    return next(matches, None)
+
+
+def _read(file: Path, tags: list[str], encoding: str | None, facets: Path | None) -> RawMesh:
     if not file.is_file():
         raise InputError(f"There is no such file. Check the path; the folder is {Path.cwd()}.")
-    suffix = file.suffix.lower()
-    if tags is not None and suffix in (".msh", ".geo", ".inp"):
-        raise InputError(f"A {suffix} file has its own groups. Leave out tags={tags!r}.")
+    with file.open("rb") as stream:
+        start = stream.read(4)
+    if not start:
+        raise InputError("The file is empty. Export the mesh again.")
+    reader = read_exodus if re.match(rb"CDF[\1\2\5]", start) else _by_name(file, _WITH_GROUPS)
+    if file.stat().st_size > MAX_BYTES and reader is not read_exodus:
+        raise InputError(
+            f"It is larger than {MAX_BYTES // 10**9} GB. Read a coarser mesh and refine that."
+        )
+    if with_facets := _by_name(file, _WITH_FACET_FILES):
+        if facets and not facets.exists():
+            facets = file.parent / facets
+        return with_facets(file, tags, encoding, facets)
+    if facets:
+        raise InputError("Only XDMF and DOLFIN's XML have a file of facets. Leave out facets=.")
+    if reader:
+        if tags:
+            raise InputError(f"A {file.suffix} file has its own groups. Leave out tags=.")
+        return reader(file, encoding)
     try:
-        if file.stat().st_size == 0:
-            raise InputError("The file is empty. Export the mesh again.")
-        if suffix in (".msh", ".msh2", ".msh4"):
-            return read_msh(file, encoding)
-        if suffix == ".geo":
-            return read_geo(file, encoding)
-        if suffix == ".inp":
-            return read_inp(file, encoding)
-        return read_other(file, tags)
-    except OSError as error:
-        raise InputError(f"{error}. Check the path and its permissions.") from error
+        reader = _by_name(file, _WITH_ARRAYS)
+        return reader(file, tags, encoding) if reader else convert(load(file), tags)
+    except InputError:
+        # Gmsh would run a file that it does not know as a script.
+        if tags or not (job := _by_name(file, _LEFT_TO_GMSH)):
+            raise
+        return run_gmsh(file, job)

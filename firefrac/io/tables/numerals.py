@@ -7,7 +7,7 @@ import numpy as np
 
 MISSING = frozenset(
     ["", "-", "--", "---", "–", "—", "?", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv"]
-    + ["null", "none"]
+    + ["null", "none", "novalue"]
 )
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPING = " \u00a0\u2009\u202f'\u2019"
@@ -25,6 +25,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 
 _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+_SIMPLE = re.compile(r"-?\d+[.,]?\d*([eE][+-]?\d+)?", re.ASCII)
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -39,7 +40,19 @@ def parse(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
+    return bool(_SIMPLE.fullmatch(cell)) or any(parse(cell, mark) is not None for mark in ".,")
+
+
+def is_text(cells: Sequence[str], gaps: frozenset[str]) -> bool:
+    """Tell whether most cells of a column are no numbers."""
+    filled = [cell for cell in cells if cell.lower() not in gaps]
+    sample = filled[:: max(1, len(filled) // 200)]
+    return 2 * sum(map(is_number, sample)) < len(sample)
+
+
+def usual_decimal(separator: str) -> str:
+    """Semicolons go with decimal commas, and other separators with decimal points."""
+    return "," if separator == ";" else "."
 
 
 def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:

@@ -1,0 +1,101 @@
+"""Formats that meshio reads once it is shown only the parts that it knows."""
+
+import io
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from firefrac.io.meshes.meshio_files import convert, load, quietly
+from firefrac.io.meshes.raw import Group, RawMesh
+from firefrac.io.text import decode
+
+_MEDIT = "Dimension Vertices Edges Triangles Quadrilaterals Tetrahedra Prisms Pyramids Hexahedra"
+
+
+def _load_text(text: str, file_format: str) -> Any:
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh.txt")
+        copy.write_text(text, encoding="ascii", errors="replace")
+        return load(copy, file_format)
+
+
+def read_medit(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
+    """FreeFEM and Mmg add sections of their own, and put a count on its keyword's line."""
+    text = re.sub(r'#.*|"[^"]*"', "", decode(file.read_bytes(), encoding))
+    _, *parts = re.split(r"(?<!\S)([A-Z][A-Za-z0-9]+)(?!\S)", text)
+    sections = []
+    for keyword, body in zip(parts[::2], parts[1::2], strict=True):
+        if keyword == "MeshVersionFormatted":
+            sections.append(f"{keyword} {body.strip()}")
+        elif keyword in (*_MEDIT.split(), "Hexaedra"):
+            sections += [keyword, *body.split(maxsplit=1)]
+    return convert(_load_text("\n".join([*sections, "End\n"]), "medit"), tags)
+
+
+def read_nastran(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
+    """Gmsh writes bulk data without the line that starts it."""
+    text = decode(file.read_bytes(), encoding)
+    start = "" if "BEGIN BULK" in text else "BEGIN BULK\n"
+    return convert(_load_text(start + text, "nastran"), tags)
+
+
+def read_su2(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
+    """meshio would replace the markers' names by numbers of its own."""
+    markers: list[str] = []
+
+    def number(match: re.Match[str]) -> str:
+        markers.append(match[1].strip())
+        return f"MARKER_TAG= {len(markers)}"
+
+    text = re.sub(r"MARKER_TAG\s*=(.*)", number, decode(file.read_bytes(), encoding))
+    raw = convert(_load_text(text, "su2"), tags)
+    groups = []
+    for group in raw.groups:
+        if group.tag:
+            marker = markers[group.tag - 1]
+            tag, name = (int(marker), None) if marker.isdecimal() else (None, marker)
+            groups.append(Group(group.dim, tag, name, group.blocks))
+    return replace(raw, groups=groups)
+
+
+def read_med(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
+    """Each element has the number of a family, which stands for the names of its groups."""
+    import h5py
+    import meshio
+
+    def names(families: Any, kind: str) -> dict[str, list[int]]:
+        found = defaultdict(list)
+        for family in families.get(kind, {}).values():
+            for row in family["GRO/NOM"][()] if "GRO" in family else []:
+                name = decode(row.tobytes().split(b"\0")[0], encoding).strip()
+                found[name].append(family.attrs["NUM"])
+        return found
+
+    # meshio fails on some fields, on a family without groups, and on names that are not ASCII.
+    content = io.BytesIO()
+    with h5py.File(file) as whole, h5py.File(content, "w") as copy:
+        for key in ("ENS_MAA", *(key for key in ("CHA", "PROFILS") if tags and key in whole)):
+            whole.copy(key, copy)
+        for name, grid in copy["ENS_MAA"].items():
+            families = whole["ENS_MAA"][name].get("FAS") or whole.get(f"FAS/{name}", {})
+            cell_names, node_names = names(families, "ELEME"), names(families, "NOEUD")
+            copy.create_group(f"FAS/{name}")
+            grid.pop("FAS", None)
+            for step in [grid] if "NOE" in grid else grid.values():
+                for cells in step["MAI"].values():
+                    if "FAM" not in cells:
+                        cells["FAM"] = np.zeros(cells["NOD"].attrs["NBR"], dtype=int)
+    mesh = quietly(lambda: meshio.med.read(content))
+    of_cells, of_nodes = mesh.cell_data["cell_tags"], mesh.point_data.get("point_tags", [])
+    mesh.cell_data = {name: data for name, data in mesh.cell_data.items() if name in tags}
+    for name, numbers in cell_names.items():
+        mesh.cell_sets[name] = [np.flatnonzero(np.isin(own, numbers)) for own in of_cells]
+    for name, numbers in node_names.items():
+        mesh.point_sets[name] = np.flatnonzero(np.isin(of_nodes, numbers))
+    return convert(mesh, tags)
