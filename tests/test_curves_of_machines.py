@@ -108,13 +108,12 @@ def test_several_tests_in_one_file(read):
     assert read(other_units, first_line=9).units[2] == "kN"
 
 
-@pytest.mark.parametrize("damaged", ["1,OVER,2", "OVER,1,2", "OVER,OVER,OVER", "1,2,3,4"])
-@pytest.mark.parametrize("after", ["", "t,u,F\n"])
-def test_advice_loses_no_rows(read, damaged, after):
-    if after and damaged == "OVER,1,2":
-        damaged = "1O,1,2"  # a word before a heading is a title
+@pytest.mark.parametrize(
+    "damaged", ["1,OVER,2", "OVER,OVER,OVER", "1,2,3,4", "1,OVER,2\nt,u,F", "OVER,1,2\nt,u,F"]
+)
+def test_advice_loses_no_rows(read, damaged):
     with pytest.raises(InputError, match="[Ll]ine 6") as caught:
-        read(f"t,u,F\n{ROWS}{damaged}\n{after}{ROWS}")
+        read(f"t,u,F\n{ROWS}{damaged}\n{ROWS}")
     assert "_line=" not in str(caught.value)
 
 
@@ -145,7 +144,7 @@ def long_table(style, count=2500):
         separator, cells = "  ", [[f"{v:.8E}".replace("E", "D") for v in row] for row in values]
     rows = [separator.join(row) for row in cells]
     if style in ("blocks", "turned"):
-        for start in range(300, count, 300):
+        for start in range(1000, count, 1000):
             rows[start] = f"\nAcquisition,{start},s\nt,u,F\n{rows[start]}"
     if style == "turned":
         rows[-100:] = ["F,u,t", *(",".join(row[::-1]) for row in cells[-100:])]

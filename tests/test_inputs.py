@@ -140,3 +140,11 @@ def test_a_replay_refuses_a_parameter_out_of_range():
     with pytest.raises(ff.InputError, match="E must be positive"):
         functional([scalar(mesh, -1.0)])
     assert taylor_rate(functional, [E]) >= 1.9
+
+
+def test_a_long_value_is_cut_between_words():
+    words = [f"{'a' * length}{k}" for k, length in enumerate(range(3, 30))]
+    with pytest.raises(ff.InputError) as caught:
+        ff.Staggered(" ".join(words), dt=1)
+    shown = str(caught.value).split("not '")[1].split(" …")[0].split()
+    assert 3 < len(shown) < len(words) and shown == words[: len(shown)]

@@ -1,6 +1,7 @@
 """What Gmsh saves and exports, and files that are not the one body that they seem to be."""
 
 import shutil
+import warnings
 
 import firedrake as fd
 import gmsh
@@ -89,20 +90,20 @@ def export(folder, script, suffixes, order=1):
 #: Which of the physical groups' names and tags each format holds.
 NAMES = ["msh2", "msh3", "msh40", "inp", "unv", "med", "cgns", "su2"]
 TAGS = ["msh1", "msh2", "msh3", "msh40", "unv", "vtk"]
-NEITHER = ["mesh", "bdf", "key", "diff"]
+NEITHER = ["mesh", "bdf", "key"]
 
 
-@pytest.mark.filterwarnings("ignore:.*second or higher order")
 @pytest.mark.parametrize(
     "extra, order, skip",
     [
         ("plane", 1, []),
-        ("plane", 2, ["su2", "diff", "mesh"]),
-        ("tetrahedra", 2, ["su2", "diff", "mesh"]),
+        ("plane", 2, ["su2", "mesh"]),
+        ("tetrahedra", 2, ["su2", "mesh"]),
         ("hexahedra", 1, []),
     ],
 )
 def test_what_gmsh_exports(tmp_path, extra, order, skip):
+    warnings.filterwarnings("ignore", ".*second or higher order")
     script = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 2, 1, 1}; Transfinite Curve{:} = 3;'
     script += 'Physical Volume("all", 11) = {1}; Physical Surface("end", 21) = {2};'
     if extra == "plane":

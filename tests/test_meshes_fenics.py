@@ -63,7 +63,7 @@ def test_hdf5_with_references_results_and_rival_tags(tmp_path):
         return f'<DataItem Dimensions="{size}" Format="HDF">a.h5:/{name}</DataItem>'
 
     def grid(name, kind, cells, size):
-        return f"""<Grid Name="{name}"><Topology TopologyType="{kind}">{item(cells, size)}</Topology>
+        return f"""<Grid><Topology TopologyType="{kind}">{item(cells, size)}</Topology>
         <Geometry Reference="XML">/Xdmf/Domain/Grid/Geometry</Geometry>
         <Attribute Name="{name}" Center="Cell">{item(name, size[0])}</Attribute></Grid>"""
 

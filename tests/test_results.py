@@ -8,6 +8,7 @@ from PIL import Image
 from slit_plate import run, tearing
 
 import firefrac as ff
+from firefrac.probes import force_pairs
 
 WORLD = fd.COMM_WORLD
 
@@ -70,6 +71,18 @@ def test_series_and_pictures_cover_all_ranks(shared_tmp_path):
     assert len(figure.axes[0].collections[0].get_paths()) == 6 * 8  # no faces between the ranks
 
 
+def test_each_force_is_drawn_against_its_displacement():
+    probes = {
+        "P": ff.Reaction("top", "y"),
+        "u": ff.PointValue("displacement", "top", "x"),
+        "v": ff.PointValue("displacement", "top", "y"),
+        "speed": ff.PointValue("velocity", "top", "y"),
+        "Side load": lambda state: 0,
+    }
+    assert force_pairs(probes) == [("P", "v"), ("Side load", "u"), ("Side load", "v")]
+    assert force_pairs({"P": probes["P"], "speed": probes["speed"]}) == []
+
+
 def test_curves_an_animation_and_mistakes(tmp_path):
     history = run(tearing(), tmp_path, frames=3)
     results = ff.load_results(tmp_path)
@@ -78,7 +91,7 @@ def test_curves_an_animation_and_mistakes(tmp_path):
     drawn = [line.get_ydata() for axes in results.plot_ledger().axes for line in axes.lines]
     assert np.array_equal(drawn[0], history["work"])
     assert np.array_equal(drawn[-1], history["imbalance"])
-    for name in ("crack.png", "ledger.png", "probes.png"):
+    for name in ("crack.png", "ledger.png", "probes.png", "force_displacement.png"):
         assert imread(tmp_path / name).std() > 0.05
 
     results.animate(tmp_path / "film.gif", "stress", "yy", deformed=1)

@@ -82,6 +82,16 @@ def test_beam(gap):
     assert (mesh.coordinates.dat.data_ro[around, 0].mean(axis=1) < 87.5).all()
 
 
+@pytest.mark.parametrize("notch, gap", [(0, 0), (20, 0), (20, 2)])
+def test_beam_with_an_offset_notch_or_none(notch, gap):
+    shape = {"span": 125, "size": 10, "fine": 2, "notch_width": gap}
+    mesh = specimens.notched_beam(175, 50, notch, notch_offset=-30, **shape)
+    lengths = {"bottom": 175 - gap} | ({"notch": 2 * notch + gap} if notch else {})
+    check(mesh, 175 * 50 - notch * gap, lengths, {"tip": (57.5, notch), "load_point": (87.5, 50)})
+    with pytest.raises(InputError, match="between the supports' patches"):
+        specimens.notched_beam(175, 50, notch, notch_offset=61, **shape)
+
+
 def test_compact_tension():
     mesh = specimens.compact_tension(40, 18, size=4, fine=1)
     lengths = {"notch": 56, "hole_upper": 10 * np.pi, "hole_lower": 10 * np.pi, "left": 48}

@@ -57,7 +57,7 @@ def _parse(file: Path) -> Element:
 
 
 def _table(items: list[Element], keys: Sequence[str], dtype: type) -> np.ndarray:
-    rows = np.array([[item.attrib[key] for key in keys] for item in items], dtype=dtype)
+    rows: np.ndarray = np.array([[item.attrib[key] for key in keys] for item in items], dtype=dtype)
     indices = np.array([int(item.attrib["index"]) for item in items])
     if not np.array_equal(np.sort(indices), np.arange(len(items))):
         raise InputError("Its indices have gaps or repeats. Write the mesh again.")

@@ -22,8 +22,8 @@ def read_dyna(file: Path, encoding: str | None) -> RawMesh:
         rows = [line for line in lines if not line.startswith("$")]
         filled = [row for row in rows if row.strip()]
         if keyword == "NODE":
-            for label, *x in (_fields(row, (8, 16, 16, 16)) for row in filled):
-                mesh.nodes[int(label)] = [float(value or 0) for value in [*x, "", "", ""][:3]]
+            for number, *x in (_fields(row, (8, 16, 16, 16)) for row in filled):
+                mesh.nodes[int(number)] = [float(value or 0) for value in [*x, "", "", ""][:3]]
         elif match := re.fullmatch(r"ELEMENT_(SHELL|SOLID|BEAM)", keyword):
             for label, part, *nodes in _records(filled):
                 mesh.elements[match[1], label] = _element(match[1], nodes)
@@ -50,8 +50,8 @@ def read_dyna(file: Path, encoding: str | None) -> RawMesh:
             unread.append(f"*{keyword}")
     if unread:
         remark(file, f"the sets of {listing(list(dict.fromkeys(unread)))} are left out.")
-    for part, label in parts:
-        mesh.add_elements(part, titles.get(part) or None, [label])
+    for part, element in parts:
+        mesh.add_elements(part, titles.get(part) or None, [element])
     return mesh.raw()
 
 

@@ -51,71 +51,88 @@ def read_exodus(file: Path, encoding: str | None) -> RawMesh:
             "with SEACAS's epu."
         )
 
-    def array(name: str) -> np.ndarray:
-        return variables[name].values if name in variables else np.empty(0, dtype=int)
+    return _Exodus(variables, encoding).mesh()
 
-    def indices(name: str) -> np.ndarray:
-        return array(name).astype(np.int64) - 1
 
-    def objects(prefix: str) -> Iterator[tuple[int, int, str | None]]:
-        """Yield the position, id and name of each block or set of one kind."""
-        names = [row.tobytes().split(b"\0")[0] for row in array(f"{prefix}_names")]
-        for k, number in enumerate(array(f"{prefix}_prop1").tolist()):
-            name = decode(names[k], encoding).strip() if k < len(names) else ""
-            yield k + 1, number, name or None
+class _Exodus:
+    def __init__(self, variables: dict[str, Variable], encoding: str | None) -> None:
+        self._variables, self._encoding = variables, encoding
+        axes = [self._array(f"coord{x}") for x in "xyz"]
+        axes = [axis for axis in axes if len(axis)] or list(self._array("coord"))
+        self._points = np.column_stack(axes).astype(float)
+        #: The blocks that have elements and their element types, by their positions in the file.
+        self._blocks: dict[int, Block] = {}
+        self._types: dict[int, str] = {}
+        for k, *_ in self._objects("eb"):
+            if len(nodes := self._indices(f"connect{k}")):
+                self._types[k] = _element_type(variables[f"connect{k}"])
+                self._blocks[k] = Block(_shape(self._types[k]), nodes)
 
-    axes = array("coord") if "coord" in variables else [array(f"coord{x}") for x in "xyz"]
-    points = np.column_stack([axis for axis in axes if len(axis)]).astype(float)
-    blocks, types, groups = [], [], []
-    for k, number, name in objects("eb"):
-        if len(nodes := indices(f"connect{k}")):
-            types.append(_element_type(variables[f"connect{k}"]))
-            blocks.append(Block(_shape(types[-1]), nodes))
-        own = blocks[-1:] if len(nodes) else []
-        groups.append(Group(own[0].dim if own else 0, number if own else None, name, own))
-
-    side_sets = [
-        (i, name, indices(f"elem_ss{k}"), indices(f"side_ss{k}")) for k, i, name in objects("ss")
-    ]
-    by_cubit = b"CUBIT" in array("qa_records").tobytes().upper()
-    starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
-
-    def parts(elements: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield each block that has some of the elements, and a mask of those."""
-        if len(elements) and not 0 <= elements.min() <= elements.max() < starts[-1]:
-            raise InputError("A set has an element that is not defined. Export the mesh again.")
-        owners = np.searchsorted(starts, elements, side="right") - 1
-        return ((owner, owners == owner) for owner in np.unique(owners))
-
-    # A shell's sides 1 and 2 are its faces. With three coordinates, a triangle is a shell to
-    # Cubit and a plane element to MOOSE; the numbers of its sides usually tell which.
-    used = {
-        side
-        for *_, elements, sides in side_sets
-        for owner, own in parts(elements)
-        if blocks[owner].shape == "triangle"
-        for side in np.unique(sides[own])
-    }
-    triangle_shells = points.shape[1] == 3 and (by_cubit or max(used, default=0) > 2)
-    for number, name, elements, sides in side_sets:
-        found = []
-        for owner, own in parts(elements):
-            block = blocks[owner]
-            shell = "SHELL" in types[owner] or (block.shape == "triangle" and triangle_shells)
-            cells = block.nodes[elements[own] - starts[owner]]
-            found += _sides(Block(block.shape, cells), sides[own] - 2 * (shell and block.dim == 2))
-        groups += _groups(found, number, name, f"sideset_{number}", max(b.dim for b in blocks) - 1)
-    for k, number, name in objects("els"):
-        elements = indices(f"elem_els{k}")
-        found = [
-            Block(blocks[owner].shape, blocks[owner].nodes[elements[own] - starts[owner]])
-            for owner, own in parts(elements)
+    def mesh(self) -> RawMesh:
+        groups = [
+            Group(block.dim, tag, name, [block])
+            if (block := self._blocks.get(k))
+            else Group(0, None, name, [])
+            for k, tag, name in self._objects("eb")
         ]
-        groups += _groups(found, None, name, f"elemset_{number}", -1)
-    for prefix in ("ed", "fa", "es", "fs"):
-        groups += [Group(0, None, name, []) for *_, name in objects(prefix) if name]
-    node_sets = [NodeSet(number, name, indices(f"node_ns{k}")) for k, number, name in objects("ns")]
-    return RawMesh(points, blocks, groups, node_sets)
+        groups += self._side_sets()
+        for k, tag, name in self._objects("els"):
+            found = [cells for _, cells, _ in self._parts(f"elem_els{k}")]
+            groups += _groups(found, None, name, f"elemset_{tag}", -1)
+        for prefix in ("ed", "fa", "es", "fs"):
+            groups += [Group(0, None, name, []) for *_, name in self._objects(prefix) if name]
+        node_sets = [
+            NodeSet(tag, name, self._indices(f"node_ns{k}")) for k, tag, name in self._objects("ns")
+        ]
+        return RawMesh(self._points, list(self._blocks.values()), groups, node_sets)
+
+    def _array(self, name: str) -> np.ndarray:
+        return self._variables[name].values if name in self._variables else np.empty(0, dtype=int)
+
+    def _indices(self, name: str) -> np.ndarray:
+        return self._array(name).astype(np.int64) - 1
+
+    def _objects(self, prefix: str) -> Iterator[tuple[int, int, str | None]]:
+        """Yield the position, id and name of each block or set of one kind."""
+        names = [row.tobytes().split(b"\0")[0] for row in self._array(f"{prefix}_names")]
+        for k, tag in enumerate(self._array(f"{prefix}_prop1").tolist()):
+            name = decode(names[k], self._encoding).strip() if k < len(names) else ""
+            yield k + 1, tag, name or None
+
+    def _parts(self, name: str) -> Iterator[tuple[str, Block, np.ndarray]]:
+        """Yield, block by block, the type of some elements, those elements, and their mask."""
+        elements, start = self._indices(name), 0
+        for k, block in self._blocks.items():
+            own = (start <= elements) & (elements < start + len(block.nodes))
+            if own.any():
+                yield self._types[k], Block(block.shape, block.nodes[elements[own] - start]), own
+            start += len(block.nodes)
+        if ((elements < 0) | (elements >= start)).any():
+            raise InputError("A set has an element that is not defined. Export the mesh again.")
+
+    def _side_sets(self) -> Iterator[Group]:
+        sets = [
+            (tag, name, self._indices(f"side_ss{k}"), list(self._parts(f"elem_ss{k}")))
+            for k, tag, name in self._objects("ss")
+        ]
+        # A shell's sides 1 and 2 are its faces. With three coordinates, a triangle is a shell to
+        # Cubit and a plane element to MOOSE; the numbers of its sides usually tell which.
+        used = {
+            side + 1
+            for *_, sides, parts in sets
+            for _, cells, own in parts
+            if cells.shape == "triangle"
+            for side in np.unique(sides[own])
+        }
+        by_cubit = used == {3} and b"CUBIT" in self._array("qa_records").tobytes().upper()
+        triangle_shells = self._points.shape[1] == 3 and (by_cubit or max(used, default=0) > 3)
+        dim = max((block.dim for block in self._blocks.values()), default=1)
+        for tag, name, sides, parts in sets:
+            found = []
+            for kind, cells, own in parts:
+                shell = "SHELL" in kind or (cells.shape == "triangle" and triangle_shells)
+                found += _sides(cells, sides[own] - 2 * (shell and cells.dim == 2))
+            yield from _groups(found, tag, name, f"sideset_{tag}", dim - 1)
 
 
 def _element_type(variable: Variable) -> str:

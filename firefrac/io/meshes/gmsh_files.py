@@ -80,7 +80,7 @@ def run_gmsh(file: Path, job: str) -> RawMesh:
         target = Path(folder, "mesh.pickle")
         worker = Path(__file__).with_name("gmsh_worker.py")
         # -P keeps the modules beside the worker from hiding others of the same name.
-        command = [sys.executable, "-P", worker, job, file, target, str(MAX_ELEMENTS)]
+        command = list(map(str, (sys.executable, "-P", worker, job, file, target, MAX_ELEMENTS)))
         process = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         if process.returncode != 0 or not target.exists():
             lines = process.stderr.decode(errors="replace").strip().splitlines()

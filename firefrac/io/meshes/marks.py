@@ -22,7 +22,8 @@ class _Mark(NamedTuple):
 
 def mark(plex: Any, raw: RawMesh, cells: Cells, source: str) -> list[str]:
     """Tag the points of the undistributed DMPlex, and return the labels that hold the names."""
-    last_tag = max((item.tag or 0 for item in (*raw.groups, *raw.node_sets)), default=0)
+    items: list[Group | NodeSet] = [*raw.groups, *raw.node_sets]
+    last_tag = max((item.tag or 0 for item in items), default=0)
     if last_tag >= tags.FIRST_HIDDEN_TAG:
         raise InputError(f"Tag {last_tag} is too large. Use tags below {tags.FIRST_HIDDEN_TAG}.")
     point_of_node = np.where(cells.numbers < 0, -1, cells.numbers + plex.getDepthStratum(0)[0])
@@ -31,12 +32,12 @@ def mark(plex: Any, raw: RawMesh, cells: Cells, source: str) -> list[str]:
     for node_set in raw.node_sets:
         marks += _node_set(plex, node_set, raw, point_of_node, source)
 
-    hidden, members, labels = count(tags.FIRST_HIDDEN_TAG), defaultdict(list), {}
+    hidden, members, labels = count(tags.FIRST_HIDDEN_TAG), defaultdict(list), []
     for kind, tag, name, points in marks:
         tag = next(hidden) if tag is None else tag
         members[kind, tag].append(np.asarray(points, dtype=int))
         if name is not None:
-            labels[tags.name_label(kind, tag, name)] = None
+            labels.append(tags.name_label(kind, tag, name))
     for (kind, tag), parts in members.items():
         tags.set_tag(plex, kind, tag, np.concatenate(parts))
 
@@ -50,7 +51,7 @@ def mark(plex: Any, raw: RawMesh, cells: Cells, source: str) -> list[str]:
             f"letters are lost in {listing(garbled)}. Give the file's code page, as in "
             'encoding="shift_jis".',
         )
-    return list(labels)
+    return list(dict.fromkeys(labels))
 
 
 def _groups(

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from firefrac.errors import listing
 from firefrac.io.meshes.cells import Cells
-from firefrac.io.meshes.raw import RawMesh, remark
+from firefrac.io.meshes.raw import Group, NodeSet, RawMesh, remark
 
 #: How many of the largest pieces are described, and how many cells of each look for an overlap.
 _DESCRIBED, _SAMPLE = 6, 30
@@ -91,13 +91,14 @@ def _names(
     piece_of_vertex = np.full(len(cells.points), -1)
     piece_of_vertex[cells.vertices] = piece_of[:, None]
     found: dict[int, list[str | int]] = {piece: [] for piece in pieces.tolist()}
-    for item in (*sorted(raw.groups, key=lambda group: -group.dim), *raw.node_sets):
-        blocks = getattr(item, "blocks", None)
-        if blocks and blocks[0].dim == raw.dim:
-            owners = piece_of[cells.within(blocks)]
+    items: list[Group | NodeSet] = [*sorted(raw.groups, key=lambda g: -g.dim), *raw.node_sets]
+    for item in items:
+        if isinstance(item, Group) and item.dim == raw.dim:
+            owners = piece_of[cells.within(item.blocks)]
         else:
-            nodes = [b.corners.ravel() for b in blocks or []] + [getattr(item, "nodes", [])]
-            vertices = cells.numbers.take(np.concatenate(nodes).astype(int), mode="clip")
+            parts = [b.corners for b in item.blocks] if isinstance(item, Group) else [item.nodes]
+            nodes = np.concatenate([np.empty(0, dtype=int), *parts], axis=None)
+            vertices = cells.numbers.take(nodes, mode="clip")
             owners = piece_of_vertex[vertices[vertices >= 0]]
         name = item.name or item.tag
         if name is not None and len(owners) and owners.min() == owners.max():

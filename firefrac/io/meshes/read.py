@@ -48,7 +48,7 @@ _WITH_ARRAYS = {
     r"su2": dialects.read_su2,
 }
 #: The job for Gmsh on a file that meshio cannot read.
-_LEFT_TO_GMSH = {r"cgns|off|ply2?|wrl|vrml|p3d|diff": "names", r"bdf|nas": "entities"}
+_LEFT_TO_GMSH = {r"cgns|off|ply2?|wrl|vrml|p3d": "names", r"bdf|nas": "entities"}
 
 
 def read_mesh(

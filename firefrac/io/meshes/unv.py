@@ -34,10 +34,10 @@ _NODE, _ELEMENT = 7, 8
 
 def read_unv(file: Path, encoding: str | None) -> RawMesh:
     """Read the data sets of nodes, elements and groups. A group's number is its tag."""
-    *parts, rest = re.split(r"(?m)^ {0,4}-1 *$\n?", decode(file.read_bytes(), encoding))
+    *parts, _ = re.split(r"(?m)^ {0,4}-1 *$\n?", decode(file.read_bytes(), encoding))
     if len(parts) % 2 or not parts:
         raise InputError("It is cut short, or is no universal file. Export it again.")
-    sets = defaultdict(list)
+    sets: dict[str, list[str]] = defaultdict(list)
     for part in parts[1::2]:
         number, *lines = part.strip("\n").split("\n")
         sets[number.strip()] += lines

@@ -40,7 +40,9 @@ def read_xdmf(
     elif all(_dim(grid) == _dim(body) for grid in grids) and len(body.cells) == 1:
         grids += _beside(file, body)
 
-    points, blocks, arrays, names = np.asarray(body.points, dtype=float), [], [], {}
+    points, arrays = np.asarray(body.points, dtype=float), []
+    blocks: list[Block] = []
+    names: dict[tuple[int, int], str] = {}
     for grid in [body, *(grid for grid in grids if grid is not body)]:
         own = blocks_of(grid)
         if grid is not body and not np.array_equal(grid.points, body.points):
@@ -53,7 +55,7 @@ def read_xdmf(
 
 
 def _dim(grid: Any) -> int:
-    return max((Block(block.shape, block.nodes).dim for block in blocks_of(grid)), default=0)
+    return max((block.dim for block in blocks_of(grid)), default=0)
 
 
 def _beside(file: Path, body: Any) -> list[Any]:

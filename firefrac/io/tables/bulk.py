@@ -1,13 +1,13 @@
 """Convert long runs of plain rows with `numpy.loadtxt`.
 
-The ends of each run stay text, so that all decisions about a table are made in one way, whatever
-its length. A row that NumPy refuses stays text too.
+The first and last row of each run stay text, so that all decisions about a table are made in one
+way, whatever its length. A row that NumPy refuses stays text too.
 """
 
 import operator
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,8 +16,8 @@ import numpy as np
 from firefrac.io.tables import numerals
 from firefrac.io.tables.rows import find_separator, is_comment, split
 
-#: The rows that stay text at each end of a run, and the length of the shortest run.
-_ENDS, _SHORTEST = 2, 12
+#: The length of the shortest run.
+_SHORTEST = 12
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class Dialect:
             elif values is not None:
                 length = length if wait else 2 * length
             if values is not None and len(values) >= _SHORTEST:
-                head, tail = _after(part[:good], _ENDS), _after(part[:good][::-1], _ENDS)
-                yield start + head, start + good - tail, values[_ENDS:-_ENDS]
+                head, tail = _after_one(part), _after_one(reversed(part[:good]))
+                yield start + head, start + good - tail, values[1:-1]
                 start, wait = start + good, 0
             else:
                 # Where most rows are refused, asking for each would take longer than reading it.
@@ -110,10 +110,9 @@ class Dialect:
         return None if doubtful else values, len(lines)
 
 
-def _after(lines: list[str], count: int) -> int:
-    """Return the index that follows some lines that are not blank."""
-    filled = (index for index, line in enumerate(lines) if line.strip())
-    return [next(filled) for _ in range(count)][-1] + 1
+def _after_one(lines: Iterable[str]) -> int:
+    """Return the index that follows the first line that is not blank."""
+    return next(index for index, line in enumerate(lines, start=1) if line.strip())
 
 
 def guess_dialect(

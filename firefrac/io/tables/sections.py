@@ -145,10 +145,9 @@ def _damaged(run: list[Row], pattern: Pattern, apart: set[int], is_last: bool) -
     """Return how many rows of a run of text are rather damaged rows of the data above."""
     is_heading = [pattern.has_label(row) and not pattern.may_be_data(row) for row in run]
     for index, row in enumerate(run):
-        if is_heading[index] or (
-            pattern.has_label(row)
-            and (row.line in apart or any(is_heading[index:]) or (is_last and len(run) - index > 1))
-        ):
+        is_title = any(is_heading[index:]) and sum(map(is_number, pattern.numeric_cells(row))) < 2
+        is_footer = is_last and len(run) - index > 1
+        if pattern.has_label(row) and (row.line in apart or is_title or is_footer):
             return index
     return len(run)
 
