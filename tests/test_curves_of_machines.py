@@ -65,6 +65,7 @@ def test_files_of_the_field(name, names, units, count, last):
         ("Time,Stroke,Force\nticks,thou,klbf", "Time|Stroke|Force", "ticks|thou|klbf"),
         ("Čas,Dráha,Síla\nsek,dílek,kN", "Čas|Dráha|Síla", "sek|dílek|kN"),
         ("Operator:,A. N.,lab\nTime,Stroke,Force", "Time|Stroke|Force", "||"),
+        ("Time,Stroke,Force\n-,-,-", "Time|Stroke|Force", "-|-|-"),
         ("Tensile test,,\nTime,Stroke,Force", "Time|Stroke|Force", "||"),
     ],
 )
@@ -97,6 +98,13 @@ def test_the_whole_record_and_nothing_else(read, text, warning):
     assert curve.names == ("t", "u", "F")
     np.testing.assert_array_equal(list(curve), TABLE)
     assert [bool(re.search(warning, str(w.message))) for w in caught] == [True] * bool(warning)
+
+
+def test_no_block_passes_for_a_title(read):
+    curve = read("t,u,F\n-2,,0\n-1,,0\nt,u,F\n" + ROWS)
+    np.testing.assert_array_equal(curve["t"], range(-2, 4))
+    with pytest.warns(UserWarning, match="line 2 .* more are no rows of the table"):
+        read("step,t,F\n" + "hold,1,2\n" * 30 + "\nt,u,F\n" + 10 * ROWS)
 
 
 def test_several_tests_in_one_file(read):

@@ -11,6 +11,7 @@ from firefrac.errors import InputError
 from firefrac.io.meshes.meshio_files import convert, load
 from firefrac.io.meshes.raw import Block, RawMesh, remark
 from firefrac.io.meshes.tagging import Array, tagged_groups
+from firefrac.io.text import decode, detect_encoding
 
 #: VTK's cell types: linear, quadratic and Lagrange. Each has its corners first.
 _TYPES = {
@@ -58,6 +59,10 @@ def _grid(file: Path) -> Any:
     reader, failures = vtkXMLUnstructuredGridReader(), []
     reader.AddObserver("ErrorEvent", lambda *_: failures.append(True))
     reader.SetFileName(str(file))
+    with file.open("rb") as stream:
+        if detect_encoding(stream.read(4096)):
+            reader.SetInputString(decode(file.read_bytes()))
+            reader.ReadFromInputStringOn()
     shown = vtkObject.GetGlobalWarningDisplay()
     vtkObject.SetGlobalWarningDisplay(0)
     try:

@@ -104,7 +104,18 @@ def _table(
             table.remarks + [r for s in table.sections for r in s.rows], key=lambda r: r.line
         )
         table.sections, table.remarks = [top], []
-    for left_out in (table.remarks, footer):
+    # Rows of another layout pass for titles, but so many of them are a table.
+    others = [
+        row
+        for section in found
+        for row in section.above[:-4]
+        if row.line > settings.skipped and sum(map(is_number, row.cells)) > 1
+    ]
+    for left_out in (
+        others if 2 * len(others) > max(table.size, 20) else [],
+        table.remarks,
+        footer,
+    ):
         if left_out:
             notes.append(_left_out(left_out))
     return table

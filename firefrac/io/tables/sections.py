@@ -80,13 +80,12 @@ class Pattern:
     def is_data(self, row: Row) -> bool:
         filled = [cell for cell in self.numeric_cells(row) if cell.lower() not in self._gaps]
         if not filled:
-            return all(cell.lower() in self._gaps for cell in row.cells) or "nan" in map(
-                str.lower, self.numeric_cells(row)
-            )
+            return "nan" in map(str.lower, self.numeric_cells(row))
         return all(map(is_number, filled))
 
-    def is_full(self, row: Row) -> bool:
-        return self._kinds(row).count(True) >= self.most and self.is_data(row)
+    def is_table(self, rows: list[Row]) -> bool:
+        """Tell whether rows of data are more than a title that is a number."""
+        return any(self._kinds(row).count(True) >= min(2, self.most) for row in rows)
 
     def has_label(self, row: Row) -> bool:
         """Tell whether a row starts with a word, where the usual row has none."""
@@ -124,7 +123,7 @@ def find_sections(rows: list[Row], pattern: Pattern) -> tuple[list[Section], lis
     sections: list[Section] = []
     above: list[Row] = []
     for index, (is_data, run) in enumerate(runs):
-        if is_data and (sections or any(map(pattern.is_full, run))):
+        if is_data and (sections or pattern.is_table(run)):
             if sections and not above:
                 sections[-1].rows += run
             else:
