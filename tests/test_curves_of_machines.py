@@ -66,6 +66,10 @@ def test_files_of_the_field(name, names, units, count, last):
         ("Čas,Dráha,Síla\nsek,dílek,kN", "Čas|Dráha|Síla", "sek|dílek|kN"),
         ("Operator:,A. N.,lab\nTime,Stroke,Force", "Time|Stroke|Force", "||"),
         ("Time,Stroke,Force\n-,-,-", "Time|Stroke|Force", "-|-|-"),
+        ("Specimen,CT-1,Steel\nTime,Stroke,Force\ns,mm,N", "Time|Stroke|Force", "s|mm|N"),
+        ("Load-displacement curve, beam 4, concrete\nt,u,F", "t|u|F", "||"),
+        ("Time,Stroke,Force\n% ,mm,N\nSpecimen 1", "Time|Stroke|Force", "%|mm|N"),
+        ("Time,Stroke,Force\ns,mm,N\nclock,LVDT,cell", "Time|Stroke|Force", "s|mm|N"),
         ("Tensile test,,\nTime,Stroke,Force", "Time|Stroke|Force", "||"),
     ],
 )
@@ -88,6 +92,8 @@ def test_names_on_two_lines_and_unfamiliar_units(read, heading, names, units):
         ("t,u,F\n" + ROWS + "\nResults\nFmax,Gc\n3,4\n", "another table"),
         ("t,u,F\n" + ROWS + "\nMaximum,2.5,3\n", "line 7"),
         ("t,u,F\n" + ROWS + "Maximum,2.5,3\nMinimum,0,0\n", "line 6.* and 1 more"),
+        ("t,u,F\nStep,1\n0,0,0\n1,0.5,2\nStep,2\n2,1.5,3\n3,2.5,1\n", "line 5"),
+        ("t u F\n0 0 0\n1 0.5 2\nTest was paused\n2 1.5 3\n3 2.5 1\n", "line 4"),
         ("t,u,F\n" + ROWS + "Peak values\n2,1.5,3\n", "another table"),
     ],
 )
@@ -98,6 +104,37 @@ def test_the_whole_record_and_nothing_else(read, text, warning):
     assert curve.names == ("t", "u", "F")
     np.testing.assert_array_equal(list(curve), TABLE)
     assert [bool(re.search(warning, str(w.message))) for w in caught] == [True] * bool(warning)
+
+
+def test_blanks_that_do_not_align_and_blanks_that_do(read):
+    assert read("Date   2020-01-02\nu  F\nmm  kN\n0.000  0.000\n0.010  0.300\n").units == (
+        "mm",
+        "kN",
+    )
+    comsol = (
+        "% Time (s)    Opening, Y part (mm) Force (N)\n0.0           1.0                  2.0\n"
+    )
+    assert read(comsol).names == ("Time (s)", "Opening, Y part (mm)", "Force (N)")
+    page = "\n ***** LISTING *****\n\n   TIME      12 FY\n             FY_3\n   {}      0.5000\n"
+    curve = read(page.format("0.1000") + page.format("0.2000"))
+    assert curve.names == ("TIME", "12 FY FY_3") and curve[0].tolist() == [0.1, 0.2]
+
+
+@pytest.mark.parametrize("first", ["10:00:0{}", ""])
+def test_a_first_column_without_numbers(read, first):
+    rows = "".join(f"{first.format(k)},{row}\n" for k, row in enumerate(ROWS.split()))
+    with pytest.warns(UserWarning, match="line 6 .'Mean"):
+        np.testing.assert_array_equal(read(f"1st,t,u,F\n{rows}Mean,1,1,1\n")["F"], TABLE[2])
+    with pytest.raises(InputError, match=r"missing=\['OVER'\].$"):
+        read(f"at,t,u,F\n{rows.replace('0.5', 'OVER')}")
+
+
+def test_specimens_of_bluehill_and_a_column_that_labview_leaves_out(read):
+    rows = "".join(f",{row}\n" for row in ROWS.split())
+    with pytest.warns(UserWarning, match="several tests"):
+        curve = read("".join(f"{k},t,u,F\n,(s),(mm),(N)\n{rows}\n" for k in (1, 2)))
+    assert curve["F"].tolist() == 2 * TABLE[2]
+    assert read(f"X_Value,t,u,F,Comment\n{rows}".replace(",", "\t"))["F"].tolist() == TABLE[2]
 
 
 def test_no_block_passes_for_a_title(read):

@@ -126,6 +126,7 @@ def test_faces_of_a_second_order_tetrahedron(tmp_path):
         (PART.replace("cpe3", "U7"), "line 14.*type U7"),
         (PART.replace(" 3, 20, 30, 60", " 3, 20, 30"), "element 3 does not have 3 nodes"),
         (PART.replace(" 3, 20, 30, 60", " 3, 20, 30, 61"), "node 61"),
+        (PART.replace(" 3, 20, 30, 60", " 1, 20, 30, 60"), "number 1 is that of an earlier"),
         (PART.replace("soft,", "sfot,"), "sfot is not defined"),
         (PART.replace("1.D0", "1.O"), r"\*NODE at line 1.*1\.O"),
         (PART + "*Ngen\n 10, 30\n", "NGEN.*not supported"),
@@ -133,7 +134,7 @@ def test_faces_of_a_second_order_tetrahedron(tmp_path):
         ("*Include, input=model.inp\n", "includes itself"),
         ("*Include, input=absent.inp\n", "absent.inp"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_errors(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

@@ -94,6 +94,15 @@ def test_an_id_selects_all_of_a_node_set(tmp_path):
     assert points(mesh, 4) == [[0, 0], [0, 1], [2, 1]]
 
 
+def test_a_block_of_edges_with_the_id_of_a_side_set(tmp_path):
+    more = {"connect2": [[1, 4]], "eb_prop1": [9, 8]}
+    file = write(tmp_path / "a.e", BOX[:4, :2], "QUAD4", [[0, 1, 2, 3]], [(8, [(1, 1)])], **more)
+    with netcdf_file(file, "a") as content:
+        content.variables["connect2"].elem_type = "EDGE2"
+    mesh = read_mesh(file)
+    assert measures(mesh, 8) == [0, 1, 0] and measures(mesh, "block_8") == [0, 2, 0]
+
+
 def test_refusals(tmp_path):
     triangle = (tmp_path / "a.e", BOX[:3, :2], "TRI3", [[0, 1, 2]])
     for keywords, message in [

@@ -97,9 +97,10 @@ NEITHER = ["mesh", "bdf", "key"]
     "extra, order, skip",
     [
         ("plane", 1, []),
-        ("plane", 2, ["su2", "mesh"]),
-        ("tetrahedra", 2, ["su2", "mesh"]),
+        ("plane", 2, ["su2"]),
+        ("tetrahedra", 2, ["su2"]),
         ("hexahedra", 1, []),
+        ("hexahedra", 2, ["su2"]),
     ],
 )
 def test_what_gmsh_exports(tmp_path, extra, order, skip):
@@ -132,6 +133,18 @@ def test_groups_of_nodes_and_points_in_exports(tmp_path):
         mesh = read_mesh(file)
         assert points(mesh, "pin") == [[2, 1]], suffix
         assert measures(mesh, "côté") == [0, 1, 0] and not locate(mesh, "côté").has_points, suffix
+
+
+def test_options_of_exports(tmp_path):
+    script = BLOCK + "Transfinite Curve{:} = 2; Transfinite Surface{:}; Recombine Surface{:};"
+    script += "Transfinite Volume{1}; Mesh.BdfFieldFormat = 2; Mesh.Binary = 1;"
+    for suffix, file in export(tmp_path, script, ["bdf", "vtk"]).items():
+        assert measures(read_mesh(file), 1, "cells") == [2, 0, 0], suffix
+
+
+def test_a_group_that_selects_nothing(tmp_path):
+    with pytest.warns(UserWarning, match="'ghost', which cannot be used"):
+        read(tmp_path, RECTANGLE + 'Physical Curve("ghost") = Curve In BoundingBox{5,5,5,6,6,6};')
 
 
 def test_a_partitioned_mesh(tmp_path):

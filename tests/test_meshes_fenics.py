@@ -29,6 +29,17 @@ def test_tags_of_cells_and_facets(name):
     check_square(read_mesh(FILES / name))
 
 
+def test_tags_that_are_real_numbers_in_files_of_their_own(tmp_path):
+    cells = {"triangle": [[0, 1, 2], [0, 2, 3]]}
+    meshio.write(tmp_path / "mesh.xdmf", meshio.Mesh(SQUARE, cells))
+    for name, own, values in [
+        ("subdomains", cells, [7.0, 8]),
+        ("mf", {"line": [[0, 1], [2, 3]]}, [1.0, 2]),
+    ]:
+        meshio.write(tmp_path / f"{name}.xdmf", meshio.Mesh(SQUARE, own, cell_data={"f": [values]}))
+    check_square(read_mesh(tmp_path / "mesh.xdmf"))
+
+
 def test_a_facet_file_by_keyword(tmp_path):
     shutil.copy(FILES / "pair_mesh.xdmf", tmp_path / "square.xdmf")
     tags = {"name_to_read": [[2, 1]]}

@@ -56,7 +56,7 @@ def read_inp(file: Path, encoding: str | None) -> RawMesh:
     """Read nodes, elements, sets and surfaces. Materials, steps and loads are passed over."""
     cards, absent = read_cards(file, encoding)
     try:
-        raw = _raw_mesh(_assemble(cards))
+        raw = _raw_mesh(_assemble(cards), file)
         if absent and raw.dim < 2:
             raise InputError("It has no surface or volume elements.")
     except InputError as error:
@@ -146,7 +146,9 @@ def _read_card(model: _Model, card: Card, user_types: dict[str, int]) -> None:
         for number, *nodes in card.records(count + 1) if shape else []:
             # A line of three nodes has its middle node second.
             nodes = [nodes[0], nodes[-1]] if shape == "line" else nodes
-            model.elements["", int(number)] = shape, [("", int(node)) for node in nodes]
+            element = shape, [("", int(node)) for node in nodes]
+            if model.elements.setdefault(("", int(number)), element)[1] != element[1]:
+                raise ValueError(f"the number {number} is that of an earlier element")
             members.append(("", int(number), 0))
         if not shape:
             model.elements.update({("", int(row[0])): ("", []) for row in card.rows})
@@ -230,13 +232,19 @@ def _place(model: _Model, card: Card, part: _Model) -> None:
         )
 
 
-def _raw_mesh(model: _Model) -> RawMesh:
+def _raw_mesh(model: _Model, file: Path) -> RawMesh:
     mesh = Numbered(model.nodes, {key: e for key, e in model.elements.items() if e[0]})
     if users := {key: nodes for key, (shape, nodes) in mesh.elements.items() if shape == USER}:
         # Their stated number of coordinates is no guide: it may count the damage as a third.
         x = [model.nodes[n] for nodes in users.values() for n in nodes if n in model.nodes]
         flat = not x or is_flat(np.array(x))
-        mesh.elements |= {key: (user_shape(len(n), flat), n) for key, n in users.items()}
+        shaped = {key: (user_shape(len(n), flat), n) for key, n in users.items()}
+        mesh.elements = {key: e for key, e in (mesh.elements | shaped).items() if e[0]}
+        if odd := sorted({len(nodes) for shape, nodes in shaped.values() if not shape}):
+            cause = f"user elements of {listing(odd)} nodes have no known shape"
+            if not mesh.elements:
+                raise InputError(f"Its {cause}. Add a layer of CPS, CPE or C3D elements.")
+            remark(file, f"its {cause}, and are left out.")
     for (kind, key), name in model.names.items():
         members = model.sets[kind, key]
         if kind == "NSET":

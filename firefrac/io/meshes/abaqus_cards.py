@@ -90,7 +90,7 @@ def _read(file: Path, deck: _Deck, parents: tuple[Path, ...]) -> None:
         options = {_word(key): value.strip() for key, _, value in pairs}
         if _word(keyword) != "INCLUDE":
             cards.append(Card(_word(keyword), options, [], f"line {number} of {file.name}"))
-        if "INPUT" in options and _word(keyword) in ("INCLUDE", "NODE", "ELEMENT"):
+        if "INPUT" in options and _word(keyword) in ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET"):
             folders = (parents[0] if parents else file).parent, file.parent
             deck.includes += 1
             if included := _find(options["INPUT"], folders):

@@ -48,5 +48,5 @@ def _shape(shapes: dict[int, str], name: str, count: int) -> tuple[str, int]:
 
 
 def user_shape(count: int, flat: bool) -> str:
-    """Return the shape of a user element, whose nodes are taken to be in the usual order."""
-    return _shape(_PLANE if flat else _SOLID, "*User element", count)[0]
+    """Return the shape of a user element, if it has one. Its nodes are in the usual order."""
+    return (_PLANE if flat else _SOLID).get(count, "")

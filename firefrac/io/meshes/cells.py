@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from firefrac.errors import InputError
-from firefrac.io.meshes.raw import SHAPES, Block, RawMesh, check_size, is_flat, remark
+from firefrac.io.meshes.raw import ONLY_CORNERS, SHAPES, Block, RawMesh, check_size, is_flat, remark
 
 _FACETS = {
     "triangle": [[0, 1], [1, 2], [2, 0]],
@@ -76,11 +76,7 @@ def make_cells(raw: RawMesh, source: str) -> Cells:
             "only hexahedra. Mesh it with tetrahedra (in Gmsh, remove Recombine)."
         )
     if any(block.nodes.shape[1] > SHAPES[block.shape][1] for block in blocks):
-        remark(
-            source,
-            "the cells are of second or higher order. Only their corners are kept, so curved "
-            "edges become straight.",
-        )
+        remark(source, ONLY_CORNERS)
 
     # Gmsh's format 2 repeats an element for each of its groups, and Abaqus decks for each layer.
     elements = np.concatenate([_padded(block) for block in blocks])

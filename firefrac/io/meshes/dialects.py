@@ -8,14 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 from firefrac.io.meshes.meshio_files import convert, load, quietly
-from firefrac.io.meshes.raw import Group, RawMesh
+from firefrac.io.meshes.raw import ONLY_CORNERS, Group, RawMesh, remark
 from firefrac.io.text import decode
 
-_MEDIT = "Dimension Vertices Edges Triangles Quadrilaterals Tetrahedra Prisms Pyramids Hexahedra"
+#: The sections of elements that meshio knows, and their numbers of corners.
+_MEDIT = {"Edges": 2, "Triangles": 3, "Quadrilaterals": 4, "Tetrahedra": 4, "Prisms": 6}
+_MEDIT |= {"Pyramids": 5, "Hexahedra": 8, "Hexaedra": 8}
 
 
 def _load_text(text: str, file_format: str) -> Any:
@@ -29,12 +32,19 @@ def read_medit(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh
     """FreeFEM and Mmg add sections of their own, and put a count on its keyword's line."""
     text = re.sub(r'#.*|"[^"]*"', "", decode(file.read_bytes(), encoding))
     _, *parts = re.split(r"(?<!\S)([A-Z][A-Za-z0-9]+)(?!\S)", text)
-    sections = []
+    sections, curved = [], False
     for keyword, body in zip(parts[::2], parts[1::2], strict=True):
         if keyword == "MeshVersionFormatted":
             sections.append(f"{keyword} {body.strip()}")
-        elif keyword in (*_MEDIT.split(), "Hexaedra"):
+        elif keyword in ("Dimension", "Vertices"):
             sections += [keyword, *body.split(maxsplit=1)]
+        elif corners := _MEDIT.get(keyword := re.sub(r"[PQ]\d$", "", keyword)):
+            count, *numbers = body.split()
+            rows = np.reshape(numbers, (int(count), -1 if numbers else corners + 1))
+            curved |= rows.shape[1] > corners + 1
+            sections += [keyword, count, " ".join(rows[:, [*range(corners), -1]].ravel())]
+    if curved:
+        remark(file, ONLY_CORNERS)
     return convert(_load_text("\n".join([*sections, "End\n"]), "medit"), tags)
 
 
@@ -91,7 +101,8 @@ def read_med(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
                 for cells in step["MAI"].values():
                     if "FAM" not in cells:
                         cells["FAM"] = np.zeros(cells["NOD"].attrs["NBR"], dtype=int)
-    mesh = quietly(lambda: meshio.med.read(content))
+    with patch.dict(meshio.med._med.med_to_meshio_type, QU9="quad9", H27="hexahedron27"):
+        mesh = quietly(lambda: meshio.med.read(content))
     of_cells, of_nodes = mesh.cell_data["cell_tags"], mesh.point_data.get("point_tags", [])
     mesh.cell_data = {name: data for name, data in mesh.cell_data.items() if name in tags}
     for name, numbers in cell_names.items():

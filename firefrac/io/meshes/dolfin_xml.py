@@ -11,9 +11,9 @@ from xml.etree.ElementTree import Element, ParseError, iterparse, parse
 
 import numpy as np
 
-from firefrac.errors import InputError
+from firefrac.errors import InputError, listing
 from firefrac.io.meshes.raw import SHAPES, Block, RawMesh, remark
-from firefrac.io.meshes.tagging import Array, tagged_groups
+from firefrac.io.meshes.tagging import Array, passed_over, tagged_groups
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 #: Each cell type's shape, and its corners in our order.
@@ -44,6 +44,9 @@ def read_dolfin(
     arrays = list(_arrays(root, "domains", cells, file))
     for name, other in ({"facet_region": facets} if facets else {}).items() | _beside(file, facets):
         arrays += _arrays(_parse(other), name, cells, other)
+    if not tags and (others := passed_over(arrays, tags)):
+        every = sorted({array.name for array in arrays})
+        remark(file, f"the tags {listing(others)} are left out. To add them, give tags={every}.")
     return RawMesh(points, [cells], tagged_groups(arrays, tags, {}))
 
 
@@ -91,6 +94,8 @@ def _beside(file: Path, facets: Path | None) -> set[tuple[str, Path]]:
 
 def _arrays(root: Element, name: str, cells: Block, file: Path) -> Iterator[Array]:
     for element in (e for e in root.iter() if e.tag in _TAGS and e.find("*[@value]") is not None):
+        if element.get("type") == "bool":
+            continue
         dim = int(element.attrib["dim"])
         dtype = float if element.get("type") in ("float", "double") else object
         values = np.array([_number(item.attrib["value"], dtype) for item in element])

@@ -10,6 +10,7 @@ from firefrac.io.meshes.raw import RawMesh, remark
 from firefrac.io.text import decode
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron"}
+_SOLIDS |= dict.fromkeys((20, 27), "hexahedron")
 _LIST = re.compile(r"SET_(NODE|SHELL|SOLID|BEAM)(_LIST)?(_TITLE)?")
 
 
@@ -24,8 +25,9 @@ def read_dyna(file: Path, encoding: str | None) -> RawMesh:
         if keyword == "NODE":
             for number, *x in (_fields(row, (8, 16, 16, 16)) for row in filled):
                 mesh.nodes[int(number)] = [float(value or 0) for value in [*x, "", "", ""][:3]]
-        elif match := re.fullmatch(r"ELEMENT_(SHELL|SOLID|BEAM)", keyword):
+        elif match := re.fullmatch(r"ELEMENT_(SHELL|SOLID|BEAM)(_H2[07]|_ELBOW)?", keyword):
             for label, part, *nodes in _records(filled):
+                nodes = [nodes[0], nodes[-1]] if match[2] == "_ELBOW" else nodes
                 mesh.elements[match[1], label] = _element(match[1], nodes)
                 parts.append((part, (match[1], label)))
         elif keyword == "PART":
@@ -46,10 +48,10 @@ def read_dyna(file: Path, encoding: str | None) -> RawMesh:
             r"INCLUDE|NODE|ELEMENT_T?(SHELL|SOLID)|KEYWORD.*(LONG|I10) *= *[YK]", keyword
         ):
             raise InputError(f"*{keyword} is not supported. Write the mesh out in one plain file.")
-        elif keyword.startswith("SET_"):
+        elif keyword.startswith(("SET_", "ELEMENT_")):
             unread.append(f"*{keyword}")
     if unread:
-        remark(file, f"the sets of {listing(list(dict.fromkeys(unread)))} are left out.")
+        remark(file, f"the cards {listing(list(dict.fromkeys(unread)))} are left out.")
     for part, element in parts:
         mesh.add_elements(part, titles.get(part) or None, [element])
     return mesh.raw()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,11 @@ class _Exodus:
             else Group(0, None, name, [])
             for k, tag, name in self._objects("eb")
         ]
+        # The id of a block of edges or points may be that of a set too.
+        taken = {tag for prefix in ("ss", "ns") for _, tag, _ in self._objects(prefix)}
+        for k, group in enumerate(groups):
+            if group.tag in taken and group.dim < max(other.dim for other in groups):
+                groups[k] = replace(group, tag=None, name=group.name or f"block_{group.tag}")
         groups += self._side_sets()
         for k, tag, name in self._objects("els"):
             found = [cells for _, cells, _ in self._parts(f"elem_els{k}")]

@@ -61,7 +61,7 @@ def read_msh(file: Path, encoding: str | None) -> RawMesh:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(data)
         # Format 2 tags each element, and Gmsh would spread a tag over the element's whole entity.
-        by_element = header and header[1] == b"2"
+        by_element = header and header[1] == b"2" and b"$ParametricNodes" not in data
         raw = convert(load(copy, "gmsh")) if by_element else run_gmsh(copy, "groups")
 
     groups = [replace(g, name=names.pop((g.dim, g.tag or 0), None)) for g in raw.groups]
@@ -89,7 +89,13 @@ def run_gmsh(file: Path, job: str) -> RawMesh:
             )
             raise InputError(f"Gmsh stopped: {cause}. Open the file in Gmsh and correct it.")
         expected, (numbers, points, elements, physical) = pickle.loads(target.read_bytes())
+        # Gmsh lists no group that is empty, but saves its name.
+        saved = target.with_suffix(".msh")
+        section = _NAMES.search(saved.read_bytes()) if saved.exists() else None
     check_size(expected)
+    for dim, tag, name in _NAME.findall(decode(section[1])) if section else []:
+        if not any(group[:2] == (int(dim), int(tag)) for group in physical):
+            physical.append((int(dim), int(tag), name, []))
 
     order = np.argsort(numbers)
     numbers, points = numbers[order], points[order]

@@ -27,7 +27,7 @@ def main(job: str, source: str, target: str, limit: str) -> None:
     gmsh.option.setNumber("General.Verbosity", 1)
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.open(source)
-    expected = 0.0
+    expected, saved = 0.0, Path(target).with_suffix(".msh")
     if job == "geometry":
         top = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
         if top > 0 and len(gmsh.model.mesh.getElementTypes(top)) == 0:
@@ -35,7 +35,7 @@ def main(job: str, source: str, target: str, limit: str) -> None:
             if expected <= float(limit):
                 gmsh.model.mesh.generate(top)
         if len(gmsh.model.mesh.getElementTypes()):
-            _save_and_open(gmsh, str(Path(target).with_suffix(".msh")))
+            _save_and_open(gmsh, str(saved))
     if gmsh.model.getNumberOfPartitions():
         gmsh.model.mesh.unpartition()
     with open(target, "wb") as file:

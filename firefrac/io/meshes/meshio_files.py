@@ -33,7 +33,11 @@ def quietly(read: Callable[[], Any]) -> Any:
     """Call one of meshio's readers. On a bad file it prints the cause and exits, or raises."""
     output = io.StringIO()
     try:
-        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
+        with (
+            contextlib.redirect_stdout(output),
+            contextlib.redirect_stderr(output),
+            np.errstate(all="ignore"),
+        ):
             return read()
     except ImportError as error:
         raise InputError(f"This format needs another package: pip install {error.name}") from error
@@ -46,7 +50,10 @@ def quietly(read: Callable[[], Any]) -> Any:
 
 
 def blocks_of(mesh: Any) -> list[Block]:
-    return [Block(_shape(cells.type), np.asarray(cells.data, np.int64)) for cells in mesh.cells]
+    blocks = [Block(_shape(cells.type), np.asarray(cells.data, np.int64)) for cells in mesh.cells]
+    if any(block.nodes.shape[-1] < SHAPES[block.shape][1] for block in blocks if len(block.nodes)):
+        raise InputError("An element has too few nodes. Export the mesh again.")
+    return blocks
 
 
 def arrays_of(mesh: Any, blocks: list[Block]) -> list[Array]:

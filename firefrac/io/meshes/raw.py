@@ -12,6 +12,11 @@ MAX_ELEMENTS = 200_000_000
 #: How deep files may include each other, and how many includes there may be in all.
 MAX_NESTING, MAX_INCLUDES = 100, 10_000
 
+ONLY_CORNERS = (
+    "the cells are of second or higher order. Only their corners are kept, so curved edges become "
+    "straight."
+)
+
 #: The dimension and the number of corners of each element shape.
 SHAPES = {
     "vertex": (0, 1),

@@ -41,7 +41,7 @@ _WITH_GROUPS = {
 _WITH_FACET_FILES = {r"xdmf|xmf": read_xdmf, r"xml(\.gz)?": read_dolfin}
 #: and these have arrays on cells, like the rest of meshio's formats.
 _WITH_ARRAYS = {
-    r"vtu|pvtu|pvd": read_vtk,
+    r"vtk|vtu|pvtu|pvd": read_vtk,
     r"mesh": dialects.read_medit,
     r"[rm]?med": dialects.read_med,
     r"bdf|nas|fem": dialects.read_nastran,

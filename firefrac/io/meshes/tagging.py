@@ -68,6 +68,16 @@ def tagged_groups(
     return [Group(*key, names.get(key), members[key]) for key in keys]
 
 
+def passed_over(arrays: Sequence[Array], chosen: Sequence[str]) -> list[str]:
+    """Return the names of the integer arrays that give no tags."""
+    return [
+        array.name
+        for array in arrays
+        if array.values.dtype.kind in "iu"
+        and array.name not in _choose([a for a in arrays if a.block.dim == array.block.dim], chosen)
+    ]
+
+
 def _choose(arrays: list[Array], chosen: Sequence[str]) -> list[str]:
     """Return the names of the arrays that hold the tags of one dimension."""
     integral = {array.name: array.values.dtype.kind in "iu" for array in arrays}
@@ -75,6 +85,17 @@ def _choose(arrays: list[Array], chosen: Sequence[str]) -> list[str]:
         return given
     integers = [name for name in integral if integral[name] and name not in _BOOKKEEPING]
     usual = [name for name in _USUAL if name in integral]
+    if not usual and not integers:
+        # FEniCS writes some tags as real numbers.
+        values = {name: [a.values.ravel() for a in arrays if a.name == name] for name in integral}
+        distinct = {name: np.unique(np.concatenate(parts)) for name, parts in values.items()}
+        whole = [
+            name
+            for name, found in distinct.items()
+            if not integral[name] and len(found) < 1000 and found.any() and (found % 1 == 0).all()
+        ]
+        scalar = all(a.values.size == len(a.block.nodes) for a in arrays if a.name in whole)
+        return whole if len(whole) == 1 and scalar else []
     if not usual and len(integers) > 1:
         wish = [*chosen, integers[0]] if chosen else integers[0]
         raise InputError(

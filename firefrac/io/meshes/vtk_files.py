@@ -28,15 +28,15 @@ _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numb
 
 
 def read_vtk(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
-    """Read a .vtu or .pvtu file, or the first time of a .pvd file."""
+    """Read a .vtk, .vtu or .pvtu file, or the first time of a .pvd file."""
     if file.suffix.lower() == ".pvd":
         file = _listed(file, "DataSet", "file")[0]
     if file.suffix.lower() == ".pvtu":
         return _joined(file, [_grid(piece) for piece in _listed(file, "Piece", "Source")], tags)
     try:
-        mesh = load(file, "vtu")
+        mesh = load(file)
     except InputError as error:
-        # meshio knows only the versions 0.1 and 1.0 of the format, and DOLFINx writes 2.2.
+        # meshio knows neither DOLFINx's version 2.2 of .vtu, nor Gmsh's binary .vtk.
         try:
             grid = _grid(file)
         except InputError:
@@ -54,13 +54,16 @@ def _listed(index: Path, element: str, attribute: str) -> list[Path]:
 
 def _grid(file: Path) -> Any:
     from vtkmodules.vtkCommonCore import vtkObject
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-    reader, failures = vtkXMLUnstructuredGridReader(), []
-    reader.AddObserver("ErrorEvent", lambda *_: failures.append(True))
+    legacy = file.suffix.lower() == ".vtk"
+    reader, failures = (vtkUnstructuredGridReader if legacy else vtkXMLUnstructuredGridReader)(), []
+    for event in ["ErrorEvent"] + ["WarningEvent"] * legacy:
+        reader.AddObserver(event, lambda *_: failures.append(True))
     reader.SetFileName(str(file))
     with file.open("rb") as stream:
-        if detect_encoding(stream.read(4096)):
+        if detect_encoding(stream.read(20)):
             reader.SetInputString(decode(file.read_bytes()))
             reader.ReadFromInputStringOn()
     shown = vtkObject.GetGlobalWarningDisplay()

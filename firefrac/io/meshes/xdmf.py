@@ -36,9 +36,13 @@ def read_xdmf(
         raise InputError("It has no grid with a Topology and a Geometry. Write the mesh again.")
     body = max(grids, key=lambda grid: (_dim(grid), sum(map(len, grid.cells))))
     if facets is not None:
-        grids += _grids(facets, body)
+        grids += (more := list(_grids(facets, body)))
+        if not any(grid.cell_data for grid in more):
+            raise InputError(f"{facets.name} has no tags. Give the file of the facets.")
     elif all(_dim(grid) == _dim(body) for grid in grids) and len(body.cells) == 1:
-        grids += _beside(file, body)
+        grids += _beside(file, body, _dim(body) - 1)
+    if not any(grid.cell_data for grid in grids if _dim(grid) == _dim(body)):
+        grids += _beside(file, body, _dim(body))
 
     points, arrays = np.asarray(body.points, dtype=float), []
     blocks: list[Block] = []
@@ -58,16 +62,16 @@ def _dim(grid: Any) -> int:
     return max((block.dim for block in blocks_of(grid)), default=0)
 
 
-def _beside(file: Path, body: Any) -> list[Any]:
-    """Return the grids of the facet file that has the mesh's points, and a name like its own."""
+def _beside(file: Path, body: Any, dim: int) -> list[Any]:
+    """Return the tag grids of the file that has the mesh's points, and a name like its own."""
     found = {}
     for other in sorted(file.parent.iterdir()):
         alike = _ROLES.sub("", other.stem.lower()) == _ROLES.sub("", file.stem.lower())
         if alike and other.suffix == file.suffix and other != file:
             try:
-                grids = list(_grids(other, None))
+                grids = [g for g in _grids(other, None) if g.cell_data and _dim(g) == dim]
                 if grids and all(
-                    _dim(grid) == _dim(body) - 1
+                    (dim < _dim(body) or sum(map(len, grid.cells)) == sum(map(len, body.cells)))
                     and np.array_equal(grid.points[:, : _dim(body)], body.points[:, : _dim(body)])
                     for grid in grids
                 ):
@@ -77,7 +81,7 @@ def _beside(file: Path, body: Any) -> list[Any]:
     if len(found) > 1:
         remark(
             file,
-            f"each of {listing(list(found))} has facets of this mesh, and none is read. Choose "
+            f"each of {listing(list(found))} has tags of this mesh, and none is read. Choose "
             f"one, as in facets={next(iter(found))!r}.",
         )
     return next(iter(found.values())) if len(found) == 1 else []

@@ -8,6 +8,7 @@ from firefrac.errors import InputError
 from firefrac.io.tables import numerals
 from firefrac.io.tables.bulk import Dialect
 from firefrac.io.tables.rows import NotInBulk, Row
+from firefrac.io.tables.sections import STATISTIC
 
 
 def check_not_one_column(body: list[Row]) -> None:
@@ -22,10 +23,8 @@ def check_not_one_column(body: list[Row]) -> None:
 
 
 def _or_end(row: Row, body: list[Row]) -> str:
-    """Advise to end the table only where no row of data would be lost."""
-    rest = [other for other in body if other.line > row.line]
-    lost = any(numerals.is_number(next(filter(None, other.cells), "")) for other in rest)
-    return "" if lost or len(rest) > 20 else f" If it is no data, give last_line={row.line - 1}."
+    """Advise to end the table only where no other row would be lost."""
+    return f" If it is no data, give last_line={row.line - 1}." if row is body[-1] else ""
 
 
 def fill(body: list[Row], names: list[str], separator: str, notes: list[str]) -> None:
@@ -33,6 +32,8 @@ def fill(body: list[Row], names: list[str], separator: str, notes: list[str]) ->
     width, short = len(names), []
     for row in body:
         line, cells, _ = row
+        if len(cells) == width - 1 and names[-1].lower() in ("comment", "comments"):
+            cells.append("")  # LabVIEW names this column, and leaves it out
         if len(cells) == width:
             continue
         # Without names, or with blanks between the cells, any cell may be the absent one.
@@ -121,8 +122,9 @@ def _column(
                 f"{decimal!r}. Use one mark throughout, or name the right one with decimal=."
             )
         else:
+            as_gap = "" if STATISTIC.match(cell) else f", or give missing=[{cell!r}]"
             raise InputError(
-                f"{cell!r} on line {body[i].line} is not a number. Correct it, or give "
-                f"missing=[{cell!r}].{_or_end(body[i], body)}"
+                f"{cell!r} on line {body[i].line} is not a number. Correct it{as_gap}."
+                + _or_end(body[i], body)
             )
     return values

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 from firefrac.io.tables.numerals import is_number
 from firefrac.io.tables.rows import COMMENT, Row, split
@@ -19,7 +19,7 @@ _UNIT = (
 _IS_UNIT = re.compile(rf"\(.*\)|\[.*\]|{_UNIT}(?:\s*[/*·. -]\s*{_UNIT})*")
 #: What a testing machine measures, and the words that go before those.
 _QUANTITY = re.compile(
-    r"time|date|force|load|displ|exten|deflec|strain|stress|stroke|travel|position|open|cmod|temp"
+    r"time|date|force|load|disp|exten|deflec|strain|stress|stroke|travel|position|open|cmod|temp"
     r"|torque|angle|pressure|energy|length|zeit|kraft|weg|dehnung|spannung|charge|fuerza|forza",
     re.IGNORECASE,
 )
@@ -78,6 +78,7 @@ class Headings:
         units_line: int | None = None,
     ) -> Heading:
         """Return the heading among the rows and the comments above some data."""
+        above = above[:-1] if above and above[-1].is_caption else above
         votes: Counter[int] = Counter()
         for row in body:
             votes[len(row.cells)] += row.size
@@ -89,11 +90,18 @@ class Headings:
             return ruled
 
         def cells(line: int) -> list[str]:
-            return self._cells(line, above, width)
+            return self._cells(line, above, width, self.text[body[0].line])
 
         upper: list[int] = []
+        aliases = []
         if names_line is None:
             others = [row.line for row in above if row.line != units_line]
+            if (
+                len(others) > 2
+                and not units_line
+                and _is_remark(list(map(cells, others[-3:])), width)
+            ):
+                aliases.append(cells(others.pop()))
             upper, names_line, found = self._find(others, comments, cells, width, units_line)
             units_line = found if units_line is None else units_line
         elif units_line is None:
@@ -109,7 +117,9 @@ class Headings:
             return Heading([""] * width, [""] * width, fault=fault)
         if self.separator == " " and len(units) != len(names):
             units = []  # Blanks do not show which unit is absent.
-        aliases = [units] if any(units) and not looks_like_units(units) else []
+        aliases += [units] if any(units) and not looks_like_units(units) else []
+        if names[0].isdecimal() and not any(row.cells[0] for row in body):
+            names = ["", *names[1:]]  # Bluehill puts the specimen's number above an empty column
         return _heading([*map(cells, upper), names], units, aliases, bool(units_line))
 
     def _find(
@@ -145,11 +155,14 @@ class Headings:
             return lines[first:-1], lines[-1], units
         return [], 0, 0
 
-    def _cells(self, line: int, above: list[Row], width: int) -> list[str]:
+    def _cells(self, line: int, above: list[Row], width: int, data: str) -> list[str]:
         """Split a line of names or units, which may be a comment or have blanks in its names."""
         text = self.text.get(line, "")
         if text.count('"') % 2:  # it continues on the next line
             return next((row.cells for row in above if row.line == line), [])
+        starts = [word.start() for word in re.finditer(r"\S+", data)][1:]
+        aligned = all(re.match(r" \S", text[k - 1 : k + 1]) for k in starts)
+        flush = [text[a:b].strip("#%! ") for a, b in pairwise([0, *starts, None])] * aligned
         if comment := COMMENT.match(text):
             text = text[comment.end() :].lstrip(" ")
         cells = split(text, self.separator)
@@ -158,6 +171,8 @@ class Headings:
             for other in (re.split(r"\s{2,}|\t", text.strip()), with_units, split(text, ",")):
                 if len(other) == width:
                     return other
+            if len(flush) == width and "  " in text:  # as COMSOL writes them
+                return flush
         while len(cells) > width and not cells[-1]:
             cells.pop()
         return cells
@@ -174,6 +189,10 @@ class Headings:
         ]
         if any(b[0] - a[1] < 2 for a, b in zip(spans, spans[1:], strict=False)):
             return None
+        # Lines of one word a column are read by their order, unless a name starts further up.
+        upper = self.text.get(above[-1].line - 1, "")
+        if len(above[-1].cells) == width and not upper[: spans[0][1]].isspace():
+            return None
         lines: list[list[str]] = []
         for row, below in zip(above[:-5:-1], [None, *above[::-1]], strict=False):
             cells = _by_position(self.text[row.line], spans)
@@ -187,8 +206,9 @@ class Headings:
         names = [_joined(parts) for parts in zip(*lines, strict=True)]
         if not names or not all(names) or any(map(is_number, names)) or is_number(lines[-1][0]):
             return None
-        whole = len(lines) == 1 and len(above[-1 - bool(units)].cells) == width
-        return None if whole and all(units) else _heading(lines, units, [], True)
+        if len(above[-1].cells) == width and len(lines) == 1:
+            return None
+        return _heading(lines, units, [], True)
 
 
 def _by_position(text: str, spans: list[tuple[int, int]]) -> list[str] | None:
@@ -224,10 +244,19 @@ def _are_units(upper: list[str], lower: list[str], width: int) -> bool:
         for cell, is_known in zip(filled, known, strict=True)
     )
     named = sum(_QUANTITY.search(cell) is not None for cell in upper)
+    # The upper line may be a title, above names that are single letters.
     plain = not any(is_number(cell) or cell.endswith(":") for cell in upper)
+    plain &= any(len(cell) > 1 for cell in filled)
     symbols = any(known) or any(re.search(r"[/°^²³%µμ]", cell) for cell in filled)
     evidence = named + symbols + (len(set(filled)) < len(filled)) + (width > 2)
     return possible and plain and len(lower) <= len(upper) and evidence >= 2
+
+
+def _is_remark(lines: list[list[str]], width: int) -> bool:
+    """Tell whether a line describes the columns below their names and units, as in Origin."""
+    names, units, last = lines
+    in_order = len(names) == width and all(map(_QUANTITY.search, names)) and looks_like_units(units)
+    return in_order and len(last) == width and not any(map(_QUANTITY.search, last))
 
 
 def _starts_names(upper: list[str], lower: list[str], width: int) -> bool:
@@ -240,8 +269,10 @@ def _starts_names(upper: list[str], lower: list[str], width: int) -> bool:
     ):
         return False
     repeats = any(len(set(cells)) < len(cells) for cells in (filled, lower))
+    qualifiers = sum(_QUALIFIER.search(cell) is not None for cell in filled)
     words = all(_QUALIFIER.search(cell) or _QUANTITY.search(cell) for cell in filled)
-    return words or repeats or len(filled) > 2
+    words = (words or 2 * qualifiers > len(filled)) and not re.search(r"\d", "".join(filled))
+    return repeats or (words and any(len(cell) > 1 for cell in lower))
 
 
 def _joined(parts: Sequence[str]) -> str:

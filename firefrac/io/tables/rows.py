@@ -11,7 +11,10 @@ from firefrac.io.tables.numerals import is_number, parse
 
 #: In order of precedence. A space stands for any run of blanks.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-COMMENT = re.compile(r"\s*(#(?!N/A|NV|DIV|VALUE|NUM|REF|NAME|WERT|##+\s*[,;\t])|%(?![,;\t])|//|!)+")
+COMMENT = re.compile(
+    r"\s*(#(?!N/A|NV|DIV|VALUE|NUM|REF|NAME|WERT|##+\s*[,;\t]|[,;]\"?[A-Za-z])|%(?! *[,;\t])|//|!)+"
+)
+_CAPTION = re.compile(r"(step|cycle|segment|block|stage|phase|specimen|sample|run)\W*\d+", re.I)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 
 
@@ -30,6 +33,11 @@ class Row(NamedTuple):
     @property
     def size(self) -> int:
         return 1 if self.folded is None else 1 + len(self.folded)
+
+    @property
+    def is_caption(self) -> bool:
+        """Whether it only numbers the rows below it, as "Cycle 2" does."""
+        return _CAPTION.fullmatch(" ".join(self.cells).strip()) is not None
 
     def reordered(self, order: list[int]) -> "Row":
         if self.folded is not None:
@@ -101,6 +109,8 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
         total = 0.0
         for line in sample:
             cells = split(line, separator)
+            if separator == "," and "\t" in line and all(map(is_number, line.split())):
+                continue  # these commas are decimal marks
             if len(cells) > 1 and not (separator == decimal and '"' not in line):
                 # With "0,5 120,5", a blank inside a cell is no thousands separator.
                 numbers = [

@@ -14,6 +14,8 @@ from firefrac.io.tables.rows import Row
 #: What is left of a number after a typing error, an overflow or a spreadsheet's error.
 _DAMAGED = re.compile(r"[#*]|[+-]?\d|.?[.,]\d")
 _SUMMARY = re.compile(r"r[eé]sult|ergebnis|statisti|summary|peak|max", re.IGNORECASE)
+STATISTIC = re.compile(r"(max|min)(imum)?\b|mean|median|average|mittel|st\w*\.? ?dev|std", re.I)
+_EVENT = re.compile(r"paus|resum|stop|remov|restart|reached|interrupt|warning|error", re.I)
 
 
 @dataclass
@@ -55,7 +57,8 @@ class Pattern:
     def __init__(self, rows: list[Row], gaps: frozenset[str]) -> None:
         self._gaps = gaps
         rows = [row for row in rows if row.folded is not None] or rows
-        sample = [p for p in map(self._kinds, rows[:: max(1, len(rows) // 200)]) if any(p)]
+        rows = rows[:: max(1, len(rows) // 200)]
+        sample = [p for p in map(self._kinds, rows) if any(p)]
         if not sample:
             raise InputError(
                 "It has no row of numbers. Export the table as text, or give its separator, as in "
@@ -69,7 +72,15 @@ class Pattern:
         typical = [p for p in sample if p.count(True) >= self.most and len(p) == width]
         typical = typical[len(typical) // 2 :]
         self._columns = sorted({i for p in typical for i, kind in enumerate(p) if kind})
-        self._texts = {i for p in typical for i, kind in enumerate(p) if kind is False}
+        #: The columns of words, which time stamps are not.
+        usual = [row for row in rows if self._kinds(row) in typical]
+        words = Counter(
+            i for row in usual for i, cell in enumerate(row.cells) if self._is_word(cell)
+        )
+        self._texts = {i for i, count in words.items() if 2 * count > len(usual)}
+
+    def _is_word(self, cell: str) -> bool:
+        return not (is_number(cell) or _DAMAGED.match(cell) or cell.lower() in self._gaps)
 
     def _kinds(self, row: Row) -> list[bool | None]:
         return [None if cell.lower() in self._gaps else is_number(cell) for cell in row.cells]
@@ -89,9 +100,14 @@ class Pattern:
 
     def has_label(self, row: Row) -> bool:
         """Tell whether a row starts with a word, where the usual row has none."""
-        index, cell = next((i, cell) for i, cell in enumerate(row.cells) if cell)
-        word = not (is_number(cell) or _DAMAGED.match(cell) or cell.lower() in self._gaps)
-        return word and (index not in self._texts or not self.is_data(row))
+        # A heading may start with the specimen's number, and a banner with stars.
+        is_text = not any(map(is_number, self.numeric_cells(row)))
+        for index, cell in enumerate(row.cells):
+            if self._is_word(cell):
+                return index not in self._texts or not self.is_data(row)
+            if cell and not (is_text and (index not in self._columns or not cell.strip("*"))):
+                break
+        return False
 
     def may_be_data(self, row: Row) -> bool:
         """Tell whether a row that is not all numbers looks like a damaged one."""
@@ -113,7 +129,8 @@ def find_sections(rows: list[Row], pattern: Pattern) -> tuple[list[Section], lis
     kinds, labelled = [], False
     for row in rows:
         # A summary may have numbers in the usual columns, after a label in an empty one.
-        labelled = (labelled or row.line in apart) and pattern.has_label(row)
+        labelled = labelled or row.line in apart or STATISTIC.match(row.cells[0]) is not None
+        labelled = labelled and pattern.has_label(row)
         kinds.append(pattern.is_data(row) and not labelled)
     runs = [
         (is_data, [row for _, row in run])
@@ -145,8 +162,10 @@ def _damaged(run: list[Row], pattern: Pattern, apart: set[int], is_last: bool) -
     is_heading = [pattern.has_label(row) and not pattern.may_be_data(row) for row in run]
     for index, row in enumerate(run):
         is_title = any(is_heading[index:]) and sum(map(is_number, pattern.numeric_cells(row))) < 2
-        is_footer = is_last and len(run) - index > 1
-        if pattern.has_label(row) and (row.line in apart or is_title or is_footer):
+        is_footer = is_last and (row.cells[0] != run[-1].cells[0] or pattern.is_data(row))
+        if pattern.has_label(row) and (
+            row.line in apart or row.is_caption or is_title or is_footer
+        ):
             return index
     return len(run)
 
@@ -173,9 +192,12 @@ def join_sections(sections: list[Section], heading_of: Callable[[Section], Headi
 def _continues(section: Section, heading: Heading, table: Table, is_last: bool) -> bool:
     width = len(table.heading.names)
     adjacent = section.rows[0].line - table.sections[-1].rows[-1].line == 2
-    if len(heading.names) != width or (any(heading.names) and not (width == 1 and adjacent)):
+    is_remark = len(section.above) == 1 and _EVENT.search(" ".join(section.above[0].cells))
+    if len(heading.names) != width:
         return False
-    return not (is_last and section.size < table.size and Table(heading, [section]).is_summary)
+    if any(heading.names) and not (is_remark or (width == 1 and adjacent)):
+        return False
+    return not (is_last and section.size <= 3 and Table(heading, [section]).is_summary)
 
 
 def _reorder(section: Section, heading: Heading, first: Heading) -> None:
@@ -218,7 +240,11 @@ def choose(tables: list[Table], take_first: bool, notes: list[str]) -> Table:
 
 def check_top(section: Section, pattern: Pattern, heading: Heading) -> None:
     """Refuse a row just above the data that may be a part of them."""
-    if not section.above or heading.is_sure:
+    if (
+        not section.above
+        or heading.is_sure
+        or (section.above[-1].is_caption and any(heading.names))
+    ):
         return
     *before, (line, cells, _) = section.above
     filled = pattern.numeric_cells(section.above[-1])
