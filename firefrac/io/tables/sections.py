@@ -71,7 +71,8 @@ class Pattern:
         self.most, width = votes.most_common(1)[0][0]
         typical = [p for p in sample if p.count(True) >= self.most and len(p) == width]
         typical = typical[len(typical) // 2 :]
-        self._columns = sorted({i for p in typical for i, kind in enumerate(p) if kind})
+        columns = [[p[i] for p in typical] for i in range(width)]
+        self._columns = [i for i, c in enumerate(columns) if c.count(True) > c.count(False)]
         #: The columns of words, which time stamps are not.
         usual = [row for row in rows if self._kinds(row) in typical]
         words = Counter(
