@@ -10,9 +10,11 @@ STARTED = time.perf_counter()
 import json
 import resource
 import sys
+import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import baseline
 import cases
@@ -283,6 +285,30 @@ def start(name: str, Gc: float) -> dict:
         "mesh": meshed - imported,
         "compiled": len(set(cache.rglob("*.so")) - before),
     }
+
+
+def table(block: int) -> dict:
+    """Seconds and MB for 30 MB of rows, with a heading for each `block`, and loadtxt's without."""
+    values = 100 * np.random.default_rng(0).normal(size=(10**6, 3))
+    rows = [f"{k / 100:.5f},{u:.5f},{force:.5f}\n" for k, (_, u, force) in enumerate(values)]
+    blocks = ("".join(rows[start : start + block]) for start in range(0, len(rows), block))
+    with TemporaryDirectory() as folder:
+        plain, headed = Path(folder, "plain.csv"), Path(folder, "headed.csv")
+        plain.write_text("".join(rows))
+        headed.write_text("".join(f"\nAcquisition\nTime,u,F\ns,mm,N\n{text}" for text in blocks))
+        del rows
+        readers = {
+            "firefrac": partial(ff.read_curve, headed),
+            "loadtxt": partial(np.loadtxt, plain, delimiter=","),
+        }
+        result = {}
+        for name, read in readers.items():
+            seconds = min(timed(read) for _ in range(5))
+            tracemalloc.start()
+            read()
+            result[name] = seconds, tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+    return result
 
 
 if __name__ == "__main__":

@@ -120,6 +120,14 @@ def checks() -> Iterator[Row]:
         yield f"Checks of the result, {name}", f"{share:.1%} of a run", "< 2%", share < 0.02
 
 
+def tables() -> Iterator[Row]:
+    for label, block in (("one heading", 10**6), ("a heading every 1024 rows", 1024)):
+        ours, theirs = measure("table", block).values()
+        time, memory = (a / b for a, b in zip(ours, theirs, strict=True))
+        text = f"{ours[0]:.2f} s, {ours[1]:.0f} MB: {time:.1f} and {memory:.1f} times loadtxt's"
+        yield f"A table of 30 MB, {label}", text, "≤ 3 times", max(time, memory) <= 3
+
+
 def profile() -> Iterator[Row]:
     for name in SCHEMES:
         r = measure("profile", name)
@@ -136,7 +144,7 @@ def profile() -> Iterator[Row]:
 
 
 _SPEED = (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint)
-GROUPS = {f.__name__: f for f in (*_SPEED, checks, profile)}
+GROUPS = {f.__name__: f for f in (*_SPEED, checks, tables, profile)}
 
 
 def main() -> int:
