@@ -135,6 +135,15 @@ def test_groups_of_nodes_and_points_in_exports(tmp_path):
         assert measures(mesh, "côté") == [0, 1, 0] and not locate(mesh, "côté").has_points, suffix
 
 
+@pytest.mark.parametrize("suffix", ["bdf", "key", "mesh", "unv", "med", "vtk"])
+def test_an_export_that_is_cut_short(tmp_path, suffix):
+    file = export(tmp_path, RECTANGLE + 'Physical Surface("all") = {1};', [suffix])[suffix]
+    content = file.read_bytes()
+    file.write_bytes(content[: content.rindex(b"\n", 0, int(0.8 * len(content))) + 1])
+    with pytest.raises(InputError):
+        read_mesh(file)
+
+
 def test_options_of_exports(tmp_path):
     script = BLOCK + "Transfinite Curve{:} = 2; Transfinite Surface{:}; Recombine Surface{:};"
     script += "Transfinite Volume{1}; Mesh.BdfFieldFormat = 2; Mesh.Binary = 1;"

@@ -12,6 +12,8 @@ from unittest.mock import patch
 
 import numpy as np
 
+from firefrac.errors import InputError
+from firefrac.io.meshes.gmsh_files import run_gmsh
 from firefrac.io.meshes.meshio_files import convert, load, quietly
 from firefrac.io.meshes.raw import ONLY_CORNERS, Group, RawMesh, remark
 from firefrac.io.text import decode
@@ -41,6 +43,8 @@ def read_medit(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh
         elif corners := _MEDIT.get(keyword := re.sub(r"[PQ]\d$", "", keyword)):
             count, *numbers = body.split()
             rows = np.reshape(numbers, (int(count), -1 if numbers else corners + 1))
+            if rows.shape[1] <= corners:
+                raise InputError(f"Its {keyword} are cut short. Export the mesh again.")
             curved |= rows.shape[1] > corners + 1
             sections += [keyword, count, " ".join(rows[:, [*range(corners), -1]].ravel())]
     if curved:
@@ -51,8 +55,17 @@ def read_medit(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh
 def read_nastran(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
     """Gmsh writes bulk data without the line that starts it."""
     text = decode(file.read_bytes(), encoding)
+    if "ENDDATA" not in text:
+        raise InputError(
+            "It has no ENDDATA, so it may be cut short. If it is whole, add that line."
+        )
     start = "" if "BEGIN BULK" in text else "BEGIN BULK\n"
-    return convert(_load_text(start + text, "nastran"), tags)
+    try:
+        return convert(_load_text(start + text, "nastran"), tags)
+    except InputError:
+        if tags or not text.startswith("$ Created by Gmsh") or file.suffix not in (".bdf", ".nas"):
+            raise
+        return run_gmsh(file, "entities")  # meshio misses its lines that continue a hexahedron
 
 
 def read_su2(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:

@@ -17,7 +17,10 @@ _LIST = re.compile(r"SET_(NODE|SHELL|SOLID|BEAM)(_LIST)?(_TITLE)?")
 def read_dyna(file: Path, encoding: str | None) -> RawMesh:
     """The id of a part or of a list of nodes is its tag."""
     mesh, titles, parts, unread = Numbered(), {}, [], []
-    for card in re.split(r"(?m)^\*", decode(file.read_bytes(), encoding))[1:]:
+    cards = re.split(r"(?m)^\*", decode(file.read_bytes(), encoding))[1:]
+    if not any(card[:3].upper() == "END" for card in cards):
+        raise InputError("It has no *END, so it may be cut short. If it is whole, add that line.")
+    for card in cards:
         keyword, *lines = card.split("\n")
         keyword = keyword.strip().upper()
         rows = [line for line in lines if not line.startswith("$")]

@@ -47,8 +47,8 @@ _WITH_ARRAYS = {
     r"bdf|nas|fem": dialects.read_nastran,
     r"su2": dialects.read_su2,
 }
-#: The job for Gmsh on a file that meshio cannot read.
-_LEFT_TO_GMSH = {r"cgns|off|ply2?|wrl|vrml|p3d": "names", r"bdf|nas": "entities"}
+#: What Gmsh may read where meshio cannot. It would run any file that it does not know as a script.
+_LEFT_TO_GMSH = (".cgns", ".off", ".ply2", ".wrl", ".vrml", ".p3d")
 
 
 def read_mesh(
@@ -134,11 +134,11 @@ def _read(file: Path, tags: list[str], encoding: str | None, facets: Path | None
         if tags:
             raise InputError(f"A {file.suffix} file has its own groups. Leave out tags=.")
         return reader(file, encoding)
+    if reader := _by_name(file, _WITH_ARRAYS):
+        return reader(file, tags, encoding)
     try:
-        reader = _by_name(file, _WITH_ARRAYS)
-        return reader(file, tags, encoding) if reader else convert(load(file), tags)
+        return convert(load(file), tags)
     except InputError:
-        # Gmsh would run a file that it does not know as a script.
-        if tags or not (job := _by_name(file, _LEFT_TO_GMSH)):
+        if tags or file.suffix not in _LEFT_TO_GMSH:
             raise
-        return run_gmsh(file, job)
+        return run_gmsh(file, "names")

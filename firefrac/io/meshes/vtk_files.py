@@ -1,5 +1,6 @@
 """Read VTK's unstructured grids, whole or in the pieces of a parallel run."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,12 @@ def read_vtk(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
         except InputError:
             raise error from None
         return _joined(file, [grid], tags)
+    if file.suffix.lower() == ".vtk":
+        stated = re.search(rb"CELL_TYPES +(\d+)", file.read_bytes())
+        if stated and int(stated[1]) > sum(map(len, mesh.cells)):
+            raise InputError(
+                "It has fewer cells than it states, so it is cut short. Copy it again."
+            )
     return convert(mesh, tags)
 
 
@@ -53,26 +60,27 @@ def _listed(index: Path, element: str, attribute: str) -> list[Path]:
 
 
 def _grid(file: Path) -> Any:
-    from vtkmodules.vtkCommonCore import vtkObject
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     legacy = file.suffix.lower() == ".vtk"
-    reader, failures = (vtkUnstructuredGridReader if legacy else vtkXMLUnstructuredGridReader)(), []
-    for event in ["ErrorEvent"] + ["WarningEvent"] * legacy:
-        reader.AddObserver(event, lambda *_: failures.append(True))
+    reader = (vtkUnstructuredGridReader if legacy else vtkXMLUnstructuredGridReader)()
     reader.SetFileName(str(file))
     with file.open("rb") as stream:
         if detect_encoding(stream.read(20)):
             reader.SetInputString(decode(file.read_bytes()))
             reader.ReadFromInputStringOn()
-    shown = vtkObject.GetGlobalWarningDisplay()
-    vtkObject.SetGlobalWarningDisplay(0)
+    # VTK only prints what goes wrong, and carries on.
+    window, verbosity = vtkOutputWindow.GetInstance(), vtkLogger.GetCurrentVerbosityCutoff()
+    vtkOutputWindow.SetInstance(messages := vtkStringOutputWindow())
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     try:
-        done = reader.GetExecutive().Update()
+        reader.Update()
     finally:
-        vtkObject.SetGlobalWarningDisplay(shown)
-    if failures or not done or reader.GetErrorCode():
+        vtkOutputWindow.SetInstance(window)
+        vtkLogger.SetStderrVerbosity(verbosity)
+    if re.search("ERROR|Error", messages.GetOutput()) or reader.GetErrorCode():
         raise InputError(f"VTK cannot read {file.name}. Check that it is there and complete.")
     return reader.GetOutput()
 
