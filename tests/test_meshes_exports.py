@@ -88,40 +88,47 @@ def export(folder, script, suffixes, order=1):
 
 
 #: Which of the physical groups' names and tags each format holds.
-NAMES = ["msh2", "msh3", "msh40", "inp", "unv", "med", "cgns", "su2"]
-TAGS = ["msh1", "msh2", "msh3", "msh40", "unv", "vtk"]
-NEITHER = ["mesh", "bdf", "key"]
+NAMES = ["msh2", "msh3", "msh40", "inp", "unv", "med", "cgns", "su2", "neu", "dat"]
+TAGS = ["msh1", "msh2", "msh3", "msh40", "unv", "vtk", "m", "diff"]
+NEITHER = ["mesh", "bdf", "key", "rad", "ir3"]
 
 
 @pytest.mark.parametrize(
     "extra, order, skip",
     [
-        ("plane", 1, []),
-        ("plane", 2, ["su2"]),
-        ("tetrahedra", 2, ["su2"]),
-        ("hexahedra", 1, []),
-        ("hexahedra", 2, ["su2"]),
+        ("plane", 1, ["neu"]),
+        ("plane", 2, ["neu"]),
+        ("tetrahedra", 1, []),
+        ("tetrahedra", 2, ["neu"]),
+        ("quadrilaterals", 1, ["neu"]),
+        ("quadrilaterals", 2, ["neu", "diff"]),
+        ("hexahedra", 1, ["diff"]),
+        ("hexahedra", 2, ["neu", "diff"]),
     ],
 )
 def test_what_gmsh_exports(tmp_path, extra, order, skip):
     warnings.filterwarnings("ignore", ".*second or higher order")
     script = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 2, 1, 1}; Transfinite Curve{:} = 3;'
     script += 'Physical Volume("all", 11) = {1}; Physical Surface("end", 21) = {2};'
-    if extra == "plane":
+    if extra in ("plane", "quadrilaterals"):
         script = RECTANGLE + 'Physical Surface("all", 11) = {1}; Physical Curve("end", 21) = {2};'
+        script += "Transfinite Surface{1}; Recombine Surface{1};" * (extra == "quadrilaterals")
     elif extra == "hexahedra":
         script += "Transfinite Surface{:}; Recombine Surface{:}; Transfinite Volume{1};"
-    surfaces = ["stl", "off", "ply2", "wrl", "obj", "brep", "step"] * (
+    surfaces = ["stl", "off", "ply2", "wrl", "obj", "mail", "brep", "step"] * (
         extra == "plane" and order == 1
     )
     suffixes = [s for s in dict.fromkeys(NAMES + TAGS + NEITHER + surfaces) if s not in skip]
-    for suffix, file in export(tmp_path, script, suffixes, order).items():
+    files = export(tmp_path, script, suffixes, order)
+    # Tochnog's file has no elements on the boundary.
+    files |= export(tmp_path, script + "Mesh.SaveGroupsOfNodes = 1;", ["dat"], order)
+    for suffix, file in files.items():
         mesh = read_mesh(file)
         assert size(mesh) == pytest.approx(2, rel=1e-6), suffix
         for place in ["end"] * (suffix in NAMES) + [21] * (suffix in TAGS):
             assert measures(mesh, place) == [0, 1, 0], suffix
             assert np.array(points(mesh, place))[:, 0] == pytest.approx(2), suffix
-        if suffix in NAMES and suffix not in TAGS:
+        if suffix in NAMES and suffix not in [*TAGS, "neu"]:
             with pytest.raises(InputError, match="Known tags: none"):
                 locate(mesh, 1)
 
@@ -135,13 +142,47 @@ def test_groups_of_nodes_and_points_in_exports(tmp_path):
         assert measures(mesh, "côté") == [0, 1, 0] and not locate(mesh, "côté").has_points, suffix
 
 
-@pytest.mark.parametrize("suffix", ["bdf", "key", "mesh", "unv", "med", "vtk"])
-def test_an_export_that_is_cut_short(tmp_path, suffix):
-    file = export(tmp_path, RECTANGLE + 'Physical Surface("all") = {1};', [suffix])[suffix]
+@pytest.mark.parametrize(
+    "suffix",
+    ["bdf", "key", "mesh", "unv", "med", "vtk", "su2", "ply2", "wrl", "m", "rad", "ir3", "diff"],
+)
+@pytest.mark.parametrize("share", [0.8, 0.97])
+def test_an_export_that_is_cut_short(tmp_path, suffix, share):
+    script = RECTANGLE + 'Physical Surface("all") = {1}; Physical Curve("rim") = {1:4};'
+    file = export(tmp_path, script, [suffix])[suffix]
     content = file.read_bytes()
-    file.write_bytes(content[: content.rindex(b"\n", 0, int(0.8 * len(content))) + 1])
+    file.write_bytes(content[: content.rindex(b"\n", 0, int(share * len(content))) + 1])
     with pytest.raises(InputError):
         read_mesh(file)
+
+
+def test_gambit_s_faces_and_groups(tmp_path):
+    script = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 2, 3}; Transfinite Curve{:} = 3;'
+    script += 'Physical Volume("all", 11) = {1};'
+    script += "".join(f'Physical Surface("side {k}") = {{{k + 1}}};' for k in range(6))
+    for cells in ("", "Transfinite Surface{:}; Recombine Surface{:}; Transfinite Volume{1};"):
+        file = export(tmp_path, script + cells, ["neu"])["neu"]
+        mesh = read_mesh(file)
+        assert measures(mesh, "all") == [6, 0, 0] and measures(mesh, 11) == [6, 0, 0]
+        for k, area in enumerate([6, 6, 3, 3, 2, 2]):
+            assert measures(mesh, f"side {k}") == [0, area, 0]
+    file.write_text(file.read_text()[:-50])
+    with pytest.raises(InputError, match="7 groups and boundaries but has 6"):
+        read_mesh(file)
+    with pytest.raises(InputError, match="10 nodes, but only linear"):
+        read_mesh(export(tmp_path, script, ["neu"], order=2)["neu"])
+
+
+def test_an_export_whose_nodes_are_out_of_order(tmp_path):
+    script = BLOCK + "Transfinite Curve{:} = 3; Transfinite Surface{:}; Recombine Surface{:};"
+    with pytest.raises(InputError, match="misorders the nodes of ElmB8n3D"):
+        read_mesh(export(tmp_path, script + "Transfinite Volume{1};", ["diff"])["diff"])
+
+
+def test_other_programs_files_of_the_same_extension(tmp_path):
+    (tmp_path / "aster.mail").write_text("TITRE\nFINSF\nCOOR_2D\nN1 0 0\nFINSF\nFIN\n")
+    with pytest.raises(InputError, match="no CEA mesh as Gmsh exports it"):
+        read_mesh(tmp_path / "aster.mail")
 
 
 def test_options_of_exports(tmp_path):

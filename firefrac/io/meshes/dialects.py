@@ -15,12 +15,16 @@ import numpy as np
 from firefrac.errors import InputError
 from firefrac.io.meshes.gmsh_files import run_gmsh
 from firefrac.io.meshes.meshio_files import convert, load, quietly
-from firefrac.io.meshes.raw import ONLY_CORNERS, Group, RawMesh, remark
+from firefrac.io.meshes.raw import ONLY_CORNERS, Group, RawMesh, check_count, remark
 from firefrac.io.text import decode
 
 #: The sections of elements that meshio knows, and their numbers of corners.
 _MEDIT = {"Edges": 2, "Triangles": 3, "Quadrilaterals": 4, "Tetrahedra": 4, "Prisms": 6}
 _MEDIT |= {"Pyramids": 5, "Hexahedra": 8, "Hexaedra": 8}
+#: SU2's sections of elements; the linear type and the corners of each type of second order.
+_SU2_ELEMENTS = re.compile(r"((?:NELEM|MARKER_ELEMS)\s*=\s*(\d+))((?:%.*|[^A-Z%]+)*)")
+_SU2_CURVED = {"21": ("3", 2), "22": ("5", 3), "23": ("9", 4), "28": ("9", 4), "24": ("10", 4)}
+_SU2_CURVED |= {"25": ("12", 8), "29": ("12", 8)}
 
 
 def _load_text(text: str, file_format: str) -> Any:
@@ -77,7 +81,11 @@ def read_su2(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
         return f"MARKER_TAG= {len(markers)}"
 
     text = re.sub(r"MARKER_TAG\s*=(.*)", number, decode(file.read_bytes(), encoding))
-    raw = convert(_load_text(text, "su2"), tags)
+    check_count("markers", sum(map(int, re.findall(r"NMARK\s*=\s*(\d+)", text))), len(markers))
+    linear = _SU2_ELEMENTS.sub(_su2_corners, text)
+    if linear != text:
+        remark(file, ONLY_CORNERS)
+    raw = convert(_load_text(linear, "su2"), tags)
     groups = []
     for group in raw.groups:
         if group.tag:
@@ -85,6 +93,15 @@ def read_su2(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:
             tag, name = (int(marker), None) if marker.isdecimal() else (None, marker)
             groups.append(Group(group.dim, tag, name, group.blocks))
     return replace(raw, groups=groups)
+
+
+def _su2_corners(section: re.Match[str]) -> str:
+    def corners(row: re.Match[str]) -> str:
+        kind, count = _SU2_CURVED.get(row[1], (None, 0))
+        return " ".join([kind, *row[2].split()[:count]]) if kind else row[0]
+
+    check_count("elements", int(section[2]), len(re.findall(r"(?m)^[ \t]*\d", section[3])))
+    return section[1] + re.sub(r"(?m)^[ \t]*(2\d)[ \t](.*)", corners, section[3])
 
 
 def read_med(file: Path, tags: Sequence[str], encoding: str | None) -> RawMesh:

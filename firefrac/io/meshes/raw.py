@@ -88,6 +88,15 @@ def check_size(count: float, what: str = "elements") -> None:
         )
 
 
+def check_count(what: str, stated: int, found: int) -> None:
+    """Refuse a file that has not what it announces."""
+    if found != stated:
+        raise InputError(
+            f"It should have {stated} {what} but has {found}, so it may be cut short. Export the "
+            "mesh again."
+        )
+
+
 def is_flat(points: np.ndarray) -> bool:
     """Tell whether points lie in a plane of constant z."""
     extent = np.ptp(points, axis=0)

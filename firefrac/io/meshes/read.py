@@ -10,11 +10,12 @@ from xml.etree.ElementTree import ParseError
 from firedrake import COMM_WORLD
 
 from firefrac.errors import InputError, brief
-from firefrac.io.meshes import dialects
+from firefrac.io.meshes import dialects, exports
 from firefrac.io.meshes.abaqus import read_inp
 from firefrac.io.meshes.dolfin_xml import read_dolfin
 from firefrac.io.meshes.dyna import read_dyna
 from firefrac.io.meshes.exodus import read_exodus
+from firefrac.io.meshes.gambit import read_gambit
 from firefrac.io.meshes.geo import read_geo
 from firefrac.io.meshes.gmsh_files import read_msh, run_gmsh
 from firefrac.io.meshes.meshio_files import convert, load
@@ -35,6 +36,13 @@ _WITH_GROUPS = {
     r"(e|g|exo|ex2|exii|exoii|exodus|gen|par|nem)(-s\d+)?(\.\d+\.\d+)?": read_exodus,
     r"unv": read_unv,
     r"k|key|dyn": read_dyna,
+    r"neu": read_gambit,
+    r"rad": exports.read_radioss,
+    r"diff": exports.read_diffpack,
+    r"ir3": exports.read_iridium,
+    r"mail": exports.read_cea,
+    r"m": exports.read_matlab,
+    r"ply2|wrl|vrml": exports.read_surface,
     r"brep|step|stp|iges|igs|xao": lambda file, _: run_gmsh(file, "geometry"),
 }
 #: these have arrays on cells, and may keep those of facets in a second file,
@@ -47,8 +55,10 @@ _WITH_ARRAYS = {
     r"bdf|nas|fem": dialects.read_nastran,
     r"su2": dialects.read_su2,
 }
+#: Readers by the first bytes, where the extension says little.
+_BY_START = {rb"CDF[\1\2\5]": read_exodus, rb"\(-+Tochnog": exports.read_tochnog}
 #: What Gmsh may read where meshio cannot. It would run any file that it does not know as a script.
-_LEFT_TO_GMSH = (".cgns", ".off", ".ply2", ".wrl", ".vrml", ".p3d")
+_LEFT_TO_GMSH = (".cgns", ".off", ".p3d")
 
 
 def read_mesh(
@@ -116,10 +126,11 @@ def _read(file: Path, tags: list[str], encoding: str | None, facets: Path | None
     if not file.is_file():
         raise InputError(f"There is no such file. Check the path; the folder is {Path.cwd()}.")
     with file.open("rb") as stream:
-        start = stream.read(4)
+        start = stream.read(16)
     if not start:
         raise InputError("The file is empty. Export the mesh again.")
-    reader = read_exodus if re.match(rb"CDF[\1\2\5]", start) else _by_name(file, _WITH_GROUPS)
+    by_start = (reader for mark, reader in _BY_START.items() if re.match(mark, start))
+    reader = next(by_start, None) or _by_name(file, _WITH_GROUPS)
     if file.stat().st_size > MAX_BYTES and reader is not read_exodus:
         raise InputError(
             f"It is larger than {MAX_BYTES // 10**9} GB. Read a coarser mesh and refine that."

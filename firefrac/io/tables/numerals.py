@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,6 +39,7 @@ def parse(cell: str, decimal: str) -> float | None:
     return float(cell) if re.fullmatch(r"[+-]?inf(inity)?", cell.lower()) else None
 
 
+@lru_cache(maxsize=1024)  # headings repeat, and each is looked at several times
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
     return bool(_SIMPLE.fullmatch(cell)) or any(parse(cell, mark) is not None for mark in ".,")
