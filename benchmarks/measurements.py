@@ -301,9 +301,10 @@ def table(block: int) -> dict:
             "firefrac": partial(ff.read_curve, headed),
             "loadtxt": partial(np.loadtxt, plain, delimiter=","),
         }
+        # They take turns, since the machine's speed drifts.
+        turns = [[timed(read) for read in readers.values()] for _ in range(15)]
         result = {}
-        for name, read in readers.items():
-            seconds = min(timed(read) for _ in range(5))
+        for (name, read), seconds in zip(readers.items(), np.median(turns, axis=0), strict=True):
             tracemalloc.start()
             read()
             result[name] = seconds, tracemalloc.get_traced_memory()[1] / 1e6

@@ -221,6 +221,19 @@ def test_long_tables_are_read_exactly(read, monkeypatch, style, encoding, newlin
     np.testing.assert_array_equal([curve[name] for name in "tuF"], expected)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_blocks_of_any_lengths_lose_no_row(read, monkeypatch, seed):
+    monkeypatch.setattr(lines, "CHUNK", 20_001)
+    random = np.random.default_rng(seed)
+    lengths = random.choice([2, 11, 12, 13, 40, 40, 40, 900], size=40)
+    values = np.c_[np.arange(lengths.sum()), random.normal(size=(lengths.sum(), 2))]
+    text = "".join(
+        "\nAcquisition\nt,u,F\ns,mm,N\n" + "".join(",".join(map(str, row)) + "\n" for row in block)
+        for block in np.split(values, np.cumsum(lengths)[:-1])
+    )
+    np.testing.assert_array_equal(list(read(text)), values.T)
+
+
 def test_lines_are_counted_through_a_long_table(read, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK", 20_001)
     text, _, expected = long_table("plain")

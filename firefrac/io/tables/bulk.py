@@ -18,6 +18,8 @@ from firefrac.io.tables.rows import find_separator, is_comment, split
 
 #: The length of the shortest run.
 _SHORTEST = 12
+#: The start of a line of text, which NumPy need not be asked about.
+_WORD = re.compile(r"\s*(?!nan|inf)[a-z]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -49,16 +51,17 @@ class Dialect:
             return
         plain = plain.translate(self._letters) if self._letters else plain
         lines = lines if plain is chunk else plain.split("\n")
-        wait, length = 0, stop
+        # Headings often come at equal distances, and a run of known length is parsed only once.
+        wait, period = 0, stop
         while stop - start >= _SHORTEST:
-            part = lines[start : min(stop, start + length)]
+            if self.kinds[0] == "n" and _WORD.match(lines[start]):
+                start, wait = start + 1, max(wait, 1)
+                continue
+            part = lines[start : min(stop, start + period) if wait else stop]
             values, good = self._parse(part)
             if values is None and good >= _SHORTEST:
-                # Headings often come at equal distances, and then the next run is parsed once.
-                length = good
+                period = good if wait else period
                 values = self._parse(part[:good])[0]
-            elif values is not None:
-                length = length if wait else 2 * length
             if values is not None and len(values) >= _SHORTEST:
                 head, tail = _after_one(part), _after_one(reversed(part[:good]))
                 yield start + head, start + good - tail, values[1:-1]

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise, zip_longest
 
 from firefrac.io.tables.numerals import is_number
@@ -89,6 +90,7 @@ class Headings:
         if names_line is None and units_line is None and (ruled := self._ruled(above, body, width)):
             return ruled
 
+        @cache
         def cells(line: int) -> list[str]:
             return self._cells(line, above, width, self.text[body[0].line])
 

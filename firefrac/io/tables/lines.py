@@ -15,8 +15,8 @@ from firefrac.io.text import WINDOWS, decoding, detect_encoding, unix_lines
 
 MAX_BYTES = 100_000_000
 MAX_LINE_LENGTH = 100_000
-#: Only a file that is longer than this is read in bulk.
-CHUNK = 2**18
+#: Bytes that are read at a time. A file under a 32nd of this is not read in bulk.
+CHUNK = 2**20
 
 #: Drops zero-width spaces, and gives East Asian full-width characters their usual form.
 _PLAIN = dict.fromkeys((0x200B, 0xFEFF)) | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -67,7 +67,7 @@ def read_lines(file: Path, settings: Settings, in_bulk: bool) -> Lines:
         found.count += len(lines)
         stop = max(0, min(len(lines), (settings.last_line or found.count) - start))
         first = min(stop, max(0, settings.skipped - start))
-        if in_bulk and not found.folded and len(chunk) > CHUNK // 8:
+        if in_bulk and not found.folded and len(chunk) > CHUNK // 32:
             separator = settings.separator or found.separator
             found.dialect = guess_dialect(
                 lines[first:stop][-200:],
