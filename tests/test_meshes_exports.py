@@ -156,6 +156,14 @@ def test_an_export_that_is_cut_short(tmp_path, suffix, share):
         read_mesh(file)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_exports_that_an_editor_has_saved(tmp_path, encoding):
+    script = RECTANGLE + 'Physical Surface("all") = {1};'
+    for suffix, file in export(tmp_path, script, ["dat", "ply2", "wrl", "rad", "m"]).items():
+        file.write_text(file.read_text(), encoding=encoding, newline="\r\n")
+        assert size(read_mesh(file)) == pytest.approx(2), suffix
+
+
 def test_gambit_s_faces_and_groups(tmp_path):
     script = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 2, 3}; Transfinite Curve{:} = 3;'
     script += 'Physical Volume("all", 11) = {1};'

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from firefrac.errors import InputError, listing
 from firefrac.io.meshes.gmsh_files import run_gmsh
@@ -177,4 +178,7 @@ def read_surface(file: Path, encoding: str | None) -> RawMesh:
         check_count("numbers", 3 * int(nodes) + 4 * int(faces), len(values))
     else:
         check_count("blocks", text.count("{"), text.count("}"))
-    return run_gmsh(file, "names")
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh" + file.suffix.lower())
+        copy.write_text(text, encoding="utf-8")
+        return run_gmsh(copy, "names")

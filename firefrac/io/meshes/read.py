@@ -55,8 +55,8 @@ _WITH_ARRAYS = {
     r"bdf|nas|fem": dialects.read_nastran,
     r"su2": dialects.read_su2,
 }
-#: Readers by the first bytes, where the extension says little.
-_BY_START = {rb"CDF[\1\2\5]": read_exodus, rb"\(-+Tochnog": exports.read_tochnog}
+#: Readers by the first bytes, where the extension says little. Text may be UTF-16.
+_BY_START = {rb"CDF[\1\2\5]": read_exodus, rb".{,3}\([-\0]+T\0?o\0?c\0?h": exports.read_tochnog}
 #: What Gmsh may read where meshio cannot. It would run any file that it does not know as a script.
 _LEFT_TO_GMSH = (".cgns", ".off", ".p3d")
 
@@ -126,7 +126,7 @@ def _read(file: Path, tags: list[str], encoding: str | None, facets: Path | None
     if not file.is_file():
         raise InputError(f"There is no such file. Check the path; the folder is {Path.cwd()}.")
     with file.open("rb") as stream:
-        start = stream.read(16)
+        start = stream.read(32)
     if not start:
         raise InputError("The file is empty. Export the mesh again.")
     by_start = (reader for mark, reader in _BY_START.items() if re.match(mark, start))
