@@ -1,5 +1,7 @@
 """Starts and sudden changes: at rest, strained, or with other parameters than a step earlier."""
 
+import gc
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -20,6 +22,7 @@ from bodies import (
 )
 
 import firefrac as ff
+from firefrac.solvers.solve import BoundedSolve
 
 pytestmark = pytest.mark.filterwarnings("error::firefrac.ResultWarning")
 
@@ -61,6 +64,21 @@ def test_other_ways_out_of_equilibrium(name):
     assigned = square(uniform(Gc), strain)
     assigned.state.displacement.dat.data[:] = scheme.state.displacement.dat.data_ro
     assert run(assigned, 0.05, d=peak)["d"][-1] == pytest.approx(1 / 3)
+
+
+def test_the_solver_of_a_sudden_step_is_kept_only_if_it_is_needed_again():
+    def solvers():
+        return sum(type(thing) is BoundedSolve for thing in gc.get_objects())
+
+    Gc, mesh = fd.Constant(1e-3), bar_mesh(4)
+    stretch = 0.01 * ufl.SpatialCoordinate(mesh)
+    scheme = ff.Explicit(ff.Problem(mesh, uniform(Gc), [], initial_displacement=stretch), dt=0.01)
+    before, extra = solvers(), []
+    for value in (1e-3, 1e-3, 5e-4, 5e-4):
+        Gc.assign(value)
+        scheme.step()
+        extra.append(solvers() - before)
+    assert extra == [1, 0, 1, 1]
 
 
 def test_viscous_damage_takes_its_time():

@@ -1,7 +1,7 @@
 """A time step is a list of stages. Each computes fields from others, and knows its derivative."""
 
+import gc
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cached_property
 
 import firedrake as fd
 import ufl
@@ -72,7 +72,8 @@ class Assemble(Stage):
 class Either(Stage):
     """The `usual` stage while the Constant `switch` is zero, and else one that is built on demand.
 
-    The two have the same outputs. `inputs` are what the other one reads besides.
+    The two have the same outputs. `inputs` are what the other one reads besides. Most runs need
+    the other one at their start alone, so it is kept only once it has been needed again.
     """
 
     def __init__(
@@ -81,14 +82,19 @@ class Either(Stage):
         self._switch, self._usual, self._make_other = read(switch), usual, other
         self.inputs = list(dict.fromkeys([switch, *usual.inputs, *inputs]))
         self.outputs, self.stored = usual.outputs, usual.stored
-
-    @cached_property
-    def _other(self) -> Stage:
-        return self._make_other()
+        self._other: Stage | None = None
+        self._builds = 0
 
     @property
     def _chosen(self) -> Stage:
-        return self._other if self._switch[0] else self._usual
+        if not self._switch[0]:
+            if self._other is not None and self._builds == 1:
+                self._other = None
+                gc.collect()  # a solver holds its matrices in reference cycles
+            return self._usual
+        if self._other is None:
+            self._other, self._builds = self._make_other(), self._builds + 1
+        return self._other
 
     def forward(self) -> None:
         self._chosen.forward()
