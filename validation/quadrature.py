@@ -46,7 +46,7 @@ comes from the cell size, so finer cells gain more than the dearer rule does.
 The large differences on the benchmark's mesh are not errors of either rule. That mesh is not
 mirrored, and the runs agree until the crack forks. Then a slight disturbance decides which branch
 leads and how long the other grows, and the difference changes from mesh to mesh. Some of those
-runs also warn that a branch has left the fine cells.
+runs also warn that damage has spread into coarse cells.
 """
 
 
