@@ -34,7 +34,7 @@ def reinforced(angle, fibre_modulus):
 
 
 length, h, dt = (0.08, 0.05, 0.1) if args.quick else (0.03, 0.014, 0.025)
-mesh = ff.specimens.notched_plate(1, 1, 0.3, size=0.05, fine=h, band=0.12)
+mesh = ff.specimens.notched_plate(1, 1, 0.3, size=min(length, 0.05), fine=h, band=0.12)
 grips = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=lambda t: 0.015 * t)]
 
 
