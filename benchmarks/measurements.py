@@ -27,8 +27,10 @@ from pyadjoint import Tape, set_working_tape
 from pyop2.configuration import configuration
 
 import firefrac as ff
-from firefrac.solvers import fields, jacobian, newton, nodal, predictor
-from firefrac.solvers.kernels import loop
+from firefrac.assembly import fields, jacobian
+from firefrac.assembly.kernels import loop
+from firefrac.program import nodal
+from firefrac.solvers import newton, predictor
 
 WORLD = fd.COMM_WORLD
 STEP = cases.BRANCHING_STEP

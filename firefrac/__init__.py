@@ -8,6 +8,7 @@ from firefrac import _petsc  # noqa: F401 (Firedrake must start PETSc before any
 
 # isort: split
 from firefrac import specimens
+from firefrac._released import io  # noqa: F401
 from firefrac.calibration import (
     Experiment,
     MeasuredCurve,
@@ -18,10 +19,6 @@ from firefrac.calibration import (
     calibrate,
 )
 from firefrac.errors import ConvergenceError, InputError, ResultWarning
-from firefrac.io.curves import Curve, read_curve
-from firefrac.io.history import History
-from firefrac.io.meshes import read_mesh
-from firefrac.io.results import load_results
 from firefrac.materials.cracks import AT1, AT2, BulkDamage, Cohesive, PhaseField
 from firefrac.materials.degradation import CubicDegradation, ExponentialDegradation
 from firefrac.materials.dissipation import (
@@ -33,21 +30,31 @@ from firefrac.materials.dissipation import (
     Plasticity,
 )
 from firefrac.materials.elasticity import Anisotropic, Isotropic, StoredEnergy
+from firefrac.materials.fatigue import Fatigue
 from firefrac.materials.finite import Hyperelastic, NeoHookean
 from firefrac.materials.material import Material
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
 from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.materials.variables import FieldVariable, HistoryVariable
+from firefrac.measurements.curves import Curve, read_curve
+from firefrac.meshes import read_mesh
+from firefrac.output.history import History
+from firefrac.output.results import load_results
 from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
 from firefrac.problem.conditions import (
     BodyForce,
     Displacement,
+    FieldFlux,
+    FieldValue,
     Intact,
     Precrack,
     Traction,
     Velocity,
 )
+from firefrac.problem.periodic import Periodic
 from firefrac.problem.problem import Problem
 from firefrac.run import run
+from firefrac.schemes.cycle_jumps import CycleJumps
 from firefrac.schemes.explicit import Explicit
 from firefrac.schemes.monolithic import Monolithic
 from firefrac.schemes.quasistatic import QuasiStatic
@@ -59,12 +66,13 @@ __version__ = "0.1.0"
 __all__ = [
     "AT1", "AT2", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "ConvergenceError",
     "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation", "Curve",
-    "Displacement", "Experiment", "Explicit", "ExponentialDegradation", "Healing", "History",
+    "CycleJumps", "Displacement", "Experiment", "Explicit", "ExponentialDegradation", "Fatigue",
+    "FieldFlux", "FieldValue", "FieldVariable", "Healing", "History", "HistoryVariable",
     "Hyperelastic", "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "MeasuredCurve",
     "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean", "NonlocalGradient",
-    "Opening", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem", "QuasiStatic",
-    "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered", "StoredEnergy",
-    "Tikhonov", "TotalVariation", "Traction", "Unknown", "Velocity", "VolDev", "calibrate",
-    "direct", "fieldsplit", "jacobi", "load_results", "merge", "multigrid", "read_curve",
-    "read_mesh", "run", "specimens",
+    "Opening", "Periodic", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem",
+    "QuasiStatic", "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered",
+    "StoredEnergy", "Tikhonov", "TotalVariation", "Traction", "Unknown", "Velocity", "VolDev",
+    "calibrate", "direct", "fieldsplit", "jacobi", "load_results", "merge", "multigrid",
+    "read_curve", "read_mesh", "run", "specimens",
 ]  # fmt: skip

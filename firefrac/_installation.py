@@ -17,6 +17,9 @@ firefrac needs Firedrake, which pip cannot install without PETSc and MPI. Either
     `pip install .` in the checkout.
 `python -m firefrac check` lists what is missing."""
 
+#: The releases of Firedrake on which all tests have passed.
+TESTED_FIREDRAKE = ("2026.10.0",)
+
 #: Modules that come with Firedrake, and the distributions that hold them.
 _WITH_FIREDRAKE = {
     "firedrake": "firedrake",
@@ -30,7 +33,7 @@ _FROM_PIP = ("numpy", "scipy", "matplotlib", "meshio", "gmsh", "tqdm", "checkpoi
 _PACKAGES = _WITH_FIREDRAKE | {name: name for name in _FROM_PIP} | {"vtkmodules": "vtk"}
 
 
-class Finding(NamedTuple):
+class CheckLine(NamedTuple):
     """One line of the report. A remedy marks something that firefrac cannot do without."""
 
     subject: str
@@ -43,10 +46,24 @@ def require_firedrake() -> None:
     # Python imports the package before it runs __main__, and a broken installation would end there.
     names = ("firefrac", "-mfirefrac")
     as_command = sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] in names
-    if as_command and any(finding.remedy for finding in _packages()):
+    if as_command and (any(line.remedy for line in _packages()) or unusable_build()):
         raise SystemExit(main())
     if importlib.util.find_spec("firedrake") is None:
         raise ModuleNotFoundError(HOW_TO_GET_FIREDRAKE, name="firedrake")
+
+
+def unusable_build() -> str:
+    """Why this Firedrake's numbers will not do; empty if they will."""
+    import numpy as np
+    from firedrake.petsc import PETSc
+
+    if (kind := np.dtype(PETSc.ScalarType)) == np.float64:
+        return ""
+    return (
+        f"This Firedrake is built for {kind.name} numbers. firefrac needs real ones in double "
+        "precision: complex numbers have no order for the bounds on the damage, and single "
+        "precision cannot close the ledger. Use a build of PETSc and Firedrake with the defaults."
+    )
 
 
 def _version(distribution: str) -> str:
@@ -56,7 +73,7 @@ def _version(distribution: str) -> str:
         return "from a source folder"
 
 
-def _packages() -> Iterator[Finding]:
+def _packages() -> Iterator[CheckLine]:
     for module, distribution in _PACKAGES.items():
         try:
             importlib.import_module(module)
@@ -68,31 +85,36 @@ def _packages() -> Iterator[Finding]:
                 remedy = f"Run `pip install {distribution}`."
             else:
                 remedy = f"Install what the error of {distribution} names, or reinstall it."
-            yield Finding(distribution, "MISSING" if absent else f"BROKEN: {error}", remedy)
+            yield CheckLine(distribution, "MISSING" if absent else f"BROKEN: {error}", remedy)
         else:
-            yield Finding(distribution, _version(distribution))
+            found = _version(distribution)
+            if module == "firedrake" and found not in TESTED_FIREDRAKE:
+                found += f" (firefrac was tested on {', '.join(TESTED_FIREDRAKE)} only)"
+            yield CheckLine(distribution, found)
 
 
-def _petsc_and_mpi() -> Iterator[Finding]:
+def _petsc_and_mpi() -> Iterator[CheckLine]:
     import h5py
     from firedrake.petsc import PETSc
     from mpi4py import MPI
 
-    yield Finding("PETSc", ".".join(map(str, PETSc.Sys.getVersion())))
+    yield CheckLine("PETSc", ".".join(map(str, PETSc.Sys.getVersion())))
+    fault = unusable_build()
+    yield CheckLine("  numbers", "UNUSABLE" if fault else "real, double precision", fault)
     for name in ("mumps", "cholmod", "umfpack", "superlu_dist", "hypre"):
         present = PETSc.Sys.hasExternalPackage(name)
-        yield Finding(f"  {name}", "yes" if present else "no (optional)")
-    yield Finding("MPI", MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "))
-    yield Finding("  ranks", str(MPI.COMM_WORLD.size))
-    yield Finding("  launcher", shutil.which("mpiexec") or shutil.which("srun") or "none found")
+        yield CheckLine(f"  {name}", "yes" if present else "no (optional)")
+    yield CheckLine("MPI", MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "))
+    yield CheckLine("  ranks", str(MPI.COMM_WORLD.size))
+    yield CheckLine("  launcher", shutil.which("mpiexec") or shutil.which("srun") or "none found")
     if h5py.get_config().mpi:
-        yield Finding("  parallel HDF5", h5py.version.hdf5_version)
+        yield CheckLine("  parallel HDF5", h5py.version.hdf5_version)
     else:
         remedy = "Checkpoints need h5py built with MPI (HDF5_MPI=ON, --no-binary h5py)."
-        yield Finding("  parallel HDF5", "MISSING", remedy)
+        yield CheckLine("  parallel HDF5", "MISSING", remedy)
 
 
-def _trial_solve() -> Finding:
+def _trial_solve() -> CheckLine:
     """Compile kernels and solve under an active bound: the projection of 2 onto [0, 1]."""
     import firedrake as fd
 
@@ -107,10 +129,10 @@ def _trial_solve() -> Finding:
         solver.solve(bounds=(lower, upper))
         mean = fd.assemble(x * fd.dx)
     except Exception as error:
-        return Finding(subject, f"FAILED: {error}", remedy)
+        return CheckLine(subject, f"FAILED: {error}", remedy)
     if abs(mean - 1) > 1e-6:
-        return Finding(subject, f"FAILED: it gave {mean}, not 1", remedy)
-    return Finding(subject, "works (vinewtonrsls)")
+        return CheckLine(subject, f"FAILED: it gave {mean}, not 1", remedy)
+    return CheckLine(subject, "works (vinewtonrsls)")
 
 
 def main() -> int:
@@ -119,18 +141,18 @@ def main() -> int:
     parser.add_argument("command", choices=["check"], help="report versions, solvers and MPI")
     parser.parse_args()
 
-    findings = [
-        Finding("firefrac", _version("firefrac")),
-        Finding("Python", f"{platform.python_version()} ({sys.executable})"),
+    lines = [
+        CheckLine("firefrac", _version("firefrac")),
+        CheckLine("Python", f"{platform.python_version()} ({sys.executable})"),
         *_packages(),
     ]
     rank = 0
-    if all(finding.remedy != HOW_TO_GET_FIREDRAKE for finding in findings):
-        findings += [*_petsc_and_mpi(), _trial_solve()]
+    if all(line.remedy != HOW_TO_GET_FIREDRAKE for line in lines):
+        lines += [*_petsc_and_mpi(), _trial_solve()]
         rank = importlib.import_module("mpi4py.MPI").COMM_WORLD.rank
-    remedies = list(dict.fromkeys(finding.remedy for finding in findings if finding.remedy))
+    remedies = list(dict.fromkeys(line.remedy for line in lines if line.remedy))
     if rank == 0:
-        for finding in findings:
-            print(f"{finding.subject:22}{finding.text}")
+        for line in lines:
+            print(f"{line.subject:22}{line.text}")
         print("", *remedies or ["Everything that firefrac needs is here."], sep="\n")
     return 1 if remedies else 0

@@ -4,8 +4,11 @@ import sys
 
 from firedrake.petsc import PETSc
 
-from firefrac.solvers.kernels.compiler import recognise_clang
+from firefrac._installation import unusable_build
+from firefrac.assembly.compiler import recognise_clang
 
+if fault := unusable_build():
+    raise ImportError(fault)
 recognise_clang()
 
 # PETSc takes every argument for its own, and at exit would report `--output` as misspelt.

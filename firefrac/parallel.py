@@ -4,7 +4,9 @@ import pickle
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +16,8 @@ T = TypeVar("T")
 
 #: Seconds for which a rank that has failed waits for the others before it aborts the job.
 PATIENCE = 10.0
+#: Packages through which firefrac calls itself.
+_GO_BETWEENS = ("contextlib", "functools", "pyadjoint")
 
 
 class Ranks:
@@ -85,6 +89,20 @@ class Ranks:
                 )
                 self.comm.Abort(1)
             time.sleep(1e-3)
+
+
+def give_warning(warning: Warning, comm: MPI.Comm) -> None:
+    """Warn on every rank, at the user's own line. Only the first prints, unless a filter asks."""
+    frame, level, package = sys._getframe(), 1, str(Path(__file__).parent)
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__", "").split(".")[0] in _GO_BETWEENS
+    ):
+        frame, level = frame.f_back, level + 1
+    with warnings.catch_warnings():
+        if comm.rank:
+            warnings.simplefilter("ignore", type(warning), append=True)
+        warnings.warn(warning, stacklevel=level)
 
 
 def _portable(error: BaseException) -> BaseException:

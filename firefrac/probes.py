@@ -12,17 +12,22 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import stop_annotating
 
+from firefrac.assembly.fields import read, read_nodes, writable
+from firefrac.assembly.nodes import basis_at, cell_nodes, global_numbers, node_count
 from firefrac.errors import InputError
+from firefrac.materials.variables import is_free_name
+from firefrac.problem.discretisation import is_continuous
 from firefrac.problem.places import Where, locate
-from firefrac.solvers import Integral
+from firefrac.program.functionals import Integral
 
 Point = Sequence[float] | Where
 #: A probe, ready for one state. It must not hold on to that state.
 Reader = Callable[[Any], float]
 
-_FIELDS = ("displacement", "velocity", "damage")
+_FIELDS = ("displacement", "velocity", "damage", "plastic_strain")
 #: How far outside its cell a point may lie, in cell sizes, as one on a curved boundary does.
 _OUTSIDE = 0.1
 
@@ -67,10 +72,12 @@ class Reaction(_Probe):
 
 @dataclass(frozen=True)
 class PointValue(_Probe):
-    """The "displacement", "velocity" or "damage" at a point of the undeformed body.
+    """A state variable at a point of the undeformed body.
 
+    The `field` is "displacement", "velocity", "damage", "plastic_strain" or a variable of your own.
     The point is a tuple of coordinates or the name of a place. A place with several nodes gives
-    their mean. Damage takes no component.
+    their mean. A vector takes a component such as "y", and a matrix one such as "xy". Values at
+    quadrature points are first averaged around each vertex, as in the series.
     """
 
     field: str
@@ -78,16 +85,36 @@ class PointValue(_Probe):
     component: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.field, str) or self.field not in _FIELDS:
-            raise InputError(f"PointValue has no field {self.field!r}. Choose from {_FIELDS}.")
+        if not (is_free_name(self.field) or self.field in _FIELDS):
+            raise InputError(
+                f"PointValue has no field {self.field!r}. Choose from {_FIELDS}, or name a "
+                "variable of your own."
+            )
         if self.field == "damage" and self.component is not None:
             raise InputError("Damage is a scalar. Leave out the component of its PointValue.")
 
     def _prepare(self, state: Any) -> Reader:
-        function = getattr(state, self.field)
-        nodes, weights = _point_weights(function, self.point)
-        indices = nodes if self.field == "damage" else _entries(function, nodes, self)
-        return _weighted_sum(self.field, indices, weights)
+        problem = state.problem
+        variables = {v.label: v for v in problem.variables if v.label}
+        if self.field not in variables:
+            raise InputError(f"The state has no field {self.field!r}, only {list(variables)}.")
+        variable, value = variables[self.field], getattr(state, self.field)
+        function, index = getattr(state, variable.name), _index(self, value.ufl_shape)
+        if value is function and is_continuous(variable.space):
+            nodes, weights = _point_weights(function, self.point)
+            indices = _entries(function, nodes, self) if index else nodes
+            return _weighted_sum(variable.name, indices, weights)
+
+        scalars = problem.grid.scalars
+        shares = fd.Function(scalars)
+        nodes, weights = _point_weights(shares, self.point)
+        volumes = read(fd.assemble(fd.TestFunction(scalars) * problem.dx))
+        writable(shares)[nodes] = weights / volumes[nodes]
+        test = variable.view(fd.TestFunction(variable.space))
+        if isinstance(entry := test[index] if index else test, ufl.classes.Zero):
+            return _weighted_sum(variable.name, nodes[:0], weights[:0])
+        weights = read(fd.assemble(shares * entry * problem.dx))
+        return _weighted_sum(variable.name, np.flatnonzero(weights), weights[weights != 0])
 
 
 @dataclass(frozen=True)
@@ -142,8 +169,8 @@ class CrackTip(_Probe):
         mesh, threshold = state.problem.mesh, self.threshold
         comm, dimension = mesh.comm, mesh.geometric_dimension
         vectors = fd.VectorFunctionSpace(mesh, state.damage.ufl_element())
-        x = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-        coordinate = x[:, _axis(self, dimension)].copy()
+        x = read_nodes(fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh)))
+        coordinate = x[:, _index(self, (dimension,))[0]].copy()
         if self.origin is not None:
             reach = np.linalg.norm(x - _vector(self.origin, dimension), axis=1)
         else:
@@ -154,8 +181,8 @@ class CrackTip(_Probe):
             raise InputError("The direction of CrackTip is zero. Give one such as (1, 0).")
         reach = np.round(reach / scale, 10)
 
-        def read(state: Any) -> float:
-            broken = (state.damage.dat.data_ro >= threshold).nonzero()[0]
+        def tip(state: Any) -> float:
+            broken = (read_nodes(state.damage) >= threshold).nonzero()[0]
             best, total, count = -np.inf, 0.0, 0
             if len(broken):
                 reached = reach[broken]
@@ -168,7 +195,7 @@ class CrackTip(_Probe):
                 total, count = (sum(part[k] for part in parts if part[0] == best) for k in (1, 2))
             return total / count if count else np.nan
 
-        return read
+        return tip
 
 
 def force_pairs(probes: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -199,17 +226,19 @@ def _weighted_sum(name: str, indices: np.ndarray, weights: np.ndarray) -> Reader
     return lambda state: state.weigh(getattr(state, name), indices, weights)
 
 
-def _axis(probe: Any, dimension: int) -> int:
-    letters = list("xyz"[:dimension])
-    if probe.component not in letters:
-        raise InputError(f"{probe} needs one of the components {letters}.")
-    return letters.index(probe.component)
+def _index(probe: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Where a probe's component is in a value of some shape."""
+    names = {"".join("xyz"[k] for k in index) or None: index for index in np.ndindex(shape)}
+    if probe.component not in list(names):
+        wanted = f"one of the components {list(names)}" if shape else "no component, as a scalar"
+        raise InputError(f"{probe} needs {wanted}.")
+    return names[probe.component]
 
 
 def _entries(function: Any, nodes: np.ndarray, probe: Any) -> np.ndarray:
     """Where a probe's component of some nodes is, in a vector field's flattened values."""
     size = function.function_space().block_size
-    return nodes * size + _axis(probe, size)
+    return nodes * size + _index(probe, (size,))[0]
 
 
 def _vector(values: Any, dimension: int) -> np.ndarray:
@@ -225,7 +254,7 @@ def _vector(values: Any, dimension: int) -> np.ndarray:
 def _owned_nodes(function: Any, where: Where) -> np.ndarray:
     space = function.function_space()
     nodes = locate(space.mesh(), where).nodes(space)
-    return nodes[nodes < space.node_set.size]
+    return nodes[nodes < node_count(space)]
 
 
 def _point_weights(function: Any, point: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -251,8 +280,8 @@ def _point_weights(function: Any, point: Any) -> tuple[np.ndarray, np.ndarray]:
                 f"The point {point} lies on a slit, where a field has two values. Move it a "
                 "little to one side, or use a named point."
             )
-    first = sum(comm.allgather(space.node_set.size)[: comm.rank])
-    mine = [node for node in weights if first <= node < first + space.node_set.size]
+    first = sum(comm.allgather(node_count(space))[: comm.rank])
+    mine = [node for node in weights if first <= node < first + node_count(space)]
     return np.array(mine, dtype=int) - first, np.array(
         [weights[node] for node in mine], dtype=float
     )
@@ -260,9 +289,7 @@ def _point_weights(function: Any, point: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _cells_around(space: Any, x: np.ndarray) -> list[tuple[float, dict[int, float]]]:
     """For each local cell at a point: its distance, and the basis there by global node number."""
-    mesh, element = space.mesh(), space.finat_element
-    basis = getattr(element, "base_element", element).fiat_equivalent
-    numbers = space.dof_dset.lgmap.block_indices
+    mesh, numbers = space.mesh(), global_numbers(space)
     found: list[tuple[float, dict[int, float]]] = []
     seen = [-1]
     while True:
@@ -272,7 +299,6 @@ def _cells_around(space: Any, x: np.ndarray) -> list[tuple[float, dict[int, floa
         if cells[0] < 0 or distances[0] > _OUTSIDE:
             return found
         seen.append(cells[0])
-        (values,) = basis.tabulate(0, reference).values()
-        nodes = numbers[space.cell_node_map().values_with_halo[cells[0]]]
-        weights = dict(zip(nodes.tolist(), values[:, 0].tolist(), strict=True))
+        nodes = numbers[cell_nodes(space, ghosts=True)[cells[0]]]
+        weights = dict(zip(nodes.tolist(), basis_at(space, reference[0]).tolist(), strict=True))
         found.append((float(distances[0]), weights))

@@ -16,12 +16,12 @@ from pyadjoint import stop_annotating
 from tqdm import tqdm
 
 from firefrac.errors import Collapse, ConvergenceError, InputError
-from firefrac.io import checkpoints
-from firefrac.io.clock import CHECKPOINT, ROWS, STOP, Clock, deliver
-from firefrac.io.description import Description
-from firefrac.io.files import check_destination
-from firefrac.io.history import History
-from firefrac.io.output import Output
+from firefrac.output import checkpoints
+from firefrac.output.description import Description
+from firefrac.output.files import check_destination
+from firefrac.output.folder import Output
+from firefrac.output.history import History
+from firefrac.output.timer import CHECKPOINT, ROWS, STOP, Timer, deliver
 from firefrac.parallel import Ranks
 from firefrac.probes import force_pairs
 
@@ -53,7 +53,7 @@ def run(
         resume: Continue from the newest checkpoint in `output`, or start if it holds no result.
         frames: The series gets the initial state and this many more, evenly spaced in time.
         deformed: The picture of the crack is moved by this multiple of the displacement.
-        checkpoint_every: Seconds of wall-clock time between checkpoints.
+        checkpoint_every: Seconds of wall-timer time between checkpoints.
         wall_time: Seconds after which to save and return early, with ``history.stopped`` set.
         progress: Print the problem's report and a progress bar.
 
@@ -77,12 +77,12 @@ def run(
     _check_number("deformed", deformed)
     _check_number("checkpoint_every", checkpoint_every, lowest=0, finite=False)
     _check_number("wall_time", wall_time, lowest=0, finite=False)
-    clock = Clock(checkpoint_every, wall_time)
+    timer = Timer(checkpoint_every, wall_time)
 
     received = 0
     with scheme.inspector.waiting(), ExitStack() as stack:
         ranks = stack.enter_context(Ranks(scheme.problem.mesh.comm))
-        loop = _Loop(scheme, float(until), dict(probes), ranks, clock, frames, progress)
+        loop = _Loop(scheme, float(until), dict(probes), ranks, timer, frames, progress)
         ranks.together(scheme.begin)
         if output is None:
             loop.start()
@@ -91,11 +91,11 @@ def run(
             description = Description(scheme.problem, probes)
             folder = Output(Path(output).expanduser(), scheme, description, ranks)
             stack.enter_context(closing(folder))
-            stack.enter_context(clock)
+            stack.enter_context(timer)
             checkpoint = folder.claim(overwrite, resume)
             loop.start((checkpoint, description) if checkpoint else None)
             loop.advance_with(folder, deformed)
-            received = ranks.largest(clock.signal)
+            received = ranks.largest(timer.signal)
     if received:
         deliver(received)
     return loop.history
@@ -107,7 +107,7 @@ class _Loop:
     until: float
     probes: dict[str, Probe]
     ranks: Ranks
-    clock: Clock
+    timer: Timer
     frames: int
     progress: bool
 
@@ -179,7 +179,7 @@ class _Loop:
                 while ranks.together(next, steps, None) is not None:
                     with stop_annotating():
                         self._record()
-                        due = ranks.largest(self.clock.due())
+                        due = ranks.largest(self.timer.due())
                         if due >= CHECKPOINT:
                             self._look(final=False)
                         after_step(due)
@@ -229,7 +229,7 @@ class _Loop:
                 output.write_frame()
             if due in (ROWS, CHECKPOINT):
                 (output.write_rows if due == ROWS else output.write_checkpoint)()
-                self.clock.done(due)
+                self.timer.done(due)
 
         def finish() -> None:
             with stop_annotating():

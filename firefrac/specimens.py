@@ -22,12 +22,12 @@ import numpy as np
 from firedrake import COMM_WORLD
 
 from firefrac.errors import InputError
-from firefrac.io.meshes.outline import Outline, Point, Sizes, mesh_outline
-from firefrac.io.meshes.plex import build_mesh
+from firefrac.meshes.outline import Outline, Point, Sizes, mesh_outline
+from firefrac.meshes.plex import build_mesh
 
 __all__ = ["compact_tension", "l_panel", "notched_beam", "notched_plate"]
 
-Zone = Sequence[float] | Sequence[Point]
+Patch = Sequence[float] | Sequence[Point]
 
 _MAX_CELLS = 5e7
 
@@ -43,7 +43,7 @@ def notched_plate(
     symmetric: bool = False,
     path: Sequence[Point] | None = None,
     band: float | None = None,
-    refine: Sequence[Zone] = (),
+    refine: Sequence[Patch] = (),
     comm: Any = COMM_WORLD,
 ) -> Any:
     """Return the plate [0, width] × [0, height], with a slit of length ``notch`` from the left.
@@ -101,7 +101,7 @@ def notched_beam(
     pad: float | None = None,
     path: Sequence[Point] | None = None,
     band: float | None = None,
-    refine: Sequence[Zone] = (),
+    refine: Sequence[Patch] = (),
     comm: Any = COMM_WORLD,
 ) -> Any:
     """Return the beam [0, length] × [0, height] for three-point bending, notched from below.
@@ -177,7 +177,7 @@ def compact_tension(
     fine: float | None = None,
     path: Sequence[Point] | None = None,
     band: float | None = None,
-    refine: Sequence[Zone] = (),
+    refine: Sequence[Patch] = (),
     comm: Any = COMM_WORLD,
 ) -> Any:
     """Return a compact tension specimen, with the origin where the load line crosses the slit.
@@ -221,7 +221,7 @@ def l_panel(
     load_offset: float | None = None,
     path: Sequence[Point] | None = None,
     band: float | None = None,
-    refine: Sequence[Zone] = (),
+    refine: Sequence[Patch] = (),
     comm: Any = COMM_WORLD,
 ) -> Any:
     """Return the square [0, width]² without its lower right quarter.
@@ -272,7 +272,7 @@ def _sizes(
     fine: float | None,
     band: float | None,
     path: Sequence[Point] | None,
-    refine: Sequence[Zone],
+    refine: Sequence[Patch],
     usual_path: Sequence[Point],
     least_band: float = 0.0,
 ) -> Sizes:

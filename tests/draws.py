@@ -12,8 +12,8 @@ from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 import firefrac as ff
-from firefrac.io.meshes.plex import build_mesh
-from firefrac.io.meshes.raw import Block, NodeSet, RawMesh
+from firefrac.meshes.plex import build_mesh
+from firefrac.meshes.raw import Block, NodeSet, RawMesh
 
 #: The body is this box, and is broken at a strain of about 0.05.
 SIDES = np.array([1.0, 0.6, 0.4])

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 from page import Check, Section
 
-TESTS = Path(__file__).resolve().parents[1] / "tests" / "test_properties.py"
+TESTS = Path(__file__).resolve().parents[1] / "tests" / "whole" / "test_properties.py"
 SEEDS = "0:40"
 
 
@@ -23,7 +23,7 @@ def case(output: Path, images: Path) -> Section:
     text = f"""
 ## Properties of drawn cases
 
-`tests/test_properties.py` draws a material, a scheme, a mesh, a degree, a plane state and a start
+`tests/draws.py` draws a material, a scheme, a mesh, a degree, a plane state and a start
 from a seed. Each case must pass the patch test, carry its mass and its load, stay at rest when it
 is at rest, and close its ledger. It must give the same answer turned, in other units, renumbered,
 resumed and on the general path. A slow dynamic run must agree with a quasi-static one, and plane

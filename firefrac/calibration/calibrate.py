@@ -20,10 +20,9 @@ from firefrac.calibration.objective import Objective, Trial
 from firefrac.calibration.search import Search
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import Unknown
-from firefrac.checks.inspector import give_warning
 from firefrac.errors import InputError, ResultWarning, brief
-from firefrac.io.files import check_destination
-from firefrac.parallel import Ranks
+from firefrac.output.files import check_destination
+from firefrac.parallel import Ranks, give_warning
 
 
 @no_annotations
@@ -66,9 +65,9 @@ def calibrate(
         folder = saved = None
         if output is not None:
             data = [data for experiment in experiments for data in experiment.measurements]
-            folder = Folder(Path(output).expanduser(), objective.variables, data, ranks)
+            folder = Folder(Path(output).expanduser(), objective.unknowns, data, ranks)
             saved = folder.claim(overwrite, resume)
-        start, history = saved or ({k: v.start for k, v in objective.variables.items()}, [])
+        start, history = saved or ({k: v.start for k, v in objective.unknowns.items()}, [])
 
         def say(text: object) -> None:
             if progress and ranks.is_root:
@@ -124,25 +123,22 @@ def _result(
         name: float(best.values[name][0])
         if v.space is None
         else v.function(None, best.values[name])
-        for name, v in objective.variables.items()
+        for name, v in objective.unknowns.items()
     }
     errors, undetermined, at_bounds = {}, [], []
     correlations: dict[tuple[str, str], float] = {}
     if objective.scalars:
         scaled_errors, matrix = uncertainty(objective.jacobian(best), best.comparisons)
         for name, error, row in zip(objective.scalars, scaled_errors, matrix, strict=True):
-            variable, value = objective.variables[name], best.values[name]
-            slope = float(variable.slope(value)[0])
+            unknown, value = objective.unknowns[name], best.values[name]
+            slope = float(unknown.slope(value)[0])
             errors[name] = slope * float(error)
             correlations |= {
                 (name, k): float(c) for k, c in zip(objective.scalars, row, strict=True)
             }
             if errors[name] > max(abs(values[name]), slope):
                 undetermined.append(name)
-            if (
-                min(values[name] - variable.lower, variable.upper - values[name])
-                < tolerance * slope
-            ):
+            if min(values[name] - unknown.lower, unknown.upper - values[name]) < tolerance * slope:
                 at_bounds.append(name)
     return Fit(
         values=values,

@@ -11,13 +11,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Control, Tape, continue_annotation, set_working_tape, stop_annotating
 
+from firefrac.assembly.fields import read, write
 from firefrac.calibration.measurements import Measurement
 from firefrac.calibration.misfits import Comparison, misfit_for
-from firefrac.calibration.unknowns import Variable
+from firefrac.calibration.unknowns import ScaledUnknown
 from firefrac.errors import ConvergenceError, InputError, ResultWarning, brief
 from firefrac.schemes.explicit import Explicit
 from firefrac.schemes.scheme import Scheme
-from firefrac.solvers.fields import read, write
 
 #: The entries of each unknown, by name.
 Values = Mapping[str, np.ndarray]
@@ -70,11 +70,11 @@ class Experiment:
 class Simulation:
     """An experiment on a tape of its own. Derivatives are those at the latest run."""
 
-    def __init__(self, experiment: Experiment, variables: Mapping[str, Variable]) -> None:
+    def __init__(self, experiment: Experiment, unknowns: Mapping[str, ScaledUnknown]) -> None:
         self._experiment, self._mesh = experiment, experiment.mesh
-        self.variables = {name: variables[name] for name in experiment.takes(variables)}
-        for name, variable in self.variables.items():
-            if variable.space is not None and variable.space.mesh() is not self._mesh:
+        self.unknowns = {name: unknowns[name] for name in experiment.takes(unknowns)}
+        for name, unknown in self.unknowns.items():
+            if unknown.space is not None and unknown.space.mesh() is not self._mesh:
                 raise InputError(
                     f"The field {name} lives on another mesh than an experiment that takes it. "
                     "Use one mesh, or give each experiment a field of its own."
@@ -83,7 +83,7 @@ class Simulation:
         self._controls: dict[str, Control] = {}
 
     def run(self, values: Values) -> list[Comparison]:
-        functions = {k: v.function(self._mesh, values[k]) for k, v in self.variables.items()}
+        functions = {k: v.function(self._mesh, values[k]) for k, v in self.unknowns.items()}
         if self._controls and self._can_replay(functions):
             self._replay(functions)
         else:
@@ -125,7 +125,7 @@ class Simulation:
 
     def doubts(self, values: Values) -> list[ResultWarning]:
         """The warnings of a new run at some values. A replay has none, as nothing looks at it."""
-        functions = {k: v.function(self._mesh, values[k]) for k, v in self.variables.items()}
+        functions = {k: v.function(self._mesh, values[k]) for k, v in self.unknowns.items()}
         with stop_annotating():
             try:
                 scheme = self._experiment.model(self._mesh, **functions)
@@ -160,7 +160,7 @@ class Simulation:
             return np.zeros(sum(len(c.residuals) for c in self._comparisons))
         control, tape = self._controls[name], self._tape
         tape.reset_tlm_values()
-        control.tlm_value = self.variables[name].function(self._mesh, np.ones(1))
+        control.tlm_value = self.unknowns[name].function(self._mesh, np.ones(1))
         with set_working_tape(tape), tape.marked_control_dependents([control]):
             tape.evaluate_tlm(markings=True)
         return np.concatenate([misfit.changes() for misfit in self._misfits])
@@ -174,7 +174,7 @@ class Simulation:
         with set_working_tape(tape), tape.marked_control_dependents(self._controls.values()):
             tape.evaluate_adj(markings=True)
         return {
-            name: self.variables[name].gather(control.adj_value)
+            name: self.unknowns[name].gather(control.adj_value)
             for name, control in self._controls.items()
             if control.adj_value is not None
         }

@@ -68,7 +68,7 @@ class Fit:
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the fit against the data, and any plane field. Collective; returns the figure."""
         from firefrac.calibration.pictures import draw
-        from firefrac.io.results import save_figure
+        from firefrac.output.results import save_figure
 
         fields = {name: value for name, value in self.values.items() if name not in self.errors}
         figure = draw(self.comparisons, fields)

@@ -13,10 +13,10 @@ import numpy as np
 from firefrac.calibration.experiment import Values
 from firefrac.calibration.fit import Fit
 from firefrac.calibration.measurements import Measurement
-from firefrac.calibration.unknowns import Variable
+from firefrac.calibration.unknowns import ScaledUnknown
 from firefrac.errors import InputError
-from firefrac.io.files import replacing, sync
 from firefrac.nearest import search_tree
+from firefrac.output.files import replacing, sync
 from firefrac.parallel import Ranks
 
 PROGRESS, SUMMARY, PICTURE = "progress.npz", "fit.json", "fit.png"
@@ -28,13 +28,13 @@ class Folder:
     def __init__(
         self,
         path: Path,
-        variables: Mapping[str, Variable],
+        unknowns: Mapping[str, ScaledUnknown],
         data: Sequence[Measurement],
         ranks: Ranks,
     ) -> None:
         self.path, self._ranks = path, ranks
-        self._centres = {name: variable.centres() for name, variable in variables.items()}
-        self._fields = [name for name, variable in variables.items() if variable.space is not None]
+        self._centres = {name: unknown.centres() for name, unknown in unknowns.items()}
+        self._fields = [name for name, unknown in unknowns.items() if unknown.space is not None]
         self._results = [SUMMARY, PICTURE, *(f"{name}.pvd" for name in self._fields)]
         # Sums, not a hash, since synthetic data differ in their last digits between rank counts.
         arrays = [array for measurement in data for array in measurement.usable()]

@@ -11,11 +11,10 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, stop_annotating
 
+from firefrac.assembly.fields import as_function, read, total, write
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField, Measurement
 from firefrac.calibration.polyline import distances
 from firefrac.errors import InputError, brief
-from firefrac.solvers.fields import read, total
-from firefrac.solvers.tape import as_function
 
 #: How far data may lie beyond the simulated range without remark, as a share of that range.
 MARGIN = 0.02
@@ -180,9 +179,9 @@ def _sampling(function: Any, data: MeasuredField, valid: np.ndarray) -> tuple[An
     used = np.flatnonzero(valid.any(axis=1))
     cloud = fd.VertexOnlyMesh(mesh, data.points[used], missing_points_behaviour="ignore")
     numbers = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-    numbers.dat.data_wo[:] = used if mesh.comm.rank == 0 else []
+    write(numbers, used[: None if mesh.comm.rank == 0 else 0])
     scalars = fd.FunctionSpace(cloud, "DG", 0)
-    rows = np.rint(fd.assemble(fd.interpolate(numbers, scalars)).dat.data_ro).astype(int)
+    rows = np.rint(read(fd.assemble(fd.interpolate(numbers, scalars)))).astype(int)
     if len(lost := np.setdiff1d(used, np.concatenate(mesh.comm.allgather(rows)))):
         raise InputError(
             f"{len(lost)} of the {len(used)} points of a MeasuredField lie outside the mesh, first "

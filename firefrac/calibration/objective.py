@@ -7,7 +7,7 @@ import numpy as np
 
 from firefrac.calibration.experiment import Experiment, Simulation, Values
 from firefrac.calibration.misfits import Comparison
-from firefrac.calibration.unknowns import Unknown, Variable
+from firefrac.calibration.unknowns import ScaledUnknown, Unknown
 from firefrac.errors import InputError, ResultWarning
 
 
@@ -30,32 +30,32 @@ class Objective:
     """A function of the scaled entries z of all unknowns. Every method is collective."""
 
     def __init__(self, experiments: Sequence[Experiment], unknowns: Mapping[str, Unknown]) -> None:
-        self.variables = {name: Variable(name, unknown) for name, unknown in unknowns.items()}
-        self.scalars = [name for name, v in self.variables.items() if v.space is None]
-        self._simulations = [Simulation(experiment, self.variables) for experiment in experiments]
+        self.unknowns = {name: ScaledUnknown(name, unknown) for name, unknown in unknowns.items()}
+        self.scalars = [name for name, v in self.unknowns.items() if v.space is None]
+        self._simulations = [Simulation(experiment, self.unknowns) for experiment in experiments]
         for name in unknowns:
-            if not any(name in simulation.variables for simulation in self._simulations):
+            if not any(name in simulation.unknowns for simulation in self._simulations):
                 raise InputError(f"No model has an argument {name!r}. Add it, or drop the unknown.")
-        variables = self.variables.values()
-        self.lower = np.concatenate([v.scaled(v.lower) for v in variables])
-        self.upper = np.concatenate([v.scaled(v.upper) for v in variables])
-        self.weights = np.concatenate([v.weights for v in variables])
+        scaled = self.unknowns.values()
+        self.lower = np.concatenate([v.scaled(v.lower) for v in scaled])
+        self.upper = np.concatenate([v.scaled(v.upper) for v in scaled])
+        self.weights = np.concatenate([v.weights for v in scaled])
         self._taped: Trial | None = None
         self._jacobian: tuple[Trial | None, np.ndarray] = (None, np.empty(0))
 
     def scaled(self, values: Values) -> np.ndarray:
-        parts = [v.scaled(np.clip(values[k], v.lower, v.upper)) for k, v in self.variables.items()]
+        parts = [v.scaled(np.clip(values[k], v.lower, v.upper)) for k, v in self.unknowns.items()]
         return np.concatenate(parts)
 
     def physical(self, z: np.ndarray) -> Values:
-        parts = np.split(z, np.cumsum([len(v.start) for v in self.variables.values()])[:-1])
-        return {v.name: v.physical(p) for v, p in zip(self.variables.values(), parts, strict=True)}
+        parts = np.split(z, np.cumsum([len(v.start) for v in self.unknowns.values()])[:-1])
+        return {v.name: v.physical(p) for v, p in zip(self.unknowns.values(), parts, strict=True)}
 
     def evaluate(self, z: np.ndarray) -> Trial:
         self._taped, values = None, self.physical(z)
         comparisons = [c for simulation in self._simulations for c in simulation.run(values)]
         residuals = np.concatenate([c.residuals for c in comparisons])
-        self._penalties = {name: v.penalty(values[name]) for name, v in self.variables.items()}
+        self._penalties = {name: v.penalty(values[name]) for name, v in self.unknowns.items()}
         penalty = sum(value for value, _ in self._penalties.values())
         self._taped = Trial(z.copy(), values, comparisons, residuals, penalty)
         return self._taped
@@ -67,8 +67,8 @@ class Objective:
         for simulation in self._simulations:
             for name, gradient in simulation.gradient().items():
                 parts[name] = parts[name] + gradient
-        slopes = {name: v.slope(trial.values[name]) for name, v in self.variables.items()}
-        return np.concatenate([parts[name] * slopes[name] for name in self.variables])
+        slopes = {name: v.slope(trial.values[name]) for name, v in self.unknowns.items()}
+        return np.concatenate([parts[name] * slopes[name] for name in self.unknowns])
 
     def jacobian(self, trial: Trial) -> np.ndarray:
         """The residuals' derivatives with respect to the scalars, from a tangent sweep for each."""
@@ -76,7 +76,7 @@ class Objective:
             self._return_to(trial)
             columns = [
                 np.concatenate([simulation.tangent(name) for simulation in self._simulations])
-                * self.variables[name].slope(trial.values[name])
+                * self.unknowns[name].slope(trial.values[name])
                 for name in self.scalars
             ]
             self._jacobian = trial, np.column_stack(columns)

@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
+from firefrac.assembly import nodes
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField
 from firefrac.calibration.misfits import Comparison
 
@@ -72,8 +73,7 @@ def _field(name: str, function: Any, axes: Any) -> None:
     mesh = function.function_space().mesh()
 
     def on_cells(f: Any) -> np.ndarray:
-        values = f.dat.data_ro_with_halos[f.cell_node_map().values]
-        return np.concatenate(mesh.comm.allgather(values))
+        return np.concatenate(mesh.comm.allgather(nodes.on_cells(f)))
 
     corners = on_cells(mesh.coordinates)
     offsets = corners - corners.mean(axis=1, keepdims=True)

@@ -35,7 +35,7 @@ class Search:
     def minimise(self, z: np.ndarray) -> tuple[str, str]:
         """Search from z. Return why it stopped: in a word or two, and in a sentence."""
         objective = self._objective
-        only_scalars = len(objective.scalars) == len(objective.variables)
+        only_scalars = len(objective.scalars) == len(objective.unknowns)
         try:
             self.best = self._latest = objective.evaluate(z)
         except ConvergenceError as error:

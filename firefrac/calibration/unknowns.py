@@ -9,9 +9,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firefrac.assembly.fields import is_uniform, read, write
 from firefrac.calibration.regularisation import Regularisation
 from firefrac.errors import InputError, brief
-from firefrac.solvers.fields import is_uniform, read, write
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Unknown:
             raise InputError("Unknown: only a field takes regularisation. Bound a scalar instead.")
 
 
-class Variable:
+class ScaledUnknown:
     """One unknown. Every rank holds all of its entries, in the order of the ranks.
 
     The optimiser's entries z are 1 at the start. A change of z by 1 is a factor e on a logarithmic

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from firefrac.assembly.fields import anywhere
+from firefrac.assembly.nodes import node_count
 from firefrac.checks.scene import CRACKED, Finding, Scene
-from firefrac.problem.conditions import VectorCondition
-from firefrac.solvers.fields import anywhere
+from firefrac.problem.conditions import Action
 
 #: A strain is a compression if its trace is below minus this share of its norm.
 SQUEEZE = 0.1
@@ -30,7 +31,7 @@ class Crushing:
         self._before = self._scene.cracked
 
     @cached_property
-    def _contacts(self) -> list[tuple[VectorCondition, np.ndarray, bool]]:
+    def _contacts(self) -> list[tuple[Action, np.ndarray, bool]]:
         """Each support and traction, the cells that touch it, and whether it covers no facet."""
         scene, contacts = self._scene, []
         for condition, place in scene.problem.loading.contacts:
@@ -78,10 +79,10 @@ class Crushing:
         norm, (trace, size, *place) = worst
         return trace < -SQUEEZE * norm, size, place
 
-    def _judge(self, condition: VectorCondition, cells: np.ndarray, sharp: bool) -> Finding | None:
+    def _judge(self, condition: Action, cells: np.ndarray, sharp: bool) -> Finding | None:
         scene, grid = self._scene, self._scene.grid
         cracked = scene.cracked
-        if grid.count(cracked[: grid.scalars.node_set.size]) > 0.9 * grid.scalars.dim():
+        if grid.count(cracked[: node_count(grid.scalars)]) > 0.9 * grid.scalars.dim():
             return None  # a uniform test
         pressed, size, place = self._most_strained(cells)
         distances = np.linalg.norm(grid.vertices - place, axis=1) / size

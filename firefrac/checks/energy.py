@@ -20,13 +20,13 @@ class Accounts:
     """Follows the ledger from its `first` row on. `stiffness()` is the energy of a unit strain."""
 
     def __init__(self, first: Row, stiffness: Callable[[], float]) -> None:
-        self._first, self._stiffness, self._supplied = first, stiffness, 0.0
+        self._first, self._stiffness, self._supplied, self._stored = first, stiffness, 0.0, 0.0
         #: The part of the imbalance that the user has put in, by changing fields or parameters.
         self.excused = 0.0
 
-    def _take_up(self, row: Row) -> float:
+    def take_up(self, row: Row) -> float:
         """The most energy that has been in play, but not so little that rounding would matter."""
-        first = self._first
+        first, self._stored = self._first, max(self._stored, row["elastic"])
         supplied = abs(first["kinetic"]) + first["elastic"] + abs(row["work"]) + abs(self.excused)
         healed = first["fracture"] - row["fracture"]
         self._supplied = max(self._supplied, supplied, healed, 1e-8 * abs(row["fracture"]))
@@ -36,7 +36,7 @@ class Accounts:
         return energy > limit > 0 and energy > NEGLIGIBLE * self._stiffness()
 
     def imbalance(self, row: Row) -> Finding | None:
-        missing, supplied = abs(row["imbalance"] - self.excused), self._take_up(row)
+        missing, supplied = abs(row["imbalance"] - self.excused), self.take_up(row)
         if not self._exceeds(missing, IMBALANCE * supplied):
             return None
         return Finding(
@@ -45,11 +45,15 @@ class Accounts:
             "Tighten the scheme's `tolerance` or the solver's `snes_rtol`.",
         )
 
-    def numerical(self, row: Row, cracked: bool, has_inertia: bool) -> Finding | None:
-        lost, supplied = row["numerical"] - row["jump"], self._take_up(row)
+    def numerical(
+        self, row: Row, cracked: bool, has_inertia: bool, cycles: float
+    ) -> Finding | None:
+        """A periodic load has put the elastic energy in again in each of its `cycles`."""
+        lost, supplied = row["numerical"] - row["jump"], self.take_up(row)
         grown = row["fracture"] - self._first["fracture"]
-        taken = grown + row["dissipated_damage"] + row["dissipated_plastic"]
-        limit = max(NUMERICAL * taken, 0 if has_inertia else HARMLESS * supplied)
+        taken = grown + row["dissipated"] - row["dissipated_viscous"]
+        harmless = 0 if has_inertia else HARMLESS * max(supplied, cycles * self._stored)
+        limit = max(NUMERICAL * taken, harmless)
         if cracked and taken > 0 and self._exceeds(abs(lost), limit):
             size = f"{abs(lost) / taken:.0%} of the fracture energy"
         elif has_inertia and self._exceeds(-lost, GAIN * supplied):

@@ -1,25 +1,26 @@
 """Runs the checks now and then, and turns what they find into warnings, each kind once."""
 
-import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from firefrac.assembly.fields import anywhere
 from firefrac.checks.crushing import Crushing
 from firefrac.checks.energy import Accounts, Row
 from firefrac.checks.loose import loose_piece
+from firefrac.checks.peaks import missed_peak
 from firefrac.checks.resolution import coarse_cells
 from firefrac.checks.scene import Finding, Scene
 from firefrac.checks.slits import Slits
 from firefrac.errors import Collapse, ResultWarning
-from firefrac.problem.problem import Fields, Problem
-from firefrac.solvers.fields import anywhere
+from firefrac.logs import log_stage
+from firefrac.parallel import give_warning
+from firefrac.problem.problem import Problem
+from firefrac.problem.variables import Fields
 
 #: The kinds that judge a run as a whole, and so may no longer hold once it has gone on.
 _AT_THE_END = ("slit tip", "numerical energy", "collapse")
@@ -72,11 +73,18 @@ class Inspector:
         """Expect an imbalance, since the user has changed the energy between two steps."""
         self._accounts.excused += energy
 
+    def stepped(self, start: float, end: float) -> None:
+        """Take note of the times between which nothing was computed."""
+        if waves := self._scene.problem.waves:
+            self._check("missed peaks", end, missed_peak, waves, start, end)
+            self._accounts.take_up(self._row())  # the looks may all fall on troughs
+
     def after_step(self, number: int, time: float, last: bool) -> None:
-        if last or number % self._every == 0:
-            self.look(time, last)
-        elif self._scene.problem.has_damage and number % max(self._every // 10, 1) == 0:
-            self._glance(time)
+        with log_stage("checks"):
+            if last or number % self._every == 0:
+                self.look(time, last)
+            elif self._scene.problem.has_damage and number % max(self._every // 10, 1) == 0:
+                self._glance(time)
 
     def _glance(self, time: float) -> None:
         """The cheap checks, whose evidence passes."""
@@ -103,7 +111,8 @@ class Inspector:
         if final:
             self._found = {k: w for k, w in self._found.items() if k not in _AT_THE_END}
             self._check("slit tip", self._slits.time, self._slits.judge)
-            facts = (row, self._growths > 0, self._has_inertia)
+            cycles = min((time / wave.period for wave in scene.problem.waves), default=0.0)
+            facts = (row, self._growths > 0, self._has_inertia, cycles)
             self._check("numerical energy", time, self._accounts.numerical, *facts)
         self._give()
 
@@ -138,20 +147,6 @@ class Inspector:
             if warning.kind not in self._given:
                 self._given.add(warning.kind)
                 give_warning(warning, self._scene.comm)
-
-
-def give_warning(warning: ResultWarning, comm: Any) -> None:
-    """Warn on every rank, at the user's own line. Only the first prints, unless a filter asks."""
-    frame, level, package = sys._getframe(), 1, str(Path(__file__).parents[1])
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__", "").split(".")[0] in ("contextlib", "pyadjoint")
-    ):
-        frame, level = frame.f_back, level + 1
-    with warnings.catch_warnings():
-        if comm.rank:
-            warnings.simplefilter("ignore", ResultWarning, append=True)
-        warnings.warn(warning, stacklevel=level)
 
 
 def _at(place: Any) -> str:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from firefrac.assembly.fields import read, total
+from firefrac.assembly.nodes import global_numbers, node_count
 from firefrac.checks.scene import Finding, Scene
 from firefrac.problem.rigid import rigid_motions
-from firefrac.solvers.fields import read, total
 
 #: A cell whose nodes all have this damage carries nothing.
 BROKEN = 0.95
@@ -54,8 +55,8 @@ def _pieces(scene: Scene, cells: np.ndarray) -> tuple[np.ndarray, int]:
     # Number the local pieces through, and join each ghost's to its owner's.
     counts, numbers, owned = (
         comm.allgather(count),
-        space.dof_dset.lgmap.indices,
-        space.node_set.size,
+        global_numbers(space),
+        node_count(space),
     )
     labels = labels + sum(counts[: comm.rank])
     ghosts = np.concatenate(comm.allgather(np.column_stack([numbers, labels])[owned:]))

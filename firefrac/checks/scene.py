@@ -8,10 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from firefrac.assembly.fields import read_local, write
+from firefrac.assembly.nodes import cell_nodes, incidence
 from firefrac.materials.cracks import PhaseField
-from firefrac.problem.problem import Fields, Problem
+from firefrac.problem.problem import Problem
 from firefrac.problem.summary import axial_modulus
-from firefrac.solvers.assembly import incidence
+from firefrac.problem.variables import Fields
 
 #: A node is cracked once its damage has grown by this much.
 CRACKED = 0.5
@@ -36,13 +38,13 @@ class Scene:
         self.problem, self.grid, self.comm = problem, problem.grid, problem.grid.comm
         self.fields, self.load = fields, load
         #: The nodes of each cell.
-        self.nodes = self.grid.scalars.cell_node_map().values
-        self._damage = fields.damage.dat.data_ro_with_halos
+        self.nodes = cell_nodes(self.grid.scalars)
+        self._damage = read_local(fields.damage)
         self.start = self.damage.copy()
 
     @property
     def damage(self) -> np.ndarray:
-        return self._damage if self.comm.size == 1 else self.fields.damage.dat.data_ro_with_halos
+        return self._damage if self.comm.size == 1 else read_local(self.fields.damage)
 
     @property
     def cracked(self) -> np.ndarray:
@@ -78,16 +80,16 @@ class Scene:
     def positions(self) -> np.ndarray:
         """The coordinates of the displacement's nodes, ghosts included."""
         nodes = fd.Function(self.grid.displacements)
-        nodes.dat.data_wo[:] = self.grid.positions
-        return nodes.dat.data_ro_with_halos
+        write(nodes, self.grid.positions.ravel())
+        return read_local(nodes)
 
     def centres(self, cells: np.ndarray) -> np.ndarray:
         return self.grid.vertices[self.nodes[cells]].mean(axis=1)
 
     def strains(self, cells: np.ndarray, displacement: fd.Function) -> np.ndarray:
         """The mean strain in some cells; Green's, if the problem's is."""
-        nodes = self.grid.displacements.cell_node_map().values[cells]
-        slopes = fitted_slopes(self.positions[nodes], displacement.dat.data_ro_with_halos[nodes])
+        nodes = cell_nodes(self.grid.displacements)[cells]
+        slopes = fitted_slopes(self.positions[nodes], read_local(displacement)[nodes])
         transposed = slopes.swapaxes(1, 2)
         return (slopes + transposed + self.problem.finite * slopes @ transposed) / 2
 

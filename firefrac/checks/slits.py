@@ -11,6 +11,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firefrac.assembly.fields import read, total, write
+from firefrac.assembly.vectors import Assembly, assembly
 from firefrac.checks.scene import Finding, Scene
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
@@ -20,8 +22,6 @@ from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_zero
 from firefrac.problem.discretisation import gauss
 from firefrac.problem.slits import Tips
-from firefrac.solvers.assembly import Assembly, assembly
-from firefrac.solvers.fields import read, total, write
 
 #: A tip is loaded once it has this damage, and a node is broken at this.
 LOADED, BROKEN = 0.1, 0.9

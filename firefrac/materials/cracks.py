@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from firefrac.errors import InputError
 from firefrac.materials.degradation import Degradation, intact_power, linear, quadratic
 from firefrac.materials.dissipation import Healing
+from firefrac.materials.fatigue import Fatigue
 from firefrac.materials.parameters import Checked, Expr, Parameter, non_negative, positive
 from firefrac.materials.tensors import TINY
 
@@ -28,7 +29,7 @@ class Damage(Checked):
     #: η, added to g. Zero is complete damage, which needs inertia or an undamageable viscosity.
     residual_stiffness: Parameter = non_negative(1e-8)
     #: g_c in the dissipation g_c ḋ + ½ν ḋ² per volume: a parameter, or a function of a `Past`.
-    threshold: Parameter = non_negative(0.0, functions=True)
+    threshold: Parameter = non_negative(0.0, functions="past")
     #: ν in that dissipation.
     viscosity: Parameter = non_negative(0.0)
     #: Lets the damage decrease.
@@ -56,6 +57,11 @@ class Damage(Checked):
         """The stored energy density, from the damage and `slope` = |∇d|²."""
         raise NotImplementedError
 
+    @property
+    def energy_factor(self) -> Expr:
+        """The share of that energy which the material still asks for."""
+        return 1
+
     def stiffness(self, d: Expr, modulus: Expr) -> Expr:
         """g(d), for a material whose Young's modulus is `modulus`."""
         return (self.degradation or quadratic)(d)
@@ -72,7 +78,18 @@ class PhaseField(Damage):
 
     Gc: Parameter = positive()
     length: Parameter = positive()
+    #: Lowers the crack energy as the material is loaded again and again.
+    fatigue: Fatigue | None = field(default=None, kw_only=True)
     c_w: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.fatigue, Fatigue | None):
+            raise InputError(f"{type(self).__name__}: fatigue must be an ff.Fatigue(threshold).")
+
+    @property
+    def energy_factor(self) -> Expr:
+        return self.fatigue.factor if self.fatigue else 1
 
     def w(self, d: Expr) -> Expr:
         raise NotImplementedError

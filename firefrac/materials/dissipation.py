@@ -1,7 +1,7 @@
 """Viscosity, plasticity, and the resistance to damage and to healing."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import ufl
 
@@ -26,8 +26,8 @@ class KelvinVoigt(Checked):
     """
 
     relaxation_time: Parameter = non_negative(0.0)
-    bulk: Parameter = non_negative(0.0, functions=True)
-    shear: Parameter = non_negative(0.0, functions=True)
+    bulk: Parameter = non_negative(0.0, functions="damage")
+    shear: Parameter = non_negative(0.0, functions="damage")
 
     def potential(self, rate: Expr, damage: Expr, elastic: Expr) -> Expr:
         """Half the dissipated power. `elastic` is ½ g(d) C ė:ė."""
@@ -73,7 +73,10 @@ class Healing(Checked):
 
 @dataclass(frozen=True)
 class Past:
-    """What a damage threshold may depend on: the state at the start of the step."""
+    """What a damage threshold may depend on: the state at the start of the step.
+
+    Your own variables are attributes too, by their names.
+    """
 
     strain: Expr
     damage: Expr
@@ -81,6 +84,10 @@ class Past:
     energy: Expr
     #: Its kernel average, if the threshold has the attribute `radius`.
     average_energy: Expr
+    at: Any = field(default=None, kw_only=True, repr=False)
+
+    def __getattr__(self, name: str) -> Expr:
+        return getattr(self.at, name)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Elastic energies at small strain."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -83,11 +83,11 @@ class Anisotropic(Elasticity):
     """Hooke's law with a stiffness matrix in Voigt order, for engineering shear strains.
 
     The matrix is 6 by 6 (xx, yy, zz, yz, xz, xy) or, in 2D, 3 by 3 (xx, yy, xy), which is used as
-    it is for either `plane`. Its entries may be UFL expressions. `angle` turns the material's axes
-    about z, counter-clockwise in radians.
+    it is for either `plane`. Its entries may be UFL expressions, or functions of the local state.
+    `angle` turns the material's axes about z, counter-clockwise in radians.
     """
 
-    stiffness: Any
+    stiffness: Any = field(metadata={"table": True})
     angle: Parameter = within(Range(-np.inf, np.inf, False, "finite"), 0.0)
 
     def __post_init__(self) -> None:
@@ -95,7 +95,7 @@ class Anisotropic(Elasticity):
         rows = [list(row) for row in self.stiffness]
         if len(rows) not in (3, 6) or any(len(row) != len(rows) for row in rows):
             raise InputError("Anisotropic: stiffness must be a 3 by 3 or 6 by 6 Voigt matrix.")
-        if not any(isinstance(entry, ufl.core.expr.Expr) for row in rows for entry in row):
+        if not any(callable(entry) for row in rows for entry in row):
             matrix = np.array(rows, dtype=float)
             symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=1e-9 * np.abs(matrix).max())
             if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:

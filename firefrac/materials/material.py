@@ -1,7 +1,7 @@
 """A material: its parts, and which of them can be combined."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from firefrac.errors import InputError
@@ -9,9 +9,10 @@ from firefrac.materials.cracks import Cohesive, Damage
 from firefrac.materials.dissipation import KelvinVoigt, Plasticity
 from firefrac.materials.elasticity import Elasticity, Isotropic, StoredEnergy
 from firefrac.materials.finite import NeoHookean
-from firefrac.materials.parameters import Checked, Parameter, is_zero, positive
+from firefrac.materials.parameters import Checked, Parameter, is_function, is_zero, positive
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
 from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.materials.variables import OwnVariable, own_variables
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Material(Checked):
     density: Parameter = positive(None)
     plasticity: Plasticity | None = None
     second_gradient: SecondGradient | NonlocalGradient | None = None
+    #: State variables of your own, which are brought up to date in this order.
+    variables: Sequence[OwnVariable] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,12 +45,23 @@ class Material(Checked):
             raise InputError(
                 f"Material: split is {self.split!r}. Give, for example, ff.Spectral()."
             )
+        listed = isinstance(self.variables, list | tuple)
+        if not (listed and all(isinstance(v, OwnVariable) for v in self.variables)):
+            raise InputError(
+                "Material: variables must be a list of ff.HistoryVariable and ff.FieldVariable."
+            )
+        object.__setattr__(self, "variables", tuple(self.variables))
         if reason := self._conflict():
             raise InputError(f"Material: {reason}")
 
     def _conflict(self) -> str | None:
         elasticity, split, crack = self.elasticity, self.split, self.crack
         hooke = isinstance(elasticity, Isotropic) and not elasticity.finite
+        names = [variable.name for variable in own_variables(self)]
+        if twice := [name for name in names if names.count(name) > 1]:
+            return f"two variables are called {twice[0]!r}. Rename one."
+        if is_function(self.density):
+            return "mass is conserved, so the density cannot be a function of the state."
         if isinstance(elasticity, StoredEnergy) and split is not None:
             return "your own energy says how damage acts, so it takes no split."
         if isinstance(elasticity, NeoHookean):

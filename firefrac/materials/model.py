@@ -6,6 +6,7 @@ from typing import Any
 import ufl
 
 from firefrac.materials import tensors
+from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.dissipation import Past
 from firefrac.materials.elasticity import Weakening
@@ -21,16 +22,19 @@ class Model:
 
     The inelastic state is one vector, `plastic`. It starts with the plastic strain's components in
     `plastic_basis`, and ends with `lags` entries for the `thickness` of a viscous body in plane
-    stress. There, a strain's entries out of the plane hold those lags.
+    stress. There, a strain's entries out of the plane hold those lags. `at` is the local
+    state that the material's functions have been given.
     """
 
-    def __init__(self, material: Material, dimension: int, plane: str | None) -> None:
+    def __init__(
+        self, material: Material, dimension: int, plane: str | None, at: Any = None
+    ) -> None:
         material.elasticity.check(dimension, plane)
         if plane == "stress":
             require_plane_stress(material.split)
         self.material, self.dimension, self.plane = material, dimension, plane
         self.elasticity: Any = material.elasticity
-        self.crack = material.crack
+        self.crack, self.at = material.crack, at
         self._embedded = is_embedded(material.split, plane)
         self.thickness = Thickness(material, plane)
         self.lags = len(self.thickness.directions)
@@ -95,10 +99,19 @@ class Model:
         slope = sum(gradient[i] ** 2 for i in range(self.dimension))
         if self.crack.configuration == "current":  # |F⁻ᵀ∇d|²
             slope = ufl.dot(gradient, ufl.inv(right_cauchy_green(strain)) * gradient)
-        return self.crack.energy(damage, slope)
+        return self.crack.energy_factor * self.crack.energy(damage, slope)
 
     def stored_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         return self.elastic_energy(strain, damage) + self.damage_energy(strain, damage, gradient)
+
+    def stress(self, displacement: Expr, damage: Expr, plastic: Expr) -> Expr:
+        """Cauchy's stress, without the viscous and the second-gradient part."""
+        n = self.dimension
+        gradient = ufl.grad(damage) if ufl.domain.extract_domains(damage) else ufl.zero(n)
+        density = StrainDensity(lambda e: self.stored_energy(e, damage, gradient), self.size)
+        stress = tensors.resized(density.gradient(self.elastic_strain(displacement, plastic)), n)
+        F = ufl.Identity(n) + ufl.grad(displacement)
+        return F * stress * F.T / ufl.det(F) if self.elasticity.finite else stress
 
     def plastic_product(self, a: Expr, b: Expr) -> Expr:
         """H a:b + κ₁ ∇a:∇b, so that the plastic strain π stores half the product with itself."""
@@ -137,7 +150,8 @@ class Model:
         if self.material.plasticity:
             densities["yield stress"] = self.material.plasticity.limit(damage)
         if self.crack and is_function(self.crack.threshold):
-            densities["threshold"] = self.crack.threshold(Past(strain, damage, damage, damage))
+            past = Past(strain, damage, damage, damage, at=self.at)
+            densities["threshold"] = self.crack.threshold(past)
         return densities
 
 

@@ -11,7 +11,8 @@ import ufl
 from firefrac.errors import InputError, brief
 
 Expr: TypeAlias = Any
-#: A number, a scalar UFL expression or a Firedrake Function (in the R space for a scalar control).
+#: A number, a scalar UFL expression, a Firedrake Function (in the R space for a scalar control),
+#: or a function of the local state that returns one of those.
 Parameter: TypeAlias = Any
 Part = TypeVar("Part")
 
@@ -22,18 +23,23 @@ class Range:
     high: float
     includes_low: bool
     description: str
-    #: Whether a function may stand in for the value.
-    functions: bool = False
+    #: What a function in place of the value gets, if not the local state: "damage" or "past".
+    functions: str = ""
 
     def contains(self, value: float) -> bool:
         return (value >= self.low if self.includes_low else value > self.low) and value < self.high
+
+    def excludes(self, value: Expr) -> Expr:
+        """1 where an expression is outside the range, or not a number, and else 0."""
+        above = (ufl.ge if self.includes_low else ufl.gt)(value, max(self.low, -1e300))
+        return ufl.conditional(ufl.And(above, value < min(self.high, 1e300)), 0.0, 1.0)
 
 
 def positive(default: Any = MISSING) -> Any:
     return within(Range(0, math.inf, False, "positive"), default)
 
 
-def non_negative(default: Any = MISSING, functions: bool = False) -> Any:
+def non_negative(default: Any = MISSING, functions: str = "") -> Any:
     return within(Range(0, math.inf, True, "zero or positive", functions), default)
 
 
@@ -63,12 +69,12 @@ class Checked:
             if isinstance(value, Real) and not isinstance(value, bool):
                 if not allowed.contains(float(value)):
                     raise InputError(f"{name} must be {allowed.description}, but is {value}.")
-            elif allowed.functions and is_function(value):
+            elif is_function(value) and not isinstance(value, type):
                 continue
             elif getattr(value, "ufl_shape", None) != ():
                 raise InputError(
-                    f"{name} must be a number, a scalar UFL expression or a scalar Function, "
-                    f"but is {brief(str(value))}."
+                    f"{name} must be a number, a scalar UFL expression, a scalar Function or a "
+                    f"function of the local state, but is {brief(str(value))}."
                 )
 
 

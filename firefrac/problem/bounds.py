@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from firefrac.assembly.nodes import node_count
 from firefrac.errors import InputError
 from firefrac.problem.conditions import Intact, Precrack
 from firefrac.problem.discretisation import Discretisation
@@ -40,7 +41,7 @@ class DamageBounds:
 
     def _marked(self, where: Any) -> np.ndarray:
         space = self._grid.scalars
-        marks = np.zeros(space.node_set.total_size, dtype=bool)
+        marks = np.zeros(node_count(space, ghosts=True), dtype=bool)
         marks[locate(self._grid.mesh, where).nodes(space)] = True
         return marks
 

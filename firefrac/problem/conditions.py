@@ -12,8 +12,9 @@ from firefrac.problem.places import Where
 class VectorCondition:
     """A component that is left out is free.
 
-    A value is a number, a UFL expression, a function of the UFL scalar `t` that returns one, or a
-    table: a pair (times, values), rows of (time, value), or a curve from `read_curve`.
+    A value is a number, a UFL expression, a function of the UFL scalar `t` that returns one, a
+    `Periodic`, or a table: a pair (times, values), rows of (time, value), or a curve from
+    `read_curve`.
     """
 
     where: Where
@@ -77,4 +78,30 @@ class Intact:
         return f"Intact({self.where!r})"
 
 
-Condition = VectorCondition | Precrack | Intact
+@dataclass(frozen=True, eq=False)
+class FieldCondition:
+    """A condition on the `FieldVariable` with the name `field`. Values are as for a support."""
+
+    field: str
+    where: Where
+    value: Any
+
+    @property
+    def components(self) -> dict[int, Any]:
+        return {0: self.value}
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.field!r}, {self.where!r})"
+
+
+class FieldValue(FieldCondition):
+    """Prescribes a field of your own at a place. Where two overlap, the later one holds."""
+
+
+class FieldFlux(FieldCondition):
+    """A flux into the body, per area: ∫ value × test there is the right side of the equation."""
+
+
+#: The conditions that hold a field or load it.
+Action = VectorCondition | FieldCondition
+Condition = Action | Precrack | Intact

@@ -8,14 +8,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from FIAT import ufc_simplex
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from pyadjoint import stop_annotating
-from pyop2 import op2
 
+from firefrac.assembly.fields import read, read_local, read_nodes, version, write, write_local
+from firefrac.assembly.nodes import cell_nodes, cell_subset, node_count, on_cells, summed
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
-from firefrac.problem.expressions import interfaces, one_sided, sample, sources
+from firefrac.problem.expressions import entries, interfaces, one_sided, sample, sources
 
 #: The share of a quadratic simplex's mass at each vertex and each edge, by diagonal scaling.
 _LUMPED_SHARES = {2: (1 / 19, 16 / 57), 3: (1 / 36, 4 / 27)}
@@ -26,6 +28,11 @@ _SAMPLE_POINTS = [(0.137, 0.823, 0.391), (0.519, 0.487, 0.533), (0.911, 0.203, 0
 
 def gauss(degree: int) -> dict[str, Any]:
     return {"quadrature_degree": degree, "quadrature_rule": "default"}
+
+
+def is_continuous(space: Any) -> bool:
+    """Whether its values are at nodes that cells share, and not at quadrature points."""
+    return space.ufl_element().family() in ("Lagrange", "Q")
 
 
 class Discretisation:
@@ -45,8 +52,8 @@ class Discretisation:
         if degree not in (1, 2):
             raise InputError(f"degree is {degree!r}, but must be 1 or 2.")
         self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
-        self._coordinates = mesh.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro.copy()
-        self._version = mesh.coordinates.dat.dat_version
+        self._coordinates = read_nodes(mesh.coordinates), read_nodes(mesh.coordinates).copy()
+        self._version = version(mesh.coordinates)
         self.simplex = mesh.ufl_cell().is_simplex
         self._hexahedra = self.dimension == 3 and not self.simplex
         self.displacements = fd.VectorFunctionSpace(mesh, "CG", degree)
@@ -74,12 +81,12 @@ class Discretisation:
     def has_moved(self) -> bool:
         """Whether this rank's part of the mesh has left the place that all weights belong to."""
         live, saved = self._coordinates
-        version, stride = self.mesh.coordinates.dat.dat_version, len(live) // 8 + 1
+        now, stride = version(self.mesh.coordinates), len(live) // 8 + 1
         # A write through a view that was kept leaves the version as it was.
-        if version == self._version and live[::stride].tobytes() == saved[::stride].tobytes():
+        if now == self._version and live[::stride].tobytes() == saved[::stride].tobytes():
             return False
         if np.array_equal(live, saved):
-            self._version = version
+            self._version = now
             return False
         return True
 
@@ -97,8 +104,7 @@ class Discretisation:
     @property
     def corners(self) -> np.ndarray:
         """The points that give each owned cell its shape."""
-        coordinates = self.mesh.coordinates
-        return coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+        return on_cells(self.mesh.coordinates)
 
     @property
     def lumping_rule(self) -> dict[str, Any]:
@@ -122,7 +128,7 @@ class Discretisation:
     @cached_property
     def _centres(self) -> fd.Function:
         centres = self.constant_field(fd.VectorFunctionSpace(self.mesh, "DG", 0))
-        centres.dat.data_wo[:] = self.corners.mean(axis=1)
+        write(centres, self.corners.mean(axis=1).ravel())
         return centres
 
     def nodal_rule(self, space: Any) -> dict[str, Any]:
@@ -130,7 +136,7 @@ class Discretisation:
         degree = space.ufl_element().degree()
         if degree == 1 or not self.simplex:
             return {"quadrature_degree": degree, "quadrature_rule": "KMV", "nodal": degree == 1}
-        cell = space.finat_element.cell
+        cell = ufc_simplex(self.dimension)
         vertices = np.array(cell.get_vertices())
         edges = [vertices[list(edge)].mean(axis=0) for edge in cell.get_topology()[1].values()]
         shares = np.repeat(_LUMPED_SHARES[self.dimension], [len(vertices), len(edges)])
@@ -139,15 +145,15 @@ class Discretisation:
         return {"quadrature_degree": 2, "quadrature_rule": rule}
 
     def nodal_measure(self, space: Any, near: Any = None) -> ufl.Measure:
-        """The nodal rule on all cells, or on those with a local node that is marked `near`."""
+        """The nodal rule. It may skip the cells without a local node that is marked `near`."""
         subset = None
         if near is not None:
-            touching = near[space.cell_node_map().values_with_halo].any(axis=1)
-            subset = op2.Subset(self.mesh.cell_set, np.flatnonzero(touching))
+            touching = near[cell_nodes(space, ghosts=True)].any(axis=1)
+            subset = cell_subset(self.mesh, np.flatnonzero(touching))
         return ufl.dx(domain=self.mesh, metadata=self.nodal_rule(space), subdomain_data=subset)
 
-    def point_space(self, components: int) -> Any:
-        """Values at the quadrature points."""
+    def point_space(self, shape: tuple[int, ...]) -> Any:
+        """Scalars, vectors or matrices at the quadrature points."""
         cell, degree = self.mesh.ufl_cell(), self.rule["quadrature_degree"]
         if self.rule.get("nodal"):  # a Quadrature element would share its vertices between cells
             element = fd.FiniteElement(
@@ -157,22 +163,33 @@ class Discretisation:
             element = fd.FiniteElement("DQ", cell, degree // 2, variant="spectral")
         else:
             element = fd.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
-        return fd.VectorFunctionSpace(self.mesh, element, dim=components)
+        return self.shaped(element, shape)
+
+    def shaped(self, element: Any, shape: tuple[int, ...]) -> Any:
+        """The space of scalars, vectors or matrices whose entries are of a scalar element."""
+        if len(shape) == 2:
+            return fd.TensorFunctionSpace(self.mesh, element, shape=shape)
+        if shape:
+            return fd.VectorFunctionSpace(self.mesh, element, dim=shape[0])
+        return fd.FunctionSpace(self.mesh, element)
+
+    def own_rule(self, space: Any) -> dict[str, Any]:
+        """The rule whose points are the nodes of a Lagrange space or of a `point_space`."""
+        return self.nodal_rule(space) if is_continuous(space) else self.rule
 
     def constant_field(self, space: Any, values: Any = 0.0) -> fd.Function:
         """A Function that never changes, from its values at the local nodes, ghosts included."""
         function = fd.Function(space)
-        function.dat.data_wo_with_halos[...] = values
+        write_local(function, values)
         function.immutable = True
         return function
 
     def nodes_of(self, space: Any, cells: np.ndarray) -> np.ndarray:
         """Marks the local nodes of some owned cells, those of other ranks included."""
-        marks = fd.Function(space).dat
-        marks.data_wo_with_halos[space.cell_node_map().values[cells]] = 1.0
-        marks.local_to_global_begin(op2.INC)
-        marks.local_to_global_end(op2.INC)
-        return marks.data_ro_with_halos.reshape(-1, space.block_size)[:, 0] > 0
+        own, marks = np.zeros((node_count(space, ghosts=True), 1)), fd.Function(space)
+        own[cell_nodes(space)[cells]] = 1.0
+        write(marks, np.repeat(summed(space, own), space.block_size))
+        return read_local(marks).reshape(-1, space.block_size)[:, 0] > 0
 
     def inverse_weights(self, space: Any) -> np.ndarray:
         """One over each local node's quadrature weight.
@@ -180,12 +197,9 @@ class Discretisation:
         With these as a factor, a form under the space's own rule gives nodal values.
         """
         if space not in self._weights:
-            points = space.ufl_element().family() not in ("Lagrange", "Q")
-            rule = self.rule if points else self.nodal_rule(space)
-            test = fd.TestFunction(space)
-            total = sum(test[k] for k in range(space.block_size)) if space.shape else test
+            rule, total = self.own_rule(space), sum(entries(fd.TestFunction(space)))
             weights = fd.assemble(total * ufl.dx(metadata=rule), annotate=False)
-            self._weights[space] = 1 / weights.dat.data_ro_with_halos
+            self._weights[space] = 1 / read_local(weights)
         return self._weights[space]
 
     @cached_property
@@ -196,36 +210,38 @@ class Discretisation:
         volumes = fd.assemble(
             fd.TestFunction(self.scalars) * ufl.dx(metadata=self.rule), annotate=False
         )
-        scale = volumes.dat.data_ro_with_halos * self.inverse_weights(self.scalars)
+        scale = read_local(volumes) * self.inverse_weights(self.scalars)
         return self.constant_field(self.scalars, scale)
+
+    def sampler(self, space: Any) -> Expr:
+        """The test function, scaled so that a form under the space's own rule gives its values."""
+        scale = self.constant_field(space, self.inverse_weights(space))
+        return entries(scale)[0] * fd.TestFunction(space)
 
     def sampled(self, expression: Expr, space: Any) -> ufl.Form:
         """The form whose assembled vector holds the values of an expression at the nodes."""
-        scale, test = (
-            self.constant_field(space, self.inverse_weights(space)),
-            fd.TestFunction(space),
-        )
-        scale = scale[0] if space.shape else scale
-        return scale * ufl.inner(expression, test) * self.nodal_measure(space)
+        rule = self.own_rule(space)
+        value = expression if is_continuous(space) else self.from_inside(expression, rule)
+        return ufl.inner(value, self.sampler(space)) * ufl.dx(domain=self.mesh, metadata=rule)
 
     @cached_property
     def positions(self) -> np.ndarray:
         """The coordinates of the displacement nodes that this rank owns."""
         if self.mesh.coordinates.function_space() == self.displacements:
-            return self.mesh.coordinates.dat.data_ro
+            return read_nodes(self.mesh.coordinates)
         nodes = fd.Function(self.displacements)
         with stop_annotating():
-            return nodes.interpolate(ufl.SpatialCoordinate(self.mesh)).dat.data_ro
+            return read_nodes(nodes.interpolate(ufl.SpatialCoordinate(self.mesh)))
 
     @cached_property
     def vertices(self) -> np.ndarray:
         """The coordinates of the damage nodes, ghosts included."""
         space = fd.VectorFunctionSpace(self.mesh, "CG", 1)
         if self.mesh.coordinates.function_space() == space:
-            return self.mesh.coordinates.dat.data_ro_with_halos
+            return read_local(self.mesh.coordinates)
         with stop_annotating():
             nodes = fd.Function(space).interpolate(ufl.SpatialCoordinate(self.mesh))
-        return nodes.dat.data_ro_with_halos
+        return read_local(nodes)
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -255,7 +271,7 @@ class Discretisation:
 
     def cell_integrals(self, integrand: Expr, measure: ufl.Measure) -> np.ndarray:
         form = integrand * fd.TestFunction(self.cells) * measure
-        return fd.assemble(form, annotate=False).dat.data_ro.copy()
+        return read(fd.assemble(form, annotate=False)).copy()
 
     def extremes(self, values: np.ndarray) -> tuple[float, float]:
         """The smallest and the largest of some values on all ranks."""

@@ -21,6 +21,7 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
+from firefrac.assembly.fields import read_nodes
 from firefrac.materials.parameters import Expr, is_zero
 
 _CUT_AT_GRADIENTS = defaultdict(bool, {Grad._ufl_typecode_: True})
@@ -55,13 +56,17 @@ def lifted(value: Any) -> Expr:
     return copies[expression]
 
 
+def entries(tensor: Expr) -> list[Expr]:
+    return [tensor[index] if index else tensor for index in np.ndindex(tensor.ufl_shape)]
+
+
 def sources(expression: Any) -> list[Any]:
     """The Functions and Constants that an expression reads."""
     nodes = unique_post_traversal(ufl.as_ufl(expression))
     return [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
 
 
-def variables(expression: Any) -> list[Any]:
+def user_inputs(expression: Any) -> list[Any]:
     """Those of its sources that are the user's, and so can change."""
     return [source for source in sources(expression) if not isinstance(source, Slot)]
 
@@ -81,7 +86,9 @@ def unmixed(expression: Any) -> Expr:
 
 
 def _is_field(node: Expr) -> bool:
-    return isinstance(node, fd.Function) and node.ufl_element().family() != "Real"
+    """A Function that is no mere number, or the symbol of a state variable."""
+    on_mesh = isinstance(node, ufl.Coefficient) and node.ufl_function_space().ufl_domains()
+    return bool(on_mesh) and node.ufl_element().family() != "Real"
 
 
 def is_spatial(expression: Any) -> bool:
@@ -159,7 +166,7 @@ def _filled(shape: tuple[int, ...], value: float) -> Expr:
 
 
 def _mean(function: fd.Function) -> float:
-    values = function.dat.data_ro
+    values = read_nodes(function)
     if function.ufl_element().family() == "Real":
         return float(values[0])
     return function.comm.allreduce(float(np.abs(values).sum())) / function.function_space().dim()

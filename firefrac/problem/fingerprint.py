@@ -1,7 +1,7 @@
 """The short description of a model that every checkpoint holds.
 
 Stored runs are compared with it, so what it gives for a model must never change. It holds values
-and no formulas, and nothing that is switched off. `io/description.py` adds what it cannot see.
+and no formulas, and nothing that is switched off. `output/description.py` adds what it cannot see.
 """
 
 from dataclasses import fields, is_dataclass
@@ -9,6 +9,7 @@ from typing import Any
 
 from pyadjoint import no_annotations
 
+from firefrac.assembly.fields import read_nodes
 from firefrac.materials.parameters import is_zero, parameters
 from firefrac.problem.expressions import unmixed
 from firefrac.problem.problem import Problem
@@ -25,11 +26,13 @@ def fingerprint(problem: Problem) -> dict[str, str | float]:
         "plane": str(problem.plane),
         "degree": float(grid.degree),
         "quadrature": "nodal" if grid.quadrature == "nodal" else float(grid.quadrature),
-        "pre-crack nodes": float(grid.count(bounds.lower.dat.data_ro)),
-        "breakable nodes": float(grid.count(bounds.upper.dat.data_ro)),
+        "pre-crack nodes": float(grid.count(read_nodes(bounds.lower))),
+        "breakable nodes": float(grid.count(read_nodes(bounds.upper))),
     }
     for region in problem.regions:
         entries |= _material(region)
+    for name, loading in problem.field_loadings.items():
+        entries |= {f"{name}: {key}": value for key, value in loading.digest().items()}
     return entries | problem.loading.digest()
 
 
@@ -38,12 +41,13 @@ def _material(region: Region) -> dict[str, str | float]:
     entries: dict[str, str | float] = {"material": _structure(model.material)}
     for name, value, _ in parameters(model.material):
         if not is_zero(value):
-            entries |= grid.signature(name, value, {})
+            entries |= grid.signature(name, region.resolved(value), {})
 
     # The parts that users give as functions show in the densities.
     z, densities = region.densities(2 if model.plane == "stress" else model.size)
     for name, density in densities.items():
-        entries |= grid.signature(name, unmixed(density), dict(zip(z, _STATE, strict=True)))
+        density = unmixed(region.resolved(density))
+        entries |= grid.signature(name, density, dict(zip(z, _STATE, strict=True)))
     entries["cells"] = float(grid.count(region.cells))
     return {region.label + name: value for name, value in entries.items()}
 

@@ -10,9 +10,9 @@ import scipy.sparse
 import ufl
 from FIAT import create_quadrature, ufc_simplex
 from firedrake.petsc import PETSc
-from firedrake.utils import IntType
 from mpi4py import MPI
 
+from firefrac.assembly.nodes import cell_count, on_cells
 from firefrac.errors import InputError
 from firefrac.nearest import search_tree
 from firefrac.problem.discretisation import Discretisation, gauss
@@ -33,14 +33,14 @@ class KernelMatrix:
         coordinates, n = grid.mesh.coordinates, grid.dimension
         if not grid.simplex or coordinates.ufl_element().degree() != 1:
             raise InputError("NonlocalGradient needs straight triangles or tetrahedra.")
-        own = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+        own = on_cells(coordinates)
         parts = grid.comm.allgather(own)
         first = sum(len(part) for part in parts[: grid.comm.rank])
         weights = _weights(grid, np.concatenate(parts), first, order, horizon or np.inf)
 
         totals = scipy.sparse.diags_array(weights.sum(axis=1), offsets=first, shape=weights.shape)
         graph = scipy.sparse.csr_array(totals - weights)
-        csr = (graph.indptr.astype(IntType), graph.indices.astype(IntType), graph.data)
+        csr = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data)
         laplacian = PETSc.Mat().createAIJ([(len(own), None)] * 2, csr=csr, comm=grid.comm)
         u, mean = fd.TrialFunction(grid.displacements), fd.TestFunction(grid.cells)
         measure = ufl.dx(metadata=gauss(1))
@@ -62,7 +62,7 @@ def _weights(
     grid: Discretisation, cells: np.ndarray, first: int, order: float, horizon: float
 ) -> scipy.sparse.csr_array:
     """w between this rank's cells, which start at `first`, and all cells."""
-    count = grid.mesh.cell_set.size
+    count = cell_count(grid.mesh)
     centres = cells.mean(axis=1)
     radii = np.linalg.norm(cells - centres[:, None], axis=2).max(axis=1)
     reach = min(horizon + 2 * radii.max(), 2 * np.linalg.norm(np.ptp(cells, axis=(0, 1))))

@@ -8,9 +8,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firefrac.assembly.nodes import node_count
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
-from firefrac.problem.conditions import BodyForce, Displacement, VectorCondition, Velocity
+from firefrac.problem.conditions import (
+    Action,
+    BodyForce,
+    Displacement,
+    FieldCondition,
+    FieldValue,
+    Velocity,
+)
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.places import Place, locate
 from firefrac.problem.signals import Clock, Signal, signal
@@ -21,31 +29,39 @@ Integrator = Callable[[Expr, dict[str, Any]], ufl.Form]
 
 @dataclass(frozen=True)
 class _Component:
-    condition: VectorCondition
+    condition: Action
     axis: int
     signal: Signal
 
     def __str__(self) -> str:
-        return f"{self.condition}: {'xyz'[self.axis]}"
+        return _name(self.condition, self.axis)
+
+    def of(self, field: Expr) -> Expr:
+        return field[self.axis] if field.ufl_shape else field
+
+
+def _name(condition: Action, axis: int) -> str:
+    return str(condition) + ("" if isinstance(condition, FieldCondition) else f": {'xyz'[axis]}")
 
 
 class Loading:
+    """The conditions on a field in some `space`. The words are those of the displacement."""
+
     def __init__(
-        self, grid: Discretisation, conditions: Sequence[VectorCondition], thickness: Expr
+        self, grid: Discretisation, space: Any, conditions: Sequence[Action], thickness: Expr
     ) -> None:
-        self._grid, self._thickness = grid, thickness
-        space = grid.displacements
+        self._grid, self.space, self._thickness = grid, space, thickness
         self._supports: list[_Component] = []
         self._loads: list[tuple[_Component, Integrator]] = []
         #: Each support and traction, with its place.
-        self.contacts: list[tuple[VectorCondition, Place]] = []
+        self.contacts: list[tuple[Action, Place]] = []
         # For each local node and axis, the position in `_supports` of the one that holds it.
-        self._holder = np.full((space.node_set.total_size, grid.dimension), -1)
+        self._holder = np.full((node_count(space, ghosts=True), space.block_size), -1)
         for condition in conditions:
             components = [
                 self._component(condition, *item) for item in condition.components.items()
             ]
-            if isinstance(condition, Displacement | Velocity):
+            if isinstance(condition, Displacement | Velocity | FieldValue):
                 nodes = self._contact(condition).nodes(space)
                 for component in components:
                     self._holder[nodes, component.axis] = len(self._supports)
@@ -54,7 +70,7 @@ class Loading:
                 integrate = self._integrator(condition)
                 self._loads += [(component, integrate) for component in components]
 
-        owned = self._holder[: space.node_set.size].ravel()
+        owned = self._holder[: node_count(space)].ravel()
         #: Which of this rank's displacement entries are prescribed.
         self.fixed = owned >= 0
         self.has_supports = bool(self._supports)
@@ -64,16 +80,20 @@ class Loading:
         self.still_mask = grid.constant_field(space, np.isin(self._holder, still))
         self._near = grid.nodal_measure(space, (self._holder >= 0).any(axis=1))
 
-    def _contact(self, condition: VectorCondition) -> Place:
+    @property
+    def _inverse_weights(self) -> np.ndarray:
+        return self._grid.inverse_weights(self.space).reshape(self._holder.shape)
+
+    def _contact(self, condition: Action) -> Place:
         self.contacts.append((condition, place := locate(self._grid.mesh, condition.where)))
         return place
 
-    def _component(self, condition: VectorCondition, axis: int, value: object) -> _Component:
+    def _component(self, condition: Action, axis: int, value: object) -> _Component:
         if axis >= self._grid.dimension:
             raise InputError(f"{condition} gives z, but the mesh is 2D. Leave z out.")
-        return _Component(condition, axis, signal(value, f"{condition}: {'xyz'[axis]}"))
+        return _Component(condition, axis, signal(value, _name(condition, axis)))
 
-    def _integrator(self, condition: VectorCondition) -> Integrator:
+    def _integrator(self, condition: Action) -> Integrator:
         grid, mesh, where = self._grid, self._grid.mesh, condition.where
         if isinstance(condition, BodyForce):
             cells = "everywhere" if where is None else locate(mesh, where, prefer="cells").cells
@@ -92,11 +112,12 @@ class Loading:
                 "value by a ufl.conditional; for a region, use a BodyForce."
             )
         if place.has_points:
-            space = grid.displacements
+            space = self.space
             scale = np.zeros_like(self._holder, dtype=float)
             nodes = place.nodes(space)
-            scale[nodes] = grid.inverse_weights(space)[nodes]
-            spike = grid.constant_field(space, scale)[0]
+            scale[nodes] = self._inverse_weights[nodes]
+            spike = grid.constant_field(space, scale)
+            spike = spike[0] if space.shape else spike
             return lambda f, _: spike * f * grid.nodal_measure(space)
 
         def integrate(f: Expr, _: object) -> ufl.Form:
@@ -115,18 +136,18 @@ class Loading:
         A body force is `lumped` if the mass is, so that a free body falls as a whole.
         """
         rule = self._grid.lumping_rule if lumped else self._grid.mass_rule
-        test, form = fd.TestFunction(self._grid.displacements), ufl.Form([])
+        test, form = fd.TestFunction(self.space), ufl.Form([])
         for load, integrate in self._loads:
             if not load.signal.zero:
                 value = load.signal.mean(clock) if mean else load.signal.at_end(clock)
-                form += integrate(self._thickness * value * test[load.axis], rule)
+                form += integrate(self._thickness * value * load.of(test), rule)
         return form
 
     def positions(self, clock: Clock, before: fd.Function) -> ufl.Form:
         """Assembles to the supports' displacements at the end of a step that starts at `before`."""
         return self._sampled(
             lambda s: (
-                before[s.axis] + clock.step * s.signal.mean(clock)
+                s.of(before) + clock.step * s.signal.mean(clock)
                 if isinstance(s.condition, Velocity)
                 else s.signal.at_end(clock)
             )
@@ -149,14 +170,14 @@ class Loading:
         return ufl.Form([i.reconstruct(subdomain_data=cells) for i in whole]) if whole else form
 
     def _sampled(self, value_of: Callable[[_Component], Expr]) -> ufl.Form:
-        grid, space = self._grid, self._grid.displacements
+        grid, space = self._grid, self.space
         test, terms = fd.TestFunction(space), []
         for k, support in enumerate(self._supports):
             if not isinstance(value := value_of(support), ufl.classes.Zero):
-                scale = (self._holder == k) * grid.inverse_weights(space)
-                weight = grid.constant_field(space, scale)[support.axis]
+                scale = (self._holder == k) * self._inverse_weights
+                weight = support.of(grid.constant_field(space, scale))
                 # A formula may be singular away from its support.
-                terms.append(ufl.conditional(weight > 0, weight * value, 0) * test[support.axis])
+                terms.append(ufl.conditional(weight > 0, weight * value, 0) * support.of(test))
         return sum(terms) * self._near if terms else ufl.Form([])
 
     @property
@@ -165,7 +186,7 @@ class Loading:
 
     def digest(self) -> dict[str, str | float]:
         entries: dict[str, str | float] = {}
-        owned = self._holder[: self._grid.displacements.node_set.size]
+        owned = self._holder[: node_count(self.space)]
         for k, support in enumerate(self._supports):
             name = f"support {k + 1}, {type(support.condition).__name__} in {'xyz'[support.axis]}"
             entries |= support.signal.digest(name, self._grid)

@@ -13,6 +13,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
+from firefrac.assembly.fields import read
 from firefrac.materials.parameters import Expr
 from firefrac.problem.expressions import is_spatial
 
@@ -79,7 +80,7 @@ def _leaf(node: Expr, entry: tuple[int, ...], given: Mapping[Expr, Any]) -> Any:
     if isinstance(node, classes.Identity):
         return float(entry[0] == entry[1])
     if isinstance(node, fd.Constant | fd.Function) and not is_spatial(node):
-        return float(node.dat.data_ro.reshape(node.ufl_shape)[entry])
+        return float(read(node).reshape(node.ufl_shape)[entry])
     if node not in given:
         raise NotImplementedError(type(node).__name__)
     return given[node]

@@ -12,6 +12,8 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
+from firefrac.assembly.fields import read_local, read_nodes
+from firefrac.assembly.nodes import facet_points, nodes_at
 from firefrac.errors import InputError, listing
 from firefrac.problem import tags
 
@@ -45,20 +47,13 @@ class Place:
     def nodes(self, space: Any) -> np.ndarray:
         """Return the nodes of a Lagrange space in the closure of the place. Collective.
 
-        They are sorted local numbers, owned and ghost, which index ``dat.data_with_halos``.
+        They are sorted local numbers, owned and ghost, which index a Function's values with halos.
         """
         if space.mesh().topology is not self._topology:
             raise InputError(
                 "The function space is on another mesh than the place. Build both on one mesh."
             )
-        plex, section = self._topology.topology_dm, space.global_numbering
-        nodes: list[int] = []
-        for dim, entities in space.finat_element.entity_dofs().items():
-            if count := len(entities[0]):
-                depth = sum(dim) if isinstance(dim, tuple) else dim
-                start, end = plex.getDepthStratum(depth)
-                points = self._closure[(start <= self._closure) & (self._closure < end)]
-                nodes += [section.getOffset(p) + i for p in points.tolist() for i in range(count)]
+        nodes = nodes_at(space, self._closure)
         for predicate in self._predicates:
             nodes += _nodes_where(predicate, space.mesh(), space.ufl_element().degree()).tolist()
         return np.unique(np.array(nodes, dtype=PETSc.IntType))
@@ -80,6 +75,7 @@ def locate(mesh: Any, where: Where, prefer: str = "facets") -> Place:
         raise InputError("An empty list of places selects nothing. Give a name or a tag.")
 
     topology, plex = mesh.topology, mesh.topology_dm
+    exterior, interior = facet_points(mesh)
     names = tags.read_names(plex)
     known = {
         kind: [tag for tag in tags.read_tags(mesh, kind) if tag < tags.FIRST_HIDDEN_TAG]
@@ -94,8 +90,8 @@ def locate(mesh: Any, where: Where, prefer: str = "facets") -> Place:
             predicates.append(item)
             has_points = True
         elif isinstance(item, str) and item == "on_boundary" and item not in names:
-            _check_not_empty(mesh, item, len(topology.exterior_facets.facets))
-            points["facets"] = np.union1d(points["facets"], topology.exterior_facets.facets)
+            _check_not_empty(mesh, item, len(exterior))
+            points["facets"] = np.union1d(points["facets"], exterior)
         else:
             count = 0
             for kind, tag in _look_up(item, prefer, names, known):
@@ -106,7 +102,6 @@ def locate(mesh: Any, where: Where, prefer: str = "facets") -> Place:
             _check_not_empty(mesh, item, count)
 
     all_cells = np.arange(*plex.getHeightStratum(0))
-    exterior, interior = topology.exterior_facets.facets, topology.interior_facets.facets
     return Place(
         cells=tags.subdomain_ids(mesh, "cells", all_cells, points["cells"]),
         exterior_facets=tags.subdomain_ids(mesh, "facets", exterior, points["facets"]),
@@ -168,7 +163,7 @@ def _check_predicate(predicate: Predicate, mesh: Any) -> None:
     for degree in (1, 2):
         if any(mesh.comm.allgather(len(_nodes_where(predicate, mesh, degree)))):
             return
-    x = mesh.coordinates.dat.data_ro
+    x = read_nodes(mesh.coordinates)
     low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
     high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
     raise InputError(
@@ -184,7 +179,7 @@ def _nodes_where(predicate: Predicate, mesh: Any, degree: int) -> np.ndarray:
     if coordinates.ufl_element() != space.ufl_element():
         with stop_annotating():
             coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
-    x = coordinates.dat.data_ro_with_halos.reshape(-1, space.value_size).T.copy()
+    x = read_local(coordinates).reshape(-1, space.value_size).T.copy()
     failure = None
     try:
         holds = np.asarray(predicate(x))

@@ -1,7 +1,7 @@
 """A body with its materials and conditions, and its total energies."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,33 +9,28 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
+from ufl.algorithms import extract_coefficients
 
+from firefrac.assembly.fields import read_nodes
+from firefrac.assembly.nodes import cell_count
 from firefrac.errors import InputError, brief
-from firefrac.materials import tensors
-from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.material import Material
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Parameter, Range
+from firefrac.materials.variables import FieldVariable
 from firefrac.problem import summary
 from firefrac.problem.bounds import DamageBounds
-from firefrac.problem.conditions import Condition, Intact, Precrack, VectorCondition
+from firefrac.problem.conditions import Condition, FieldCondition, Intact, Precrack, VectorCondition
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import lifted, unmixed, variables
+from firefrac.problem.expressions import lifted, unmixed, user_inputs
 from firefrac.problem.loading import Loading
-from firefrac.problem.regions import make_regions
+from firefrac.problem.periodic import Periodic
+from firefrac.problem.regions import make_regions, models_by_place
 from firefrac.problem.second_gradient import second_gradient_product
+from firefrac.problem.signals import Wave
 from firefrac.problem.slits import Tips, find_tips
-
-
-@dataclass(eq=False)
-class Fields:
-    """The unknowns at one time. `plastic` is the inelastic state that `Model` describes."""
-
-    displacement: fd.Function
-    velocity: fd.Function
-    damage: fd.Function
-    plastic: Any  # a Function, or None if no model has such a state
+from firefrac.problem.variables import Fields, Symbols, state_variables
 
 
 class Problem:
@@ -78,29 +73,41 @@ class Problem:
         self.thickness = thickness if grid.dimension == 2 else 1
         self.dx = ufl.dx(domain=mesh, metadata=grid.rule)
         depth = lifted(_scalar(self.thickness, "thickness"))
-        self.regions = make_regions(grid, material, self.plane, depth)
+        self.initial_displacement = self._vector(initial_displacement, "initial_displacement")
+        self.initial_velocity = self._vector(initial_velocity, "initial_velocity")
+        self.initial_damage = None
+        if initial_damage is not None:
+            self.initial_damage = ufl.as_ufl(lifted(_scalar(initial_damage, "initial_damage")))
+        initial = {
+            "displacement": self.initial_displacement,
+            "velocity": self.initial_velocity,
+            "damage": self.initial_damage,
+        }
+        by_place = models_by_place(material, grid.dimension, self.plane)
+        #: The state variables.
+        self.variables = state_variables(grid, list(by_place.values()), initial)
+        self.symbols = Symbols(self.variables)
+        self.regions = make_regions(grid, by_place, self.variables, self.symbols, depth)
         self.models = [region.model for region in self.regions]
         self.has_damage = any(model.crack for model in self.models)
         self.finite = any(model.elasticity.finite for model in self.models)
 
         self.conditions = conditions
-        self.loading = Loading(grid, _mechanical(self.conditions), depth)
-        breakable = np.zeros(mesh.cell_set.size, dtype=bool)
+        self.loading = Loading(grid, grid.displacements, _mechanical(conditions), depth)
+        #: The conditions on each field of the user's own.
+        self.field_loadings = self._field_loadings(depth)
+        breakable = np.zeros(cell_count(mesh), dtype=bool)
         for region in self.regions:
             breakable |= region.cells & (region.model.crack is not None)
         limits = [c for c in self.conditions if isinstance(c, Precrack | Intact)]
         self.bounds = DamageBounds(grid, limits, breakable)
 
-        self.initial_displacement = self._vector(initial_displacement, "initial_displacement")
-        self.initial_velocity = self._vector(initial_velocity, "initial_velocity")
-        self.initial_damage = None
-        if initial_damage is not None:
-            if not self.has_damage:
-                raise InputError("initial_damage needs a material with a crack model.")
-            self.initial_damage = ufl.as_ufl(lifted(_scalar(initial_damage, "initial_damage")))
+        if initial_damage is not None and not self.has_damage:
+            raise InputError("initial_damage needs a material with a crack model.")
         self.preloading = self.loading if prestress else None
         if not isinstance(prestress, bool):
-            self.preloading = Loading(grid, _mechanical(_listed(prestress)), depth)
+            early = _mechanical(_listed(prestress))
+            self.preloading = Loading(grid, grid.displacements, early, depth)
         if self.preloading and initial_displacement is not None:
             raise InputError(
                 "prestress computes the initial displacement. Give only one of the two."
@@ -110,8 +117,22 @@ class Problem:
                 unit = Range(-1e-12, 1 + 1e-12, True, "between 0 and 1")
                 region.check("initial_damage", self.initial_damage, unit)
 
-        self.second_gradient = second_gradient_product(self.regions[0])
+        self._second_gradient = second_gradient_product(self.regions[0])
         summary.warn_about_resolution(self.regions)
+
+    def _field_loadings(self, thickness: Expr) -> dict[str, Loading]:
+        spaces = {v.name: v.space for v in self.variables if isinstance(v.own, FieldVariable)}
+        conditions = [c for c in self.conditions if isinstance(c, FieldCondition)]
+        for condition in conditions:
+            if condition.field not in list(spaces):
+                raise InputError(
+                    f"{condition} names no FieldVariable. The materials have {list(spaces)}; "
+                    "declare one in Material(variables=[...])."
+                )
+        return {
+            name: Loading(self.grid, space, [c for c in conditions if c.field == name], thickness)
+            for name, space in spaces.items()
+        }
 
     def _vector(self, value: Any, name: str) -> Expr | None:
         if value is None:
@@ -136,22 +157,32 @@ class Problem:
                 )
             self.__dict__ = vars(moved)
         for region in self.regions:
-            region.check_parameters(set(region.variables))
+            region.check_parameters(set(region.inputs))
 
     def _selection(self) -> np.ndarray:
         """Which entries are supported, broken or breakable."""
-        bounds = (self.bounds.lower.dat.data_ro, self.bounds.upper.dat.data_ro)
-        return np.concatenate(
-            [(self.preloading or self.loading).fixed, self.loading.fixed, *bounds]
-        )
+        bounds = (read_nodes(self.bounds.lower), read_nodes(self.bounds.upper))
+        return np.concatenate([*(loading.fixed for loading in self.loadings), *bounds])
 
     @property
-    def variables(self) -> list[Any]:
+    def loadings(self) -> list[Loading]:
+        """Those of the displacement, of the pre-stress and of the user's fields."""
+        return [self.loading, self.preloading or self.loading, *self.field_loadings.values()]
+
+    @property
+    def inputs(self) -> list[Any]:
         """The user's Functions and Constants in the conditions and the initial fields."""
-        signals = [*self.loading.signals, *(self.preloading or self.loading).signals]
-        given = (self.initial_displacement, self.initial_velocity, self.initial_damage)
-        groups = [s.variables for s in signals] + [variables(v) for v in given if v is not None]
-        return list(dict.fromkeys(variable for group in groups for variable in group))
+        groups = [signal.inputs for loading in self.loadings for signal in loading.signals]
+        groups += [user_inputs(v.initial) for v in self.variables if v.initial is not None]
+        return list(dict.fromkeys(source for group in groups for source in group))
+
+    @cached_property
+    def waves(self) -> list[Periodic]:
+        """The periodic values among the conditions."""
+        signals = [signal for loading in self.loadings for signal in loading.signals]
+        return list(
+            dict.fromkeys(s.periodic for s in signals if isinstance(s, Wave) and not s.zero)
+        )
 
     @cached_property
     def tips(self) -> Tips:
@@ -159,19 +190,25 @@ class Problem:
         return find_tips(self.grid)
 
     def fields(self) -> Fields:
-        """New fields, all zero."""
-        grid, plastic = self.grid, None
-        count = max(len(model.plastic_basis) for model in self.models)
-        if count := count + max(model.lags for model in self.models):
-            nodal = self.models[0].plastic_gradient
-            space = fd.VectorFunctionSpace(self.mesh, "CG", 1, dim=count) if nodal else None
-            plastic = fd.Function(space or grid.point_space(count), name="plastic")
-        return Fields(
-            fd.Function(grid.displacements, name="displacement"),
-            fd.Function(grid.displacements, name="velocity"),
-            fd.Function(grid.scalars, name="damage"),
-            plastic,
-        )
+        """A new Function for each state variable, all zero."""
+        return Fields({v.name: fd.Function(v.space, name=v.name) for v in self.variables})
+
+    def read_by(self, *expressions: Any) -> list[str]:
+        """The names of the variables that some expressions in the materials' data depend on."""
+        read = {c for e in expressions for c in extract_coefficients(ufl.as_ufl(e))}
+        return [name for name, symbol in self.symbols.old.items() if symbol in read]
+
+    def at(self, fields: Mapping[str, Expr]) -> "Problem":
+        """The problem whose materials read these values of the state, and not the initial ones."""
+        state = {symbol: fields[name] for name, symbol in self.symbols.old.items()}
+        other = copy(self)
+        other.regions = [region.at(state) for region in self.regions]
+        return other
+
+    def second_gradient(self, a: Expr, b: Expr) -> ufl.Form:
+        """The bilinear form of the second-gradient energy; empty if there is none."""
+        form = self._second_gradient(a, b)
+        return form if form.empty() else self.regions[0].resolved(form)
 
     def integral(self, density: Callable[[Model], Expr], rule: Any = None) -> ufl.Form:
         """The integral over the body of a density that depends on the region's model."""
@@ -224,23 +261,15 @@ class Problem:
 
     def stress(self, fields: Fields) -> Expr:
         """Cauchy's stress, without the viscous and the second-gradient part."""
-        u, d = fields.displacement, fields.damage
-
-        def cauchy(model: Model) -> Expr:
-            density = StrainDensity(lambda e: model.stored_energy(e, d, ufl.grad(d)), model.size)
-            stress = density.gradient(model.elastic_strain(u, fields.plastic))
-            F = ufl.Identity(self.dimension) + ufl.grad(u)
-            stress = tensors.resized(stress, self.dimension)
-            return F * stress * F.T / ufl.det(F) if model.elasticity.finite else stress
-
-        return self.piecewise(cauchy)
+        u, d, plastic = fields.displacement, fields.damage, fields.plastic
+        return self.at(fields).piecewise(lambda model: model.stress(u, d, plastic))
 
     @no_annotations
     def report(self) -> str:
         """The mesh, h/ℓ, the strengths and the wave speed, as text. Collective."""
         self.refresh()
         cracks = any(isinstance(model.crack, PhaseField) for model in self.models)
-        bare = cracks and self.grid.count(self.bounds.lower.dat.data_ro[self.tips.nodes] == 0) > 0
+        bare = cracks and self.grid.count(read_nodes(self.bounds.lower)[self.tips.nodes] == 0) > 0
         return summary.report(self.regions, bare)
 
 
@@ -258,7 +287,7 @@ def _listed(conditions: Any) -> list[Condition]:
         if not isinstance(item, Condition):
             raise InputError(
                 f"{brief(repr(item))} is not a condition. Use ff.Displacement, Velocity, Traction, "
-                "BodyForce, Precrack or Intact."
+                "BodyForce, Precrack, Intact, FieldValue or FieldFlux."
             )
     return items
 

@@ -1,23 +1,30 @@
 """The parts of the body, each with one material."""
 
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
+from firefrac.assembly.fields import write
+from firefrac.assembly.nodes import cell_count, tagged_cells
 from firefrac.errors import InputError, brief
 from firefrac.materials import tensors
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.finite import Hyperelastic
+from firefrac.materials.local import LocalState, localised
 from firefrac.materials.material import Material
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Range, map_parameters, parameters
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import (
+    Slot,
+    entries,
     interfaces,
     is_mixed,
     lifted,
@@ -25,12 +32,14 @@ from firefrac.problem.expressions import (
     sources,
     uniform_value,
     unmixed,
-    variables,
+    user_inputs,
 )
 from firefrac.problem.places import locate
+from firefrac.problem.rules import rules
+from firefrac.problem.variables import StateVariable, Symbols
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Region:
     #: Empty if the region is the whole body.
     label: str
@@ -40,6 +49,36 @@ class Region:
     #: Marks the owned cells of the region.
     cells: np.ndarray
     thickness: Expr
+    #: The rule of each variable that the material declares.
+    rules: dict[str, Expr]
+    #: What stands for each of the state's symbols in the material: its initial value, until `at`.
+    state: Mapping[Expr, Expr]
+
+    def __post_init__(self) -> None:
+        values = [value for _, value, _ in parameters(self.model.material)]
+        data = ufl.as_vector([*values, *self.densities(self.model.size)[1].values()])
+        #: The symbols of the state that the material's parameters and functions read.
+        self.reads = [symbol for symbol in self.state if symbol in extract_coefficients(data)]
+        self._has_symbols = bool(self.reads or self.rules)
+        rules = [entry for rule in self.rules.values() for entry in entries(rule)]
+        data = self.resolved(ufl.as_vector([*data, *rules]) if rules else data)
+        #: The Functions and Constants that the material reads.
+        self.sources = sources(unmixed(data))
+        #: Those of them that are the user's, and so can change.
+        self.inputs = user_inputs(unmixed(data))
+        self._is_plain = not (any(map(is_mixed, sources(data))) or interfaces(data, self.sources))
+
+    def at(self, state: Mapping[Expr, Expr]) -> "Region":
+        """The same region, with other values for the state's symbols."""
+        other = copy(self)
+        other.state = state
+        return other
+
+    def resolved(self, expression: Any) -> Any:
+        """An expression or a form in the material's data, with values in place of the symbols."""
+        if not (self._has_symbols and isinstance(expression, ufl.core.expr.Expr | ufl.Form)):
+            return expression
+        return ufl.replace(expression, self.state)
 
     def measure(self, rule: Mapping[str, Any] | None = None) -> ufl.Measure:
         return ufl.dx(self.tags, domain=self.grid.mesh, metadata=dict(rule or self.grid.rule))
@@ -51,6 +90,7 @@ class Region:
 
     def integrand(self, expression: Expr, rule: Mapping[str, Any] | None = None) -> Expr:
         """An expression in the material's data, made fit to be integrated under a rule."""
+        expression = self.resolved(expression)
         if self._is_plain:
             return expression
         return self.grid.from_inside(unmixed(expression), rule or self.grid.rule, self.sources)
@@ -63,34 +103,15 @@ class Region:
         return z, densities | {"thickness": self.thickness}
 
     @cached_property
-    def _data(self) -> Expr:
-        values = [value for _, value, _ in parameters(self.model.material)]
-        return ufl.as_vector([*values, *self.densities(self.model.size)[1].values()])
-
-    @cached_property
-    def sources(self) -> list[Any]:
-        """The Functions and Constants that the material reads."""
-        return sources(unmixed(self._data))
-
-    @cached_property
-    def variables(self) -> list[Any]:
-        """Those of them that are the user's, and so can change."""
-        return variables(unmixed(self._data))
-
-    @cached_property
-    def _is_plain(self) -> bool:
-        return not (any(map(is_mixed, sources(self._data))) or interfaces(self._data, self.sources))
-
-    @cached_property
     def indicator(self) -> Expr:
         """1 in the region and 0 outside."""
         function = self.grid.constant_field(self.grid.cells)
-        function.dat.data_wo[:] = self.cells
+        write(function, self.cells)
         return function
 
     def values(self, expression: Expr) -> np.ndarray:
         """The mean of an expression on each of the region's owned cells."""
-        if (value := uniform_value(expression)) is not None:
+        if (value := uniform_value(self.resolved(expression))) is not None:
             return np.full(np.count_nonzero(self.cells), value)
         return (self._cell_integrals(expression) / self.grid.volumes)[self.cells]
 
@@ -101,12 +122,14 @@ class Region:
         """Refuse parameters out of range: all of them, or those that read a `changed` source."""
         thickness = ("thickness", self.thickness, Range(0, np.inf, False, "positive"))
         for name, value, allowed in (*parameters(self.model.material), thickness):
-            if changed is None or any(source in changed for source in sources(value)):
+            if changed is None or any(
+                source in changed for source in sources(self.resolved(value))
+            ):
                 self.check(self.label + name, value, allowed)
 
     def check(self, name: str, value: Expr, allowed: Range) -> None:
         """Refuse a value that leaves its range at any quadrature point."""
-        value, mesh = ufl.as_ufl(value), self.grid.mesh
+        value, mesh = ufl.as_ufl(self.resolved(value)), self.grid.mesh
         if any(domain is not mesh for domain in extract_domains(value)):
             raise InputError(f"{name} lives on another mesh. Interpolate it onto this one.")
         if (number := uniform_value(value)) is not None:
@@ -114,21 +137,38 @@ class Region:
                 raise InputError(f"{name} must be {allowed.description}, but is {number}.")
             return
         value, means = self.grid.from_inside(value, self.grid.rule), self.values(value)
-        above = (ufl.ge if allowed.includes_low else ufl.gt)(value, max(allowed.low, -1e300))
-        outside = ufl.conditional(ufl.And(above, value < min(allowed.high, 1e300)), 0.0, 1.0)
-        bad = self.grid.cell_integrals(outside, self.measure())[self.cells] > 0
+        bad = self.grid.cell_integrals(allowed.excludes(value), self.measure())[self.cells] > 0
         if count := self.grid.count(bad | ~np.isfinite(means)):
             raise InputError(f"{name} must be {allowed.description}, but is not in {count} cells.")
 
 
-def make_regions(
-    grid: Discretisation, material: Any, plane: str | None, thickness: Expr
-) -> list[Region]:
+def models_by_place(material: Any, dimension: int, plane: str | None) -> dict[Any, Model]:
+    """The materials as the user gave them. The place None is the whole body."""
     by_place = material if isinstance(material, Mapping) else {None: material}
-    regions = [_region(grid, *item, plane, thickness) for item in by_place.items()]
-    owners = sum(
-        (region.cells.astype(int) for region in regions), np.zeros(grid.mesh.cell_set.size)
-    )
+    for each in by_place.values() or [material]:
+        if not isinstance(each, Material):
+            raise InputError(
+                f"{brief(repr(each))} is not an ff.Material, nor a dict from regions to them."
+            )
+    return {where: Model(each, dimension, plane) for where, each in by_place.items()}
+
+
+def make_regions(
+    grid: Discretisation,
+    by_place: Mapping[Any, Model],
+    variables: Sequence[StateVariable],
+    symbols: Symbols,
+    thickness: Expr,
+) -> list[Region]:
+    start, regions = {symbols.old[v.name]: _at_start(v) for v in variables}, []
+    for where, given in by_place.items():
+        at = LocalState(given, symbols.old)
+        material = map_parameters(localised(given.material, at), lifted)
+        model = Model(material, grid.dimension, given.plane, at)
+        label, tags, cells = _place(grid, where)
+        own = rules(model, variables, symbols)
+        regions.append(Region(label, model, grid, tags, cells, thickness, own, start))
+    owners = sum((region.cells.astype(int) for region in regions), np.zeros(cell_count(grid.mesh)))
     if count := grid.count(owners != 1):
         fault = "no material" if grid.count(owners == 0) else "more than one material"
         raise InputError(
@@ -136,39 +176,56 @@ def make_regions(
         )
     for region in regions:
         region.check_parameters()
+        if isinstance(region.model.elasticity, Hyperelastic):
+            _require_frame_indifference(region, region.model.elasticity)
+        _require_values_where_needed(region)
     _check_together([region.model for region in regions], grid)
     return regions
 
 
-def _region(
-    grid: Discretisation, where: Any, material: Any, plane: str | None, thickness: Expr
-) -> Region:
-    if not isinstance(material, Material):
-        raise InputError(
-            f"{brief(repr(material))} is not an ff.Material, nor a dict from regions to them."
-        )
-    model = Model(map_parameters(material, lifted), grid.dimension, plane)
-    if isinstance(model.elasticity, Hyperelastic):
-        _require_frame_indifference(model.elasticity, grid.dimension)
-    cells = np.ones(grid.mesh.cell_set.size, dtype=bool)
+def _at_start(variable: StateVariable) -> Expr:
+    """A scalar's zero is a Constant, or the terms that it multiplies would be lost from sight."""
+    if variable.initial is not None:
+        return variable.initial
+    shape = variable.space.value_shape
+    return ufl.zero(*shape) if shape else Slot(0.0)
+
+
+def _place(grid: Discretisation, where: Any) -> tuple[str, Any, np.ndarray]:
+    """A region's label, tags and cells."""
+    count = cell_count(grid.mesh)
     if where is None:
-        return Region("", model, grid, "everywhere", cells, thickness)
+        return "", "everywhere", np.ones(count, dtype=bool)
     tags = locate(grid.mesh, where, prefer="cells").cells
     if not tags:
         raise InputError(
             f"The region {where!r} of a material holds no cells. Name a region of cells."
         )
-    inside = np.concatenate([grid.mesh.cell_subset(tag).indices for tag in tags])
-    cells = np.isin(np.arange(len(cells)), inside)
-    return Region(f"Region {where!r}: ", model, grid, tags, cells, thickness)
+    return f"Region {where!r}: ", tags, np.isin(np.arange(count), tagged_cells(grid.mesh, tags))
 
 
-def _require_frame_indifference(elasticity: Hyperelastic, n: int) -> None:
+def _require_values_where_needed(region: Region) -> None:
+    """Gradient terms are also integrated on facets and at vertices, where no Gauss point lies."""
+    material = region.model.material
+    parts: list[Any] = [material.second_gradient]
+    parts += [material.elasticity, material.plasticity] * region.model.plastic_gradient
+    for name, value, _ in (item for part in parts for item in parameters(part)):
+        read = [s for s in extract_coefficients(ufl.as_ufl(value)) if s in region.reads]
+        if any(symbol.ufl_element().family() == "Quadrature" for symbol in read):
+            raise InputError(
+                f"{name} reads a history variable, which has values at the Gauss points alone, "
+                "but a second gradient or a plastic-strain gradient needs it elsewhere too. Use a "
+                "FieldVariable, or linear elements with nodal quadrature."
+            )
+
+
+def _require_frame_indifference(region: Region, elasticity: Hyperelastic) -> None:
+    n, damage = region.grid.dimension, ufl.as_ufl(0.3)
     F = np.array([[1.2, 0.1, -0.2], [0.3, 0.9, 0.15], [-0.1, 0.25, 1.1]])[:n, :n]
     rotation = np.linalg.qr(F.T)[0]
     rotation *= np.array([np.linalg.det(rotation)] + [1] * (n - 1))
     plain, turned = (
-        sample(elasticity.function(ufl.as_matrix(G.tolist()), ufl.as_ufl(0.3)), {})
+        sample(region.resolved(elasticity.function(ufl.as_matrix(G.tolist()), damage)), {})
         for G in (F, rotation @ F)
     )
     if abs(plain - turned) > 1e-8 * abs(plain):

@@ -1,6 +1,5 @@
 """The rigid motions of a body: multigrid needs them, and supports must hold them."""
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -30,11 +29,10 @@ def near_nullspace(grid: Discretisation) -> PETSc.NullSpace:
     orthonormal = np.linalg.solve(
         np.linalg.cholesky(grid.comm.allreduce(motions @ motions.T)), motions
     )
-    vectors = []
-    for motion in orthonormal:
-        with fd.Function(grid.displacements).dat.vec_ro as layout:
-            vectors.append(layout.duplicate())
-        vectors[-1].array[:] = motion
+    vectors = [
+        PETSc.Vec().createWithArray(motion.copy(), bsize=grid.dimension, comm=grid.comm)
+        for motion in orthonormal
+    ]
     return PETSc.NullSpace().create(vectors=vectors, comm=vectors[0].comm)
 
 

@@ -20,9 +20,10 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
     k = region.thickness * term.modulus
     if isinstance(term, SecondGradient):
         return lambda a, b: _interior_penalty(region, k, term.penalty, a, b)
-    if uniform_value(k) is None:
+    if uniform_value(k) is None:  # as it is for a function of the state
         raise InputError(
-            "NonlocalGradient needs a modulus and a thickness that do not vary in space."
+            "NonlocalGradient needs a modulus and a thickness that vary neither in space nor "
+            "with the state."
         )
     # The assembler reads ∫ a·b over this measure as aᵀ N b, with the kernel's matrix N.
     measure = ufl.dx(

@@ -9,11 +9,13 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from firefrac.assembly.fields import writable
 from firefrac.errors import InputError, brief
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
 from firefrac.problem.discretisation import Discretisation
-from firefrac.problem.expressions import Slot, lifted, uniform_value, variables
+from firefrac.problem.expressions import Slot, lifted, uniform_value, user_inputs
+from firefrac.problem.periodic import Periodic
 
 
 class Clock:
@@ -22,22 +24,19 @@ class Clock:
     def __init__(self) -> None:
         self._readings: list[tuple[fd.Constant, np.ndarray, Callable[[float, float], float]]] = []
         self.step = self.follow(lambda start, step: step)
+        self.start = self.follow(lambda start, step: start)
         self.middle = self.follow(lambda start, step: start + step / 2)
         self.end = self.follow(lambda start, step: start + step)
 
     def follow(self, reading: Callable[[float, float], float]) -> fd.Constant:
         """A Constant that holds `reading(start, step)`."""
         constant = Slot(1.0)
-        self._readings.append((constant, constant.dat.data, reading))
+        self._readings.append((constant, writable(constant), reading))
         return constant
 
     def set(self, start: float, step: float) -> None:
         for _, value, reading in self._readings:
             value[0] = reading(start, step)
-
-    @property
-    def constants(self) -> list[fd.Constant]:
-        return [constant for constant, _, _ in self._readings]
 
 
 class Formula:
@@ -57,7 +56,7 @@ class Formula:
         if not isinstance(value, Real) and getattr(value, "ufl_shape", None) != ():
             raise InputError(f"{name} must be a scalar, but is {brief(str(value))}.")
         self._expression = ufl.as_ufl(lifted(value))
-        self.variables = variables(self._expression)
+        self.inputs = user_inputs(self._expression)
         self.steady = self._time not in extract_coefficients(self._expression)
         self.zero = isinstance(self._expression, ufl.classes.Zero)
         if self.steady and not np.isfinite(uniform_value(self._expression) or 0.0):
@@ -84,11 +83,11 @@ class Formula:
         return entries
 
 
-class Table:
+class TimeTable:
     """Straight lines between measured points; constant before the first and after the last."""
 
     steady = zero = False
-    variables = ()
+    inputs = ()
 
     def __init__(self, table: Any, name: str) -> None:
         self.times, self.values = times, values = _columns(table, name)
@@ -129,8 +128,8 @@ def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     shaped = [r for r in readings if r.ndim == 2 and len(r) == 2 and r.shape[1] >= 2]
     if not shaped:
         raise InputError(
-            f"{name} must be a number, a UFL expression, a function of time, or a table of at "
-            f"least two times and as many values, but is {brief(str(table))}."
+            f"{name} must be a number, a UFL expression, a function of time, an ff.Periodic, or a "
+            f"table of at least two times and as many values, but is {brief(str(table))}."
         )
     if not np.isfinite(array).all():
         raise InputError(f"The table for {name} has missing values. Remove those rows.")
@@ -141,10 +140,47 @@ def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     raise InputError(f"The times of the table for {name} must increase, but do not at row {row}.")
 
 
-Signal = Formula | Table
+class Wave:
+    """A `Periodic` value. Its phase is worked out in Python, which keeps it exact at any time."""
+
+    steady = False
+
+    def __init__(self, periodic: Periodic, name: str) -> None:
+        self.periodic = periodic
+        self.ends = signal(periodic.low, f"{name} (low)"), signal(periodic.high, f"{name} (high)")
+        self.inputs: list[Any] = [source for end in self.ends for source in end.inputs]
+        self.zero: bool = all(end.zero for end in self.ends)
+
+    def _weighted(self, clock: Clock, values: list[Expr], share: float, rate: bool = False) -> Expr:
+        def weight(k: int) -> Expr:
+            weights = self.periodic.weights
+            return clock.follow(lambda start, step: weights(start + share * step, rate)[k])
+
+        return sum(weight(k) * value for k, value in enumerate(values))
+
+    def at_end(self, clock: Clock) -> Expr:
+        return self._weighted(clock, [end.at_end(clock) for end in self.ends], 1.0)
+
+    def mean(self, clock: Clock) -> Expr:
+        return self._weighted(clock, [end.mean(clock) for end in self.ends], 0.5)
+
+    def rate(self, clock: Clock) -> Expr:
+        # From the left, if the step ends on a corner.
+        own = self._weighted(clock, [end.at_end(clock) for end in self.ends], 1 - 1e-6, rate=True)
+        return own + self._weighted(clock, [end.rate(clock) for end in self.ends], 1.0)
+
+    def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
+        low, high = self.ends
+        entries = low.digest(f"{name} (low)", grid) | high.digest(f"{name} (high)", grid)
+        return entries | {f"{name} ({self.periodic.shape}'s period)": float(self.periodic.period)}
+
+
+Signal = Formula | TimeTable | Wave
 
 
 def signal(value: Any, name: str) -> Signal:
+    if isinstance(value, Periodic):
+        return Wave(value, name)
     if isinstance(value, Real | ufl.core.expr.Expr) or callable(value):
         return Formula(value, name)
-    return Table(value, name)
+    return TimeTable(value, name)

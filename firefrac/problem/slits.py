@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firefrac.assembly.fields import read_nodes
 from firefrac.problem.discretisation import Discretisation, gauss
 
 #: At a tip, the normals of the two faces cancel to this share. It admits notches of up to 23°.
@@ -29,7 +30,7 @@ def find_tips(grid: Discretisation) -> Tips:
     mesh, n = grid.mesh, grid.dimension
     test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=2 * n + 1))
     parts = ufl.as_vector([1, *ufl.FacetNormal(mesh), *ufl.SpatialCoordinate(mesh)])
-    sums = fd.assemble(ufl.dot(parts, test) * ufl.ds(metadata=gauss(2)), annotate=False).dat.data_ro
+    sums = read_nodes(fd.assemble(ufl.dot(parts, test) * ufl.ds(metadata=gauss(2)), annotate=False))
     outside = sums[:, 0] > 1e-12 * sums[:, 0].max(initial=0)
     means = np.zeros((len(sums), 2 * n))
     means[outside] = sums[outside, 1:] / sums[outside, :1]

@@ -38,7 +38,8 @@ def strengths(region: Region) -> dict[str, np.ndarray]:
         return name
 
     model = region.model
-    model = Model(map_parameters(model.material, stand_in), model.dimension, model.plane)
+    model = Model(map_parameters(model.material, stand_in), model.dimension, model.plane, model.at)
+    varying |= {symbol: region.values(symbol) for symbol in region.reads if not symbol.ufl_shape}
     found = np.full((1, len(LOADS)), np.nan)
     try:
         piece = _Piece(model)
@@ -70,7 +71,7 @@ class _Piece:
         strain, d = tensors.symmetric(n, lambda *ij: self._z[self._pairs.index(ij)]), self._z[-1]
         energy, threshold = model.elastic_energy(strain, d), crack.threshold
         if is_function(threshold):
-            threshold = threshold(Past(strain, d, energy, energy))
+            threshold = threshold(Past(strain, d, energy, energy, at=model.at))
         self._elastic, self._threshold = Numeric(energy), Numeric(threshold)
         self._stored = Numeric(model.damage_energy(strain, d, ufl.zero(n)))
 

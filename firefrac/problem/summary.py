@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 
+from firefrac.assembly.nodes import cell_count
 from firefrac.materials import tensors
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.model import Model
@@ -47,7 +48,7 @@ def warn_about_resolution(regions: Sequence[Region]) -> None:
 
 def report(regions: Sequence[Region], has_bare_tips: bool) -> str:
     grid = regions[0].grid
-    cells = grid.comm.allreduce(grid.mesh.cell_set.size)
+    cells = grid.comm.allreduce(cell_count(grid.mesh))
     lines = [f"{grid.scalars.dim()} nodes, {cells} cells, h = {_span(grid.extremes(grid.sizes))}"]
     for region in regions:
         model, facts = region.model, []

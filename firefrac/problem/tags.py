@@ -13,6 +13,8 @@ from urllib.parse import quote, unquote
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firefrac.assembly.nodes import admit_facet_tag
+
 LABELS = {
     "cells": "Cell Sets",
     "facets": "Face Sets",
@@ -134,9 +136,7 @@ def _add_subdomain(mesh: Any, kind: str, tag: int, points: np.ndarray) -> None:
         plex.createLabel(LABELS[kind])
     if kind == "facets":
         points = closure(plex, points)
-        # Firedrake lists the valid facet tags once, when the facets are first used.
-        for facets in (mesh.topology.exterior_facets, mesh.topology.interior_facets):
-            facets.unique_markers = np.union1d(facets.unique_markers, [tag]).astype(PETSc.IntType)
+        admit_facet_tag(mesh, tag)
     set_tag(plex, kind, tag, points)
 
 

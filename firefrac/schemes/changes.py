@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from pyadjoint import no_annotations
 
+from firefrac.assembly.fields import Field, is_uniform, read, total, touch
 from firefrac.errors import InputError
 from firefrac.problem.problem import Problem
-from firefrac.solvers.fields import Field, is_uniform, read, total, touch
 
 
 class _Copies:
@@ -43,8 +43,8 @@ class Changes:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._grid, self._comm = problem, problem.grid, problem.mesh.comm
-        material = dict.fromkeys(f for region in problem.regions for f in region.variables)
-        others = [f for f in problem.variables if f not in material]
+        material = dict.fromkeys(f for region in problem.regions for f in region.inputs)
+        others = [f for f in problem.inputs if f not in material]
         self._inputs = _Copies([*material, *others])
         self._valid = _Copies(material)
         self._count = len(material)

@@ -11,13 +11,13 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from firefrac.assembly.fields import read, total
+from firefrac.assembly.vectors import Assembly, assembly
 from firefrac.errors import Collapse
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.program.stages import Stage
 from firefrac.schemes.step import Step
-from firefrac.solvers.assembly import Assembly, assembly
-from firefrac.solvers.fields import read, total
-from firefrac.solvers.stages import Stage
 
 #: Material is spent if it holds at most this share of the energy that it would hold intact.
 SPENT = 0.011

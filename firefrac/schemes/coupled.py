@@ -2,15 +2,15 @@
 
 import ufl
 
+from firefrac.assembly.fields import Field, Number
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
 from firefrac.solvers.alternation import Alternation, Watcher
-from firefrac.solvers.fields import Field
-from firefrac.solvers.stages import Assemble, Stage
-from firefrac.solvers.system import Unknown
+from firefrac.solvers.system import Equation
 
 
 class Coupled:
@@ -23,7 +23,7 @@ class Coupled:
 
     def stages(
         self,
-        motion: Unknown,
+        motion: Equation,
         dt: float | None,
         tolerance: float,
         max_iterations: int,
@@ -32,7 +32,7 @@ class Coupled:
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method comes before alternate minimisation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
-        moving = [motion, *mechanics.flow_unknowns()]
+        moving = [motion, *mechanics.flow_equations()]
         solve: Stage
         solve = free = step.solve(
             "displacement", moving, defaults.displacement(problem, mechanics, dt)
@@ -40,7 +40,7 @@ class Coupled:
         if not problem.has_damage:
             return [solve, *inversion_guard(step), *mechanics.flow()]
         u = step.new.displacement
-        breaking = self.damage.unknowns(
+        breaking = self.damage.equations(
             lambda model: model.elastic_strain(u, mechanics.plastic(model))
         )
         solve = Alternation(
@@ -68,7 +68,11 @@ class Coupled:
         z = (u, π, d). A field that has not converged leaves its residual's work in the imbalance.
         """
         step, ledger = self._step, self._step.ledger
-        new, old = step.entries(*step.keep_potential())
+        reached, before = step.keep_potential()
+        if step.reads_state:  # ΔE is that of the step's own parameters
+            reached = Number()
+            more = more | {reached: step.potential(step.new.damage, step.problem)}
+        new, old = step.entries(reached, before)
         tangent = self.mechanics.stored_work() + self.damage.stored_work()
         forms = step.energies() | self.mechanics.dissipation() | self.damage.dissipation()
         return [

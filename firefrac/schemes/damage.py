@@ -6,15 +6,15 @@ import firedrake as fd
 import sympy
 import ufl
 
+from firefrac.assembly.fields import Field
 from firefrac.materials.calculus import Density
 from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_function
+from firefrac.program.stages import Assemble, Either, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.step import Step
-from firefrac.solvers.fields import Field
-from firefrac.solvers.stages import Assemble, Either, Stage
-from firefrac.solvers.system import Unknown
+from firefrac.solvers.system import Equation
 
 Strain = Callable[[Model], Expr]
 
@@ -53,8 +53,8 @@ class DamageRule:
                 + self._radii.get(m, radius) ** 2 * ufl.dot(ufl.grad(average), ufl.grad(q))
             )
         )
-        unknown = Unknown(average, form, step.grid.constant_field(step.grid.scalars))
-        return [step.solve("average", [unknown], defaults.average(self._problem))]
+        equation = Equation(average, form, step.grid.constant_field(step.grid.scalars))
+        return [step.solve("average", [equation], defaults.average(self._problem))]
 
     def _past(self, model: Model) -> Past:
         old = self._step.old
@@ -62,7 +62,8 @@ class DamageRule:
         threshold = model.crack.threshold if model.crack and not self._static else None
         present = getattr(threshold, "present", False)
         total = model.elasticity.strain(ufl.grad((self._step.new if present else old).displacement))
-        return Past(total, old.damage, model.elastic_energy(strain, old.damage), self._average)
+        energy = model.elastic_energy(strain, old.damage)
+        return Past(total, old.damage, energy, self._average, at=model.at)
 
     def _driving_work(
         self, model: Model, strain: Expr, new: Expr, direction: Expr, conserving: bool = False
@@ -102,7 +103,7 @@ class DamageRule:
             crack.healing.viscosity * (self._healed - old) / tau - crack.healing.threshold,
         ]
 
-    def unknowns(self, strain: Strain, conserving: bool = False) -> list[Unknown]:
+    def equations(self, strain: Strain, conserving: bool = False) -> list[Equation]:
         """The rule, driven by the elastic `strain` of each model.
 
         If `conserving`, the driving force is a discrete gradient, and else that of the new damage.
@@ -113,19 +114,26 @@ class DamageRule:
             m: self._driving_work(m, strain(m), self.value, q, conserving) for m in problem.models
         }
 
-        def unknown(k: int, field: Field, lower: Field, upper: Field) -> Unknown:
+        def equation(k: int, field: Field, lower: Field, upper: Field) -> Equation:
             form = problem.integral(lambda m: driving[m] + self._resistances(m)[k] * q)
             if bounds.void is not None:  # nodes without an equation are pressed against their bound
                 form += bounds.void * q * grid.nodal_measure(grid.scalars)
             reaction = None if self._static else self._residuals[k]
-            return Unknown(
-                field, form, old, lower=lower, upper=upper, reaction=reaction, typical=1.0, split=1
+            return Equation(
+                field,
+                form,
+                old,
+                lower=lower,
+                upper=upper,
+                reaction=reaction,
+                typical=1.0,
+                split=self._step.variables["damage"].split,
             )
 
-        unknowns = [unknown(0, self._grown, old, bounds.upper)]
+        equations = [equation(0, self._grown, old, bounds.upper)]
         if self._heals:
-            unknowns.append(unknown(1, self._healed, bounds.lower, old))
-        return unknowns
+            equations.append(equation(1, self._healed, bounds.lower, old))
+        return equations
 
     def finish(self) -> list[Stage]:
         """Store the new damage, and book the work of the bounds 0 and 1 as `numerical`."""
@@ -173,10 +181,10 @@ class DamageRule:
         step, new, loss = self._step, self._step.new, self._step.ledger.add("numerical")
 
         def solve(conserving: bool) -> Stage:
-            unknowns = self.unknowns(
+            equations = self.equations(
                 lambda m: m.elastic_strain(new.displacement, new.plastic), conserving
             )
-            return step.solve("damage", unknowns, defaults.damage(self._problem))
+            return step.solve("damage", equations, defaults.damage(self._problem))
 
         def lost() -> Stage:
             def released(model: Model) -> Expr:

@@ -111,6 +111,12 @@ def average(problem: Problem) -> Solvers:
     return jacobi() | {"ksp_rtol": 1e-12}, _robust(problem, problem.grid.scalars.dim())
 
 
+def own_field(problem: Problem) -> Solvers:
+    """Nothing is known of its equation, not even that it is symmetric."""
+    robust = _robust(problem, problem.grid.scalars.dim())
+    return robust, robust
+
+
 def coupled(problem: Problem, dt: float | None) -> Solvers:
     size = problem.grid.displacements.dim() + problem.grid.scalars.dim()
     patience = {"snes_max_it": 30}  # alternate minimisation takes over after that

@@ -5,8 +5,11 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from firefrac.assembly.fields import Field, Number
 from firefrac.errors import ConvergenceError, InputError
 from firefrac.problem.problem import Problem
+from firefrac.program.program import Program
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.drift import Drift
@@ -15,10 +18,7 @@ from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.schemes.stability import StabilityLimit
 from firefrac.schemes.state import State
-from firefrac.solvers.fields import Field, Number
 from firefrac.solvers.options import Options
-from firefrac.solvers.program import Program
-from firefrac.solvers.stages import Assemble, Stage
 
 #: The share of the stability limit that an automatic step takes.
 SAFETY = 0.9
@@ -50,15 +50,11 @@ class Explicit(Scheme):
         self._automatic: float | None = None
         super().__init__(problem, 1.0 if dt is None else dt, options, max_cuts=max_cuts)
         self._limit = StabilityLimit(self._step, self._lumped_mass())
-        self._drift = Drift(self._step.ledger)
-        self._extra_numbers = self._drift.numbers
         if dt is None:
             self.dt = self._automatic = SAFETY * self.stability_limit
         # The velocity half a step before the start is that of a step like the first.
-        first = self._step.entries.assign(
-            {self._step.private["last_step"]: self._step.entries(self._step.tau)[0]}
-        )
-        self._call(Program([first]), 0.0, self._step_size())
+        first = self._step.entries.assign({self._last: self._step.entries(self._step.tau)[0]})
+        self._keeper.call(Program([first]), 0.0, self._step_size())
 
     @property
     def stability_limit(self) -> float:
@@ -71,9 +67,9 @@ class Explicit(Scheme):
         return super()._step_size(time)
 
     def _take(self, size: float, end: float, last: bool = False) -> State:
-        before = float(self._step.private["last_step"])
+        before = float(self._last)
         state = super()._take(size, end, last)
-        self._drift.update(resized=before != float(self._step.private["last_step"]))
+        self._drift.update(resized=before != float(self._last))
         return state
 
     def _vet_replay(self, size: float) -> None:
@@ -105,12 +101,13 @@ class Explicit(Scheme):
                 "Explicit cannot take Kelvin-Voigt viscosity, which would shrink its stable step "
                 "with the square of the cell size. Use ff.Staggered, or leave the viscosity out."
             )
-        mass, force, force0, load0, speed = (step.vector() for _ in range(5))
-        last, last0, trial_energy = Number(), Number(), Number()
-        step.keep("mass", mass)
-        step.keep("force", force, force0)
-        step.keep("load", step.load, load0)
-        step.keep("last_step", last, last0)
+        mass, force, last = step.vector(), step.vector(), Number()
+        self._mass, self._force, self._last = mass, force, last
+        speed, trial_energy = step.vector(), Number()
+        force0, load0 = step.store.add("force", force), step.store.add("load", step.load)
+        last0 = step.store.add("last_step", last)
+        step.store.add("mass", mass)
+        self._drift = Drift(ledger, step.store)
 
         u, u0, v0, tau, tau0 = entries(
             new.displacement, old.displacement, old.velocity, step.tau, last0
@@ -125,7 +122,7 @@ class Explicit(Scheme):
 
         flow = Mechanics(step, old.damage, conserving=False)
         damage = DamageRule(step)
-        internal = Mechanics(step, new.damage, conserving=False, static=True).force()
+        internal = Mechanics(step, new.damage, conserving=False, static=True, after=True).force()
         _, before, trial = entries(*step.keep_potential(), trial_energy)
         return [
             *step.loads(mean=False),
@@ -134,8 +131,9 @@ class Explicit(Scheme):
             *inversion_guard(step),
             *self._flow(flow),
             *damage.stages(),
+            *self._evolution.stages(),
             Assemble(
-                {force: internal, trial_energy: step.potential(old.damage)}
+                {force: internal, trial_energy: step.potential(old.damage, step.problem)}
                 | {ledger.add("numerical"): flow.flow_work()}
                 | step.energies() | flow.dissipation() | damage.dissipation()
             ),
@@ -151,20 +149,18 @@ class Explicit(Scheme):
         ]  # fmt: skip
 
     def _flow(self, mechanics: Mechanics) -> list[Stage]:
-        if unknowns := mechanics.flow_unknowns():
+        if equations := mechanics.flow_equations():
             solvers = defaults.displacement(self.problem, mechanics, None)
-            return [self._step.solve("displacement", unknowns, solvers)]
+            return [self._step.solve("displacement", equations, solvers)]
         return mechanics.flow()
 
     def _kinetic(self, v: Any, tau: Any) -> Any:
         step = self._step
-        m, r, f, fixed = step.entries(
-            step.private["mass"], step.private["force"], step.load, step.loading.fixed_mask
-        )
+        m, r, f, fixed = step.entries(self._mass, self._force, step.load, step.loading.fixed_mask)
         return m * v**2 / 2 - (1 - fixed) * tau**2 * (f - r) ** 2 / (8 * m)
 
     def _levels(self, forms: dict[Field, Any]) -> list[Stage]:
         step = self._step
-        v, last = step.entries(step.new.velocity, step.private["last_step"])
+        v, last = step.entries(step.new.velocity, self._last)
         kinetic = step.entries.assign({step.ledger.new["kinetic"]: self._kinetic(v, last)})
-        return [Assemble(forms | {step.private["mass"]: self._lumped_mass()}), kinetic]
+        return [Assemble(forms | {self._mass: self._lumped_mass()}), kinetic]

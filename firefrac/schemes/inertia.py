@@ -3,10 +3,10 @@
 import firedrake as fd
 import ufl
 
+from firefrac.assembly.fields import Field
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.scheme import Scheme
 from firefrac.schemes.step import Step
-from firefrac.solvers.fields import Field
-from firefrac.solvers.stages import Assemble, Stage
 
 
 class Inertia:

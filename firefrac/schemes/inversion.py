@@ -4,11 +4,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firefrac.assembly.fields import anywhere
+from firefrac.assembly.vectors import assembly
 from firefrac.errors import ConvergenceError
+from firefrac.program.stages import Stage
 from firefrac.schemes.step import Step
-from firefrac.solvers.assembly import assembly
-from firefrac.solvers.fields import anywhere
-from firefrac.solvers.stages import Stage
 
 
 def inversion_guard(step: Step) -> list[Stage]:

@@ -5,10 +5,11 @@ from collections import defaultdict
 
 import sympy
 
+from firefrac.assembly.fields import Field, Number
 from firefrac.errors import ConvergenceError, InputError
-from firefrac.solvers.fields import Field, Number
-from firefrac.solvers.nodal import Entries
-from firefrac.solvers.stages import Stage
+from firefrac.program.nodal import Entries
+from firefrac.program.stages import Stage
+from firefrac.program.store import Store
 
 #: Energies of the state.
 LEVELS = ("kinetic", "elastic", "fracture")
@@ -31,11 +32,23 @@ COLUMNS: dict[str, dict[str, float]] = {
 
 
 class Ledger:
-    def __init__(self, entries: Entries) -> None:
-        self._entries = entries
+    def __init__(self, entries: Entries, store: Store) -> None:
+        self._entries, self._store = entries, store
         self.new = {name: Number() for name in (*LEVELS, *TOTALS, "initial")}
-        self.old = {name: Number() for name in (*LEVELS, *TOTALS)}
+        self.old = {name: store.add(name, number) for name, number in self.new.items()}
+        self._totals = list(TOTALS)
+        self._columns = {column: dict(weights) for column, weights in COLUMNS.items()}
         self._increments: dict[str, list[Number]] = defaultdict(list)
+
+    def declare_dissipation(self, kind: str) -> str:
+        """Add a column that is a part of `dissipated`, and return its name."""
+        name = f"dissipated_{kind}"
+        self.new[name] = Number()
+        self.old[name] = self._store.add(name, self.new[name])
+        self._totals.append(name)
+        for column in ("dissipated", "imbalance", name):
+            self._columns.setdefault(column, {})[name] = 1.0
+        return name
 
     def add(self, column: str) -> Number:
         """A Number for a stage to fill, which each step adds to the column."""
@@ -70,20 +83,21 @@ class Ledger:
     def closing(self) -> list[Stage]:
         totals = {
             self.new[name]: self._entries(self.old[name])[0] + self.increment(name)
-            for name in TOTALS
+            for name in self._totals
         }
         return [self._entries.assign(totals), _Finite(list(self.new.values()))]
 
     def weights(self, column: str) -> dict[Number, float]:
-        if column not in COLUMNS:
-            raise InputError(f"The ledger has no column {column!r}. It has {', '.join(COLUMNS)}.")
-        return {self.new[name]: weight for name, weight in COLUMNS[column].items()}
+        if column not in self._columns:
+            known = ", ".join(self._columns)
+            raise InputError(f"The ledger has no column {column!r}. It has {known}.")
+        return {self.new[name]: weight for name, weight in self._columns[column].items()}
 
     def row(self) -> dict[str, float]:
         values = {name: float(number) for name, number in self.new.items()}
         return {
             column: math.fsum([weight * values[name] for name, weight in weights.items()])
-            for column, weights in COLUMNS.items()
+            for column, weights in self._columns.items()
         }
 
 

@@ -5,16 +5,16 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from firefrac.assembly.fields import Field
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.flow import plane_stress_return, radial_return, root, shrink
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
-from firefrac.solvers.fields import Field
-from firefrac.solvers.stages import Assemble, Stage
-from firefrac.solvers.system import Unknown
+from firefrac.solvers.system import Equation
 
 
 class Mechanics:
@@ -22,7 +22,7 @@ class Mechanics:
 
     If `conserving`, stresses are discrete gradients between the old and the new state. Otherwise
     they are gradients at the new state. A `static` body has no viscosity and does not flow,
-    and keeps its thickness unless it is `settled`.
+    and keeps its thickness unless it is `settled`. `after` takes the next step's parameters.
     """
 
     def __init__(
@@ -32,10 +32,11 @@ class Mechanics:
         conserving: bool,
         static: bool = False,
         settled: bool = False,
+        after: bool = False,
     ) -> None:
         self._settled = settled
         self._step, self._damage, self._conserving, self._static = step, damage, conserving, static
-        self._problem = problem = step.problem
+        self._problem = problem = step.after if after else step.problem
         self._stored = {model: self._density(model) for model in problem.models}
         self._viscous = {model: self._viscous_density(model) for model in problem.models}
         self._returns: dict[Model, Expr] = {}
@@ -178,19 +179,15 @@ class Mechanics:
         plastic, grid = self._step.new.plastic, self._step.grid
         if plastic is None or self._nodal_flow:
             return []
-        space = plastic.function_space()
-        weight, q = (
-            grid.constant_field(space, grid.inverse_weights(space))[0],
-            fd.TestFunction(space),
-        )
+        q = grid.sampler(plastic.function_space())
         forms = [
-            weight * ufl.dot(region.integrand(self.plastic(region.model)), q) * region.measure()
+            ufl.dot(region.integrand(self.plastic(region.model)), q) * region.measure()
             for region in self._problem.regions
             if self._evolves(region.model)
         ]
         return [Assemble({plastic: sum(forms, ufl.Form([]))})]
 
-    def flow_unknowns(self) -> list[Unknown]:
+    def flow_equations(self) -> list[Equation]:
         """With a gradient term: the nodal plastic strain, and the stress that resists its flow.
 
         That stress, as the strain z = stress/2G, is what the yield condition bounds at each node.
@@ -214,7 +211,8 @@ class Mechanics:
         balance = region.integral(resisting, nodal) + region.integral(
             ufl.dot(drag, q) + model.plastic_product(self._between(new, old), q)
         )
-        return [Unknown(new, rule, old), Unknown(z, balance, step.grid.constant_field(space))]
+        split, zero = step.variables["plastic"].split, step.grid.constant_field(space)
+        return [Equation(new, rule, old, split=split), Equation(z, balance, zero, split=split)]
 
     def dissipation(self) -> dict[Field, ufl.Form]:
         """The viscous and the plastic dissipation of the step, for an `Assemble` stage."""

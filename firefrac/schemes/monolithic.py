@@ -1,8 +1,8 @@
 """The paper's monolithic scheme (section 4.1), which minimises an incremental potential."""
 
+from firefrac.program.stages import Stage
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
-from firefrac.solvers.stages import Stage
 
 
 class Monolithic(MidpointScheme):
@@ -25,6 +25,7 @@ class Monolithic(MidpointScheme):
             *inertia.predict(),
             *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
             *inertia.finish(),
+            *self._evolution.stages(),
             *coupled.book(kinetic_energy(step)),
             step.ledger.jump(step.abrupt),
         ]

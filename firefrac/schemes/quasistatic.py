@@ -1,15 +1,15 @@
 """Evolution without inertia, by alternate minimisation."""
 
+from firefrac.assembly.fields import Field
 from firefrac.errors import Collapse, ConvergenceError, InputError, Runaway
 from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
+from firefrac.program.stages import Stage
 from firefrac.schemes.collapse import CollapseGuard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
 from firefrac.schemes.scheme import Scheme, StepSize
-from firefrac.solvers.fields import Field
 from firefrac.solvers.options import Options
-from firefrac.solvers.stages import Stage
 
 
 class QuasiStatic(Scheme):
@@ -46,9 +46,9 @@ class QuasiStatic(Scheme):
         step, ledger, entries = self._step, self._step.ledger, self._step.entries
         self._step_size(0.0)
         require_supports(step.grid, step.loading.fixed, "QuasiStatic")
-        guess, balance, applied, applied0, internal, internal0 = (step.vector() for _ in range(6))
-        step.keep("applied", applied, applied0)
-        step.keep("internal", internal, internal0)
+        guess, balance, applied, internal = (step.vector() for _ in range(4))
+        applied0 = step.store.add("applied", applied)
+        internal0 = step.store.add("internal", internal)
         coupled, guard = Coupled(step), CollapseGuard(step)
         # The imbalance is some times the tolerance, so small problems try for rounding level.
         exact = not self._tolerance and not is_large(self.problem)
@@ -74,6 +74,7 @@ class QuasiStatic(Scheme):
                 ledger.add("work"): (f + f0) * (u - u0) / 2,
                 ledger.add("numerical"): (r0 - r) * (u - u0) / 2,
             }),
+            *self._evolution.stages(),
             *coupled.book({}),
             ledger.jump(),
             guard,
@@ -95,5 +96,5 @@ class QuasiStatic(Scheme):
 
     def _first_only(self, force: Field) -> list[Stage]:
         """The first step starts from the forces that hold the initial state."""
-        private, (r,) = self._step.private, self._step.entries(force)
-        return [self._step.entries.assign({private["applied"]: r, private["internal"]: r})]
+        kept, (r,) = self._step.store.functions, self._step.entries(force)
+        return [self._step.entries.assign({kept["applied"]: r, kept["internal"]: r})]

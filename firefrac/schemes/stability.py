@@ -5,42 +5,53 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
+from firefrac.assembly.derivatives import derive
+from firefrac.assembly.fields import Watch, read, total, write
+from firefrac.assembly.vectors import assembly
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.problem.problem import Problem
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
-from firefrac.solvers.assembly import assembly
-from firefrac.solvers.derivatives import derive
-from firefrac.solvers.fields import Watch, read, total, write
 
 ITERATIONS = 40
-#: At finite strain, the limit is found again once F has changed by this share in some cell.
+#: The limit is found again once a modulus has grown, or F has changed, by this share somewhere.
 DRIFT = 0.02
+
+
+def _moduli(model: Model) -> list[Expr]:
+    """The energies of a few unit strains, and the second gradient's modulus."""
+    n, second = model.dimension, model.material.second_gradient
+    units = [tensors.symmetric(n, lambda *ij, at=at: -float(ij == at)) for at in tensors.pairs(n)]
+    units.append(tensors.symmetric(n, lambda i, j: -float(i == j)))
+    energies = [model.elasticity.linear_energy(unit, model.plane) for unit in units]
+    return energies + ([ufl.as_ufl(second.modulus)] if second else [])
 
 
 class StabilityLimit:
     """At small strain K is the intact stiffness. At finite strain it is the present tangent."""
 
     def __init__(self, step: Step, mass: ufl.Form) -> None:
-        self._grid, self._u, self._x = step.grid, step.new.displacement, step.vector()
-        self._drift = None
-        if step.problem.finite:
-            force = Mechanics(step, step.new.damage, conserving=False, static=True).force()
-            self._stiffness = assembly(derive(force, self._u, self._x))
-            self._reference = step.vector()
-            self._drift = assembly(self._drift_form())
+        self._grid, self._x, problem = step.grid, step.vector(), step.after
+        names = problem.read_by(*(modulus for m in problem.models for modulus in _moduli(m)))
+        names += ["displacement"] * problem.finite
+        #: The fields that K depends on, each with its value when the limit was last found.
+        self._references = {step.new[k]: fd.Function(step.variables[k].space) for k in names}
+        self._drift = assembly(self._drift_form(step)) if names else None
+        if problem.finite:
+            force = Mechanics(step, step.new.damage, False, static=True, after=True).force()
+            self._stiffness = assembly(derive(force, step.new.displacement, self._x))
         else:
-            self._stiffness = assembly(self._intact_force(step))
+            self._stiffness = assembly(self._intact_force(problem))
         self._mass = assembly(mass)
-        changing = [self._x, *vars(step.new).values()]
+        changing = {self._x, *step.new.values()}
         inputs = [*self._stiffness.inputs, *self._mass.inputs]
-        parameters = [f for f in inputs if not any(f is g for g in changing)]
-        self._parameters = Watch(parameters, step.grid.comm)
+        self._parameters = Watch([f for f in inputs if f not in changing], step.grid.comm)
         self._value = 0.0
 
-    def _intact_force(self, step: Step) -> ufl.Form:
+    def _intact_force(self, problem: Problem) -> ufl.Form:
         w = fd.TestFunction(self._grid.displacements)
 
         def density(model: Model) -> Expr:
@@ -50,21 +61,30 @@ class StabilityLimit:
             stress = energy.gradient(model.strain(ufl.grad(self._x)))
             return tensors.contract(stress, model.strain(ufl.grad(w)))
 
-        return step.problem.integral(density) + step.problem.second_gradient(self._x, w)
+        return problem.integral(density) + problem.second_gradient(self._x, w)
 
-    def _drift_form(self) -> ufl.Form:
-        grid = self._grid
-        F = ufl.Identity(grid.dimension) + ufl.grad(self._reference)
-        change = ufl.grad(self._u - self._reference) * ufl.inv(F)
-        drifted = ufl.conditional(ufl.inner(change, change) > DRIFT**2, 1.0, 0.0)
-        return drifted * ufl.dx(domain=grid.mesh, metadata=grid.rule)
+    def _drift_form(self, step: Step) -> ufl.Form:
+        """Positive if the body may have become stiffer than it was."""
+        then = {name: self._references.get(f, f) for name, f in step.new.items()}
+        form = ufl.Form([])
+        for now, before in zip(step.after.regions, step.after.at(then).regions, strict=True):
+            for modulus in _moduli(now.model) if now.reads else []:
+                stiffer = now.resolved(modulus) > (1 + DRIFT) * before.resolved(modulus)
+                form += now.integral(ufl.conditional(stiffer, 1.0, 0.0))
+        if step.problem.finite:
+            grid, u, reference = self._grid, step.new.displacement, then["displacement"]
+            F = ufl.Identity(grid.dimension) + ufl.grad(reference)
+            change = ufl.grad(u - reference) * ufl.inv(F)
+            drifted = ufl.conditional(ufl.inner(change, change) > DRIFT**2, 1.0, 0.0)
+            form += drifted * ufl.dx(domain=grid.mesh, metadata=grid.rule)
+        return form
 
     @no_annotations
     def value(self) -> float:
         if self._parameters.changed() or (self._drift is not None and self._drift()[0][0] > 0):
             self._value = 2 / np.sqrt(self._largest_eigenvalue())
-            if self._drift is not None:
-                write(self._reference, read(self._u))
+            for field, reference in self._references.items():
+                write(reference, read(field))
         return float(self._value)
 
     def _largest_eigenvalue(self) -> float:

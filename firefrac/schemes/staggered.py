@@ -1,11 +1,11 @@
 """The paper's staggered scheme (section 4.2), which conserves energy exactly."""
 
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
-from firefrac.solvers.stages import Assemble, Stage
 
 
 class Staggered(MidpointScheme):
@@ -30,11 +30,12 @@ class Staggered(MidpointScheme):
         solvers = defaults.displacement(self.problem, mechanics, self._step_size(0.0))
         return [
             *inertia.predict(),
-            step.solve("displacement", [motion, *mechanics.flow_unknowns()], solvers),
+            step.solve("displacement", [motion, *mechanics.flow_equations()], solvers),
             *inversion_guard(step),
             *mechanics.flow(),
             *inertia.finish(),
             *damage.stages(),
+            *self._evolution.stages(),
             Assemble(
                 kinetic_energy(step)
                 | step.energies()

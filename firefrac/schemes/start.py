@@ -4,34 +4,45 @@ import numpy as np
 import sympy
 from pyadjoint import no_annotations
 
+from firefrac.assembly.fields import anywhere, read
 from firefrac.problem.rigid import require_supports
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
-from firefrac.solvers.choices import Choices
-from firefrac.solvers.fields import anywhere, read
-from firefrac.solvers.stages import Assemble, Stage
 
 
 def initial_stages(step: Step) -> list[Stage]:
     """The stages that fill the new fields of a scheme's `step`."""
     problem, grid, fields, clock = step.problem, step.grid, step.new, step.clock
     stages: list[Stage] = []
-    given = {
-        fields.displacement: problem.initial_displacement,
-        fields.velocity: problem.initial_velocity,
+    forms = {
+        fields[v.name]: grid.sampled(v.initial, v.space)
+        for v in problem.variables
+        if v.initial is not None and v.name != "damage"  # which is relaxed
     }
-    forms = {f: grid.sampled(v, grid.displacements) for f, v in given.items() if v is not None}
     if forms:
         stages.append(Assemble(forms))
     if problem.bounds.has_precrack or problem.initial_damage is not None:
-        stages += _relaxed_damage(Step(problem, fields, problem.loading, clock, Choices()))
+        relaxing = Step(problem, fields, problem.loading, clock, step.choices.unfollowed())
+        stages += [*_as_given(relaxing, "damage", "displacement"), *_relaxed_damage(relaxing)]
     if problem.preloading is not None:
-        loading = problem.preloading
-        stages += _prestress(Step(problem, fields, loading, clock, step.choices, step.lumped))
+        straining = Step(problem, fields, problem.preloading, clock, step.choices, step.lumped)
+        stages += [*_as_given(straining, "displacement"), *_prestress(straining)]
     return stages
+
+
+def _as_given(step: Step, *unknown: str) -> list[Stage]:
+    """Let the materials read the initial values, but for those that are still `unknown`."""
+    problem = step.problem
+    names = problem.read_by(*(symbol for region in problem.regions for symbol in region.reads))
+    return [
+        step.entries.assign({step.old[name]: step.entries(step.new[name])[0]})
+        for name in names
+        if name not in (*unknown, "plastic")
+    ]
 
 
 @no_annotations
@@ -57,19 +68,19 @@ def _relaxed_damage(step: Step) -> list[Stage]:
     clipped = sympy.Piecewise((upper, value > upper - 1e-14), (lower, value < lower), (value, True))
     stages.append(step.entries.assign({old.damage: clipped}))
     rule = DamageRule(step, static=True)
-    unknowns = rule.unknowns(lambda model: model.elastic_strain(old.displacement, old.plastic))
-    return [*stages, *rule.prepare(), step.solve("damage", unknowns, defaults.damage(problem))]
+    equations = rule.equations(lambda model: model.elastic_strain(old.displacement, old.plastic))
+    return [*stages, *rule.prepare(), step.solve("damage", equations, defaults.damage(problem))]
 
 
 def _prestress(step: Step) -> list[Stage]:
     """Elastic equilibrium at the initial damage."""
     require_supports(step.grid, step.loading.fixed, "The pre-stress")
     mechanics = Mechanics(step, step.new.damage, conserving=False, static=True, settled=True)
-    unknown = step.displacement(mechanics.force(), None, None)
+    equation = step.displacement(mechanics.force(), None, None)
     solvers = defaults.displacement(step.problem, mechanics, None)
     return [
         *step.loads(mean=False),
-        step.solve("displacement", [unknown], solvers),
+        step.solve("displacement", [equation], solvers),
         *inversion_guard(step),
         *mechanics.flow(),
     ]

@@ -7,24 +7,34 @@ import firedrake as fd
 import numpy as np
 
 from firefrac.materials.parameters import Expr
+from firefrac.problem.problem import Problem
+from firefrac.program.functionals import combination, weighted_sum
+from firefrac.program.tape import HiddenState
 from firefrac.schemes.step import Step
-from firefrac.solvers.functionals import combination, weighted_sum
-from firefrac.solvers.tape import Memory
 
 
 class State:
-    """The same object at every step: its Functions are overwritten, so copy what you keep."""
+    """The same object at every step: its Functions are overwritten, so copy what you keep.
 
-    def __init__(self, step: Step, memory: Memory) -> None:
-        self._step, self._memory = step, memory
-        self.problem = step.problem
+    Each variable of your own is an attribute too, by its name.
+    """
+
+    displacement: fd.Function
+    velocity: fd.Function
+    #: 0 where intact, 1 where broken.
+    damage: fd.Function
+    #: A UFL expression to integrate with `problem.dx`; None without plasticity.
+    plastic_strain: Expr | None = None
+
+    def __init__(self, problem: Problem, step: Step, hidden: HiddenState) -> None:
+        self._step, self._hidden = step, hidden
+        self.problem = problem
         self.time: float = 0.0
         #: The number of steps taken.
         self.step: int = 0
-        self.displacement: fd.Function = step.new.displacement
-        self.velocity: fd.Function = step.new.velocity
-        #: 0 where intact, 1 where broken.
-        self.damage: fd.Function = step.new.damage
+        for variable in problem.variables:
+            setattr(self, variable.name, function := step.new[variable.name])
+            setattr(self, variable.label or variable.name, variable.view(function))
         #: The nodal forces that the supports apply to the body.
         self.reaction: fd.Function = step.reaction
         #: Which of this rank's displacement entries are prescribed.
@@ -35,16 +45,9 @@ class State:
         """Cauchy's elastic stress, as a UFL expression."""
         return self.problem.stress(self._step.new)
 
-    @cached_property
-    def plastic_strain(self) -> Expr | None:
-        """A UFL expression to integrate with `problem.dx`; None without plasticity."""
-        components = self._step.new.plastic
-        models = [model for model in self.problem.models if model.plastic_basis]
-        return models[0].plastic_strain(components) if models else None
-
     def energy(self, column: str) -> float:
         """A column of the ledger. On a tape it can be part of a functional."""
-        return combination(self._memory, self._step.ledger.weights(column))
+        return combination(self._hidden, self._step.ledger.weights(column))
 
     def weigh(self, function: fd.Function, indices: np.ndarray, weights: Any) -> float:
         """Σ weights·function[indices] over each rank's own flat entries. Collective, and taped."""

@@ -6,27 +6,30 @@ from functools import cache, partial
 import firedrake as fd
 import ufl
 
+from firefrac.assembly.fields import Field, Number
 from firefrac.materials.parameters import Expr
 from firefrac.problem.expressions import Slot
 from firefrac.problem.loading import Loading
-from firefrac.problem.problem import Fields, Problem
+from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import near_nullspace
 from firefrac.problem.signals import Clock
+from firefrac.problem.variables import Fields
+from firefrac.program.nodal import Entries
+from firefrac.program.stages import Assemble, Stage
+from firefrac.program.store import Store
 from firefrac.schemes.ledger import Ledger
 from firefrac.solvers.choices import Choices
-from firefrac.solvers.fields import Field, Number
 from firefrac.solvers.newton import Counts
-from firefrac.solvers.nodal import Entries
 from firefrac.solvers.options import Options
 from firefrac.solvers.solve import BoundedSolve
-from firefrac.solvers.stages import Assemble, Stage
-from firefrac.solvers.system import Unknown
+from firefrac.solvers.system import Equation
 
 
 class Step:
-    """`previous` maps each field that lives from step to step to its value a step earlier.
+    """The `new` fields, the `old` ones from before the step, and the `store` that holds both.
 
-    `lumped` says whether the scheme lumps the mass.
+    Within a step the materials read the old state, and so does `problem`. `after` is the same
+    problem once they read the new one. `lumped` says whether the scheme lumps the mass.
     """
 
     def __init__(
@@ -38,33 +41,26 @@ class Step:
         choices: Choices,
         lumped: bool = False,
     ) -> None:
-        self.problem, self.grid, self.loading = problem, problem.grid, loading
-        self.new, self.old = new, problem.fields()
+        self.grid, self.loading, self.store = problem.grid, loading, Store()
+        self.new = new
+        self.old = Fields({name: self.store.add(name, f, public=True) for name, f in new.items()})
+        self.problem, self.after = problem.at(self.old), problem.at(new)
+        #: Whether the two differ.
+        self.reads_state = any(region.reads for region in problem.regions)
+        self.variables = {variable.name: variable for variable in problem.variables}
         self.clock, self.tau, self.choices, self.lumped = clock, clock.step, choices, lumped
         #: 1 in a step whose damage may start out of equilibrium, and else 0.
         self.abrupt = Slot(0.0)
         self.counts = Counts()
         self.entries = Entries(problem.mesh.comm)
-        self.ledger = Ledger(self.entries)
+        self.ledger = Ledger(self.entries, self.store)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()
         self.reaction.rename("reaction")
-        self.previous: dict[Field, Field] = {
-            getattr(new, name): old for name, old in vars(self.old).items() if old is not None
-        }
-        self.previous |= {self.ledger.new[name]: old for name, old in self.ledger.old.items()}
-        self.previous[self.reaction] = self.vector()
-        #: The named part of the state that is neither a public field nor in the ledger.
-        self.private: dict[str, Field] = {}
+        self.store.add("reaction", self.reaction, public=True)
 
     def vector(self) -> fd.Function:
         return fd.Function(self.grid.displacements)
-
-    def keep(self, name: str, field: Field, old: Field | None = None) -> None:
-        """Make a field part of the state; `old` then holds its value from the step before."""
-        self.private[name] = field
-        if old is not None:
-            self.previous[field] = old
 
     def loads(self, mean: bool) -> list[Stage]:
         """Evaluate the loads, at the step's end or as their mean, and the supports' positions."""
@@ -74,39 +70,38 @@ class Step:
 
     def energies(self) -> dict[Field, ufl.Form]:
         """The stored energies of the new state, for an `Assemble` stage."""
-        problem, new, levels = self.problem, self.new, self.ledger.new
+        problem, new, levels = self.after, self.new, self.ledger.new
         forms = {
             levels["elastic"]: problem.elastic_energy(new.displacement, new.damage, new.plastic),
             levels["fracture"]: problem.fracture_energy(new.displacement, new.damage),
         }
-        if "potential" in self.private:
-            forms[self.private["potential"]] = self.potential(new.damage)
+        if "potential" in self.store.numbers:
+            forms[self.store.numbers["potential"]] = self.potential(new.damage, problem)
         return forms
 
-    def potential(self, damage: Expr) -> ufl.Form:
+    def potential(self, damage: Expr, problem: Problem) -> ufl.Form:
         """The energy E whose derivatives are the forces, at the new strain and some damage.
 
         `numerical` takes E from here and not from the ledger, whose columns it is to test.
         """
         u, plastic = self.new.displacement, self.new.plastic
-        return self.problem.integral(
+        return problem.integral(
             lambda m: (
                 m.stored_energy(m.elastic_strain(u, plastic), damage, ufl.grad(damage))
                 + m.plastic_product(plastic, plastic) / 2
             )
-        ) + self.problem.second_gradient(u / 2, u)
+        ) + problem.second_gradient(u / 2, u)
 
     def keep_potential(self) -> tuple[Number, Number]:
         """Make `energies` give the `potential` too. Returns its new and its old value."""
-        new, old = Number(), Number()
-        self.keep("potential", new, old)
-        return new, old
+        new = Number()
+        return new, self.store.add("potential", new)
 
-    def displacement(self, force: ufl.Form, balance: fd.Function | None, guess: Field) -> Unknown:
+    def displacement(self, force: ufl.Form, balance: fd.Function | None, guess: Field) -> Equation:
         """The displacement with `force` = loads, on its supports. `balance` gets the residual."""
         # A finite-strain energy is rounded relative to a stretch of 1, not to the strain.
         typical = self.grid.extremes(self.grid.sizes)[0] if self.problem.finite else 0.0
-        return Unknown(
+        return Equation(
             self.new.displacement,
             force,
             self.old.displacement,
@@ -116,10 +111,11 @@ class Step:
             reaction=balance,
             guess=guess,
             typical=typical,
+            split=self.variables["displacement"].split,
             modes=cache(partial(near_nullspace, self.grid)),
         )
 
     def solve(
-        self, name: str, unknowns: Sequence[Unknown], solvers: tuple[Options, Options]
+        self, name: str, equations: Sequence[Equation], solvers: tuple[Options, Options]
     ) -> BoundedSolve:
-        return BoundedSolve(name, unknowns, *solvers, self.choices, self.counts)
+        return BoundedSolve(name, equations, *solvers, self.choices, self.counts)

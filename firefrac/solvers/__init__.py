@@ -1,5 +1,1 @@
-"""The bounded solve, its pyadjoint block and its options. Nothing here knows any mechanics."""
-
-from firefrac.solvers.functionals import Integral
-
-__all__ = ["Integral"]
+"""The bounded solve and its options. Nothing here knows any mechanics."""

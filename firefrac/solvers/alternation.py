@@ -1,6 +1,6 @@
 """Alternate minimisation of a coupled problem, with safeguarded Anderson acceleration."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from firefrac.assembly.fields import Field, Values, total
 from firefrac.errors import Collapse, ConvergenceError
-from firefrac.solvers.fields import Field, Values, total
 from firefrac.solvers.solve import BoundedSolve
-from firefrac.solvers.stages import Stage
 
 #: How far the inner solves reduce their residuals while the outer iteration is still moving, and
 #: the over-relaxation. Extrapolating to a tolerance below `LOOSE` needs the careful pair.
@@ -25,8 +24,8 @@ SPARE = 10
 Watcher = Callable[[int, bool], None]
 
 
-class Alternation(Stage):
-    """Solves `free` and `bounded` in turn until both hold.
+class Alternation:
+    """A stage that solves `free` and `bounded` in turn until both hold.
 
     It ends with `free` solved in full, and no entry of `bounded` further than `tolerance` from its
     optimality condition, measured as a projected Jacobi step. It goes on towards a smaller `aim`
@@ -50,10 +49,10 @@ class Alternation(Stage):
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._coupled_first, self._aim = coupled_first, aim or tolerance
         self._reduction, self._relaxation = CAREFUL if tolerance < LOOSE else BOLD
-        self.stored = [*free.stored, *bounded.stored]
-        self.outputs = [*free.outputs, *bounded.outputs]
+        self.stored: Sequence[Field] = [*free.stored, *bounded.stored]
+        self.outputs: Sequence[Field] = [*free.outputs, *bounded.outputs]
         inputs = dict.fromkeys([*free.inputs, *bounded.inputs])
-        self.inputs = [field for field in inputs if field not in self.stored]
+        self.inputs: Sequence[Field] = [f for f in inputs if f not in self.stored]
 
     @cached_property
     def _coupled(self) -> BoundedSolve:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from firedrake.utils import IntType
 
+from firefrac.assembly.fields import anywhere, total
 from firefrac.errors import ConvergenceError
-from firefrac.solvers.fields import anywhere, total
 from firefrac.solvers.options import REBUILD, Options, merge
 from firefrac.solvers.preconditioners import configure
 
@@ -20,10 +19,10 @@ class FreeSolver:
     """Solves with the forward solve's linear solvers, each of `attempts` in turn."""
 
     def __init__(
-        self, name: str, equations: Any, fixed: np.ndarray, attempts: Sequence[Options]
+        self, name: str, residual: Any, fixed: np.ndarray, attempts: Sequence[Options]
     ) -> None:
         self._name = name
-        self._equations = equations
+        self._residual = residual
         self._fixed = fixed
         self._attempts = attempts
         self._solvers: dict[int, PETSc.KSP] = {}
@@ -32,14 +31,14 @@ class FreeSolver:
 
     def solve(self, load: np.ndarray, held: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The solution, which is zero on the `held` entries."""
-        equations = self._equations
-        comm = equations.matrix.comm.tompi4py()
+        residual = self._residual
+        comm = residual.matrix.comm.tompi4py()
         solution = np.zeros_like(load)
-        load = np.where(held, 0.0, load * equations.scale)
+        load = np.where(held, 0.0, load * residual.scale)
         size = np.sqrt(total(comm, load @ load)[0])
         if size == 0:
             return solution
-        equations.update(rows=~held)
+        residual.update(rows=~held)
 
         # Supports' rows are already diagonal, and keeping them keeps multigrid's blocks.
         at_bound = held & ~self._fixed
@@ -66,12 +65,12 @@ class FreeSolver:
         b.destroy()
         if self._rows is not None:
             matrix.destroy()
-        return np.where(held, 0.0, solution * equations.scale)
+        return np.where(held, 0.0, solution * residual.scale)
 
     def _matrix(self, transpose: bool) -> PETSc.Mat:
-        matrix = self._equations.matrix
+        matrix = self._residual.matrix
         if self._rows is not None:
-            rows = (self._rows + matrix.getOwnershipRange()[0]).astype(IntType)
+            rows = (self._rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
             free = PETSc.IS().createGeneral(rows, comm=matrix.comm)
             part = matrix.createSubMatrix(free, free)
             free.destroy()
@@ -96,7 +95,7 @@ class FreeSolver:
             }
             if self._rows is None and options.get("ksp_type") == "cg" and REBUILD not in options:
                 exact["ksp_type"] = "bcgs"  # many iterations do mind a slight asymmetry
-            ksp = self._solvers[attempt] = PETSc.KSP().create(self._equations.matrix.comm)
+            ksp = self._solvers[attempt] = PETSc.KSP().create(self._residual.matrix.comm)
             this = weakref.proxy(self)
-            configure(ksp, merge(options, exact), self._equations.splits, lambda: this._rows, self)
+            configure(ksp, merge(options, exact), self._residual.splits, lambda: this._rows, self)
         return self._solvers[attempt]

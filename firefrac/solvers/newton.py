@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firefrac.assembly.fields import total
 from firefrac.errors import ConvergenceError, Runaway
-from firefrac.solvers.fields import total
 from firefrac.solvers.options import REBUILD, REFRESH, Resolved
-from firefrac.solvers.preconditioners import Split, configure, options_read, rejected
+from firefrac.solvers.preconditioners import FieldRows, configure, options_read, rejected
 
 Reason = PETSc.SNES.ConvergedReason
 REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()}
@@ -43,14 +43,14 @@ class Counts:
     alternations: int = 0
 
 
-class Equations(Protocol):
+class Residual(Protocol):
     """A residual and its Jacobian, on this rank's rows."""
 
     matrix: PETSc.Mat
     diagonal: np.ndarray  # |diag(J)| at some recent point
-    splits: list[Split]
+    splits: list[FieldRows]
 
-    def residual(self, x: np.ndarray, out: np.ndarray) -> None: ...
+    def evaluate(self, x: np.ndarray, out: np.ndarray) -> None: ...
     def linearise(self, x: np.ndarray, force: bool = False) -> None: ...
 
 
@@ -77,12 +77,12 @@ class Goal:
 
 
 class Newton:
-    """One SNES, built once, for `equations`."""
+    """One SNES, built once, for `residual`."""
 
     def __init__(
-        self, equations: Equations, resolved: Resolved, bounded: bool, counts: Counts
+        self, residual: Residual, resolved: Resolved, bounded: bool, counts: Counts
     ) -> None:
-        self._equations = equations
+        self._residual = residual
         self._counts = counts
         self._resolved = resolved
         self._options = options = {
@@ -90,7 +90,7 @@ class Newton:
             **resolved,
         }
         self._bounded = bounded
-        self._comm = equations.matrix.comm.tompi4py()
+        self._comm = residual.matrix.comm.tompi4py()
         self._pull: tuple[np.ndarray, np.ndarray] | None = None
         self._target = self._first = self._last = 0.0
         self._spent = 0
@@ -102,15 +102,15 @@ class Newton:
         self._build()
 
     def _build(self) -> None:
-        equations, options, self._is_broken = self._equations, self._options, False
-        self._x, self._f = equations.matrix.createVecs()
+        residual, options, self._is_broken = self._residual, self._options, False
+        self._x, self._f = residual.matrix.createVecs()
         self._lower, self._upper = self._x.duplicate(), self._x.duplicate()
         # PETSc holds these callbacks out of the garbage collector's sight, so they must be weak.
         this = weakref.proxy(self)
-        self._snes = PETSc.SNES().create(equations.matrix.comm)
+        self._snes = PETSc.SNES().create(residual.matrix.comm)
         self._snes.setFunction(lambda _, x, f: this._function(x, f), self._f)
-        self._snes.setJacobian(lambda _, x, *__: this._jacobian(x), equations.matrix)
-        configure(self._snes, options, equations.splits, lambda: this._free_rows(), self)
+        self._snes.setJacobian(lambda _, x, *__: this._jacobian(x), residual.matrix)
+        configure(self._snes, options, residual.splits, lambda: this._free_rows(), self)
         self._snes.setConvergenceTest(lambda _, its, norms: this._test(its, norms[2]))
         self._ksp = self._snes.getKSP()
         self._rtol, self._atol, _, self._max_it = self._snes.getTolerances()
@@ -161,7 +161,7 @@ class Newton:
         if work == 0:
             return x
         self._lower.array[:] = increment
-        self._equations.matrix.mult(self._lower, self._upper)
+        self._residual.matrix.mult(self._lower, self._upper)
         stiffness = self._lower.dot(self._upper)
         return x - work / stiffness * increment if abs(work) < 1e-6 * stiffness else x
 
@@ -175,7 +175,7 @@ class Newton:
         try:
             for _ in range(CREEP_STAGES):
                 last = strength < 1e-7
-                self._pull = None if last else (strength * self._equations.diagonal, x)
+                self._pull = None if last else (strength * self._residual.diagonal, x)
                 try:
                     x = self.solve(x, goal if last else rough)
                 except ConvergenceError:
@@ -189,23 +189,23 @@ class Newton:
             raise ConvergenceError("damped Newton iterations did not settle")
         finally:
             self._pull, self._keeps_ceiling = None, False
-            self._equations.linearise(x, force=True)
+            self._residual.linearise(x, force=True)
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         values, out = x.array_r, f.array
-        self._equations.residual(values, out)
+        self._residual.evaluate(values, out)
         if self._pull is not None:
             out += self._pull[0] * (values - self._pull[1])
 
     def _jacobian(self, x: PETSc.Vec) -> None:
-        equations = self._equations
+        residual = self._residual
         forced = self._pull is not None or self._was_pulled
         if forced or self._refresh is None or self._contraction > float(self._refresh):
-            equations.linearise(x.array_r, force=forced)
+            residual.linearise(x.array_r, force=forced)
         self._was_pulled = self._pull is not None
         if self._pull is not None:
             shift = PETSc.Vec().createWithArray(self._pull[0], comm=x.comm)
-            equations.matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
+            residual.matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
             shift.destroy()
         if self._steer:
             self._ksp.setTolerances(atol=0.3 * self._target)
@@ -217,7 +217,7 @@ class Newton:
                 self._ksp.getPC().setUp()
 
     def _test(self, iteration: int, norm: float) -> int:
-        goal, diagonal, x = self._goal, self._equations.diagonal, self._x.array_r
+        goal, diagonal, x = self._goal, self._residual.diagonal, self._x.array_r
         step, size = diagonal * (x - goal.start), diagonal * (np.abs(x) + goal.typical)
         step_norm, size_norm = np.sqrt(total(self._comm, [step @ step, size @ size]))
         if iteration == 0:

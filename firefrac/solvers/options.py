@@ -1,6 +1,6 @@
 """PETSc options as data: presets that nest, and the order in which they merge."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -9,7 +9,8 @@ from firefrac.errors import InputError
 
 Options = Mapping[str, Any]
 
-#: The solves that options can address, as `{"damage": {...}}` or `-firefrac_damage_...`.
+#: The solves that options can address besides those of the user's fields,
+#: as `{"damage": {...}}` or `-firefrac_damage_...`.
 SOLVES = ("displacement", "damage", "coupled", "average")
 #: Not a PETSc option: keep a preconditioner until it has cost this many extra Krylov iterations.
 REBUILD = "pc_rebuild_after"
@@ -64,8 +65,12 @@ def fieldsplit(
     displacement: Options | None = None,
     damage: Options | None = None,
     type: str = "multiplicative",  # noqa: A002
+    **own: Options,
 ) -> dict[str, Any]:
-    """Flexible GMRES with one sub-solver for each field; by default one multigrid cycle."""
+    """Flexible GMRES with one sub-solver for each field; by default one multigrid cycle.
+
+    Further keywords give the sub-solvers of your own fields, by name.
+    """
     if type not in _FIELDSPLITS:
         raise InputError(f"Unknown fieldsplit type {type!r}. Use one of {', '.join(_FIELDSPLITS)}.")
     options = _krylov("fgmres") | {
@@ -73,6 +78,7 @@ def fieldsplit(
         "pc_fieldsplit_type": type,
         "fieldsplit_0": multigrid("preonly") if displacement is None else displacement,
         "fieldsplit_1": multigrid("preonly") if damage is None else damage,
+        **{f"fieldsplit_{name}": options for name, options in own.items()},
     }
     if type == "schur":
         options |= {
@@ -112,7 +118,15 @@ def merge(*layers: Options) -> dict[str, Any]:
     return {key: value for key, value in merged.items() if value is not None}
 
 
-def resolve(solve: str, defaults: Options, options: Options | None) -> dict[str, Any]:
+def addressed(key: str, solves: Sequence[str]) -> tuple[str | None, str]:
+    """The solve that a key names, if any, and the rest of the key."""
+    solve = max((name for name in solves if f"{key}_".startswith(f"{name}_")), key=len, default="")
+    return (solve, key[len(solve) + 1 :]) if solve else (None, key)
+
+
+def resolve(
+    solve: str, defaults: Options, options: Options | None, solves: Sequence[str] = SOLVES
+) -> dict[str, Any]:
     """The options of one solve: its defaults, then the user's, then the command line's.
 
     Within a layer, keys that name the solve win over plain ones. A layer that chooses another
@@ -120,9 +134,9 @@ def resolve(solve: str, defaults: Options, options: Options | None) -> dict[str,
     """
     merged = merge(defaults)
     for layer in (flatten(options or {}), command_line()):
-        plain = {k: v for k, v in layer.items() if k.split("_")[0] not in SOLVES}
-        named = {k[len(solve) + 1 :]: v for k, v in layer.items() if k.startswith(solve + "_")}
-        for part in (plain, named):
+        entries = [(*addressed(key, solves), value) for key, value in layer.items()]
+        for level in (None, solve):
+            part = {key: value for target, key, value in entries if target == level}
             if part.get("pc_type") not in (None, merged.get("pc_type")):
                 merged = {k: v for k, v in merged.items() if not k.startswith(_LINEAR)}
                 merged |= _krylov("fgmres") | {"ksp_rtol": 1e-8}

@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from firedrake.utils import IntType
 
+from firefrac.assembly.fields import anywhere
 from firefrac.errors import InputError
-from firefrac.solvers.fields import anywhere
 from firefrac.solvers.options import REBUILD, REFRESH, Options
 
 _counter = itertools.count()
 
 
 @dataclass(frozen=True)
-class Split:
-    """Rows `start:stop` of this rank's part of a system, which form field `number` of a split."""
+class FieldRows:
+    """Rows `start:stop` of this rank's part of a system, for the field `name` of a split."""
 
-    number: int
+    name: str
     start: int
     stop: int
     block_size: int = 1
@@ -31,7 +30,7 @@ class Split:
 def configure(
     solver: PETSc.SNES | PETSc.KSP,
     options: Options,
-    splits: Sequence[Split],
+    splits: Sequence[FieldRows],
     free_rows: Callable[[], np.ndarray | None],
     owner: Any,
 ) -> None:
@@ -82,7 +81,9 @@ class ReducedFieldSplit:
     field into the rows that remain. If only one field remains, its sub-solver does all the work.
     """
 
-    def __init__(self, splits: Sequence[Split], free_rows: Callable[[], np.ndarray | None]) -> None:
+    def __init__(
+        self, splits: Sequence[FieldRows], free_rows: Callable[[], np.ndarray | None]
+    ) -> None:
         self._splits = splits
         self._free_rows = free_rows
         self._inner: Any = None
@@ -93,36 +94,36 @@ class ReducedFieldSplit:
         fields = self._fields(matrix)
         prefix = pc.getOptionsPrefix()
         if len(fields) == 1:
-            ((number, rows),) = fields.items()
+            ((name, rows),) = fields.items()
             if (modes := rows.query("nearnullspace")) is not None:
                 matrix = matrix.createSubMatrix(rows, rows)  # restores the block size
                 matrix.setNearNullSpace(modes)
             self._inner = PETSc.KSP().create(pc.comm)
             self._inner.setType("preonly")
-            self._inner.setOptionsPrefix(f"{prefix}fieldsplit_{number}_")
+            self._inner.setOptionsPrefix(f"{prefix}fieldsplit_{name}_")
         else:
             self._inner = PETSc.PC().create(pc.comm)
             self._inner.setType("fieldsplit")
             self._inner.setOptionsPrefix(prefix)
-            self._inner.setFieldSplitIS(*((str(number), rows) for number, rows in fields.items()))
+            self._inner.setFieldSplitIS(*fields.items())
         self._inner.setOperators(operator, matrix)
         self._inner.setFromOptions()
         self._inner.setUp()
 
-    def _fields(self, matrix: PETSc.Mat) -> dict[int, PETSc.IS]:
+    def _fields(self, matrix: PETSc.Mat) -> dict[str, PETSc.IS]:
         first, last = matrix.getOwnershipRange()
         kept = self._free_rows()
         kept = np.arange(last - first) if kept is None else kept
         fields = {}
-        for number in sorted({split.number for split in self._splits}):
-            parts = [split for split in self._splits if split.number == number]
+        for name in sorted({split.name for split in self._splits}):
+            parts = [split for split in self._splits if split.name == name]
             ranges = [np.arange(*np.searchsorted(kept, [p.start, p.stop])) for p in parts]
-            rows = (first + np.concatenate(ranges)).astype(IntType)
+            rows = (first + np.concatenate(ranges)).astype(PETSc.IntType)
             if anywhere(matrix.comm.tompi4py(), rows.size):
-                fields[number] = PETSc.IS().createGeneral(rows, comm=matrix.comm)
+                fields[name] = PETSc.IS().createGeneral(rows, comm=matrix.comm)
                 if len(parts) == 1 and parts[0].modes is not None:
-                    fields[number].setBlockSize(parts[0].block_size)
-                    fields[number].compose("nearnullspace", parts[0].modes)
+                    fields[name].setBlockSize(parts[0].block_size)
+                    fields[name].compose("nearnullspace", parts[0].modes)
         return fields
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

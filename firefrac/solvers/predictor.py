@@ -5,11 +5,13 @@ sweeps over just the entries that move find the active set first, so that one it
 """
 
 import ctypes
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from firedrake.utils import IntType
-from pyop2.compilation import load
+
+from firefrac.assembly.compiler import c_function
+from firefrac.assembly.fast import attempt
 
 SOURCE = """\
 #include <math.h>
@@ -67,20 +69,25 @@ long predict(long n, long sweeps, double accuracy, double noise, void **p) {
 ACCURACY, SWEEPS = 1e-3, 40
 
 
-class Predictor:
-    """Works on this rank's diagonal block of `stiffness`, whose present values it keeps."""
+def predictor_for(noise: float, comm: Any) -> "Predictor | None":
+    """None if it cannot be compiled."""
+    return attempt("the damage solve", comm, lambda: Predictor(noise, comm))
 
-    def __init__(self, stiffness: PETSc.Mat, noise: float) -> None:
-        self._csr = stiffness.getDiagonalBlock().getValuesCSR()
-        size = len(self._csr[0]) - 1
-        self._work = [np.empty(size), np.empty(size), np.empty(1), np.empty(size, dtype=IntType)]
-        self._work.append(np.empty(size, dtype=np.int8))
+
+class Predictor:
+    def __init__(self, noise: float, comm: Any) -> None:
         self._noise = noise
-        code = SOURCE % f"{np.dtype(IntType).name}_t"
-        self._function = load(code, "c", ("-w",), ("-lm",), comm=stiffness.comm.tompi4py()).predict
+        self._function = c_function(SOURCE % f"{np.dtype(PETSc.IntType).name}_t", "predict", comm)
         self._function.restype = ctypes.c_long
         self._function.argtypes = [ctypes.c_long] * 2 + [ctypes.c_double] * 2 + [ctypes.c_void_p]
         self._pointers = (ctypes.c_void_p * 14)()
+
+    def use(self, stiffness: PETSc.Mat) -> None:
+        """Work on this rank's diagonal block of `stiffness`, whose present values are kept."""
+        self._csr = stiffness.getDiagonalBlock().getValuesCSR()
+        size = len(self._csr[0]) - 1
+        self._work = [np.empty(size), np.empty(size), np.empty(1)]
+        self._work += [np.empty(size, dtype=PETSc.IntType), np.empty(size, dtype=np.int8)]
         self._pointers[:3] = [array.ctypes.data for array in self._csr]
         self._pointers[9:] = [array.ctypes.data for array in self._work]
 

@@ -6,20 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
+from firefrac.assembly.derivatives import Derivatives
+from firefrac.assembly.fields import Field, Values, accumulate, write
 from firefrac.errors import ConvergenceError, Runaway
+from firefrac.logs import log_stage
 from firefrac.solvers.choices import Choices
-from firefrac.solvers.derivatives import Derivatives
-from firefrac.solvers.fields import Field, Values, accumulate, write
 from firefrac.solvers.linear import FreeSolver
 from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton
 from firefrac.solvers.options import Options, merge
-from firefrac.solvers.stages import Stage
-from firefrac.solvers.system import Scaled, System, Unknown
+from firefrac.solvers.system import Equation, Scaled, System
 from firefrac.solvers.zone import Zone, zone_for
 
 
-class BoundedSolve(Stage):
-    """Solves for the unknowns, and leaves them at their guess if it fails.
+class BoundedSolve:
+    """A stage that solves for the unknowns, and leaves them at their guess if it fails.
 
     It tries full Newton steps with the `defaults`, then a line search and then damped steps with
     the `fallback` linear solver. The user's `choices` and the command line override both; if
@@ -29,31 +29,32 @@ class BoundedSolve(Stage):
     def __init__(
         self,
         name: str,
-        unknowns: Sequence[Unknown],
+        equations: Sequence[Equation],
         defaults: Options,
         fallback: Options,
         choices: Choices,
         counts: Counts,
     ) -> None:
         self.name = name
-        self.unknowns = unknowns
+        self.equations = equations
         self.counts = counts
-        self.system = System(unknowns)
-        self._bounded = any(unknown.lower is not None for unknown in unknowns)
+        self.system = System(equations)
+        self._bounded = any(equation.lower is not None for equation in equations)
         search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
         self._options = choices.resolve(name, merge(DEFAULTS, defaults))
         self._fallback = choices.resolve(name, merge(DEFAULTS, fallback, search))
         self._capped = int(self._fallback.get("snes_max_it", 50)) < DEFAULTS["snes_max_it"]
-        self._typical = self.system.pack([unknown.typical for unknown in unknowns], 0.0)
+        self._typical = self.system.pack([equation.typical for equation in equations], 0.0)
 
-        self.stored = [unknown.function for unknown in unknowns]
-        self.outputs = [*self.stored, *(u.reaction for u in unknowns if u.reaction is not None)]
-        data = [f for u in unknowns for f in (u.source, u.lower, u.upper, u.prescribed)]
+        self.stored: Sequence[Field] = [equation.function for equation in equations]
+        reactions = [e.reaction for e in equations if e.reaction is not None]
+        self.outputs: Sequence[Field] = [*self.stored, *reactions]
+        data = [f for e in equations for f in (e.source, e.lower, e.upper, e.prescribed)]
         self._coefficients = [f for f in self.system.inputs if f not in self.stored]
-        self.inputs = list(
+        self.inputs: Sequence[Field] = list(
             dict.fromkeys([*self._coefficients, *(f for f in data if f is not None)])
         )
-        self._derivatives = Derivatives([unknown.form for unknown in unknowns], self.system.comm)
+        self._derivatives = Derivatives([equation.form for equation in equations], self.system.comm)
 
     def forward(self) -> None:
         self.guess()
@@ -61,32 +62,36 @@ class BoundedSolve(Stage):
 
     def guess(self) -> None:
         """Put the unknowns at their guess, which must be within the bounds, and on the supports."""
-        system, unknowns = self.system, self.unknowns
-        x = system.pack([u.start if u.guess is None else u.guess for u in unknowns], 0.0)
+        system, equations = self.system, self.equations
+        x = system.pack([e.start if e.guess is None else e.guess for e in equations], 0.0)
         rows = system.fixed_rows
         if rows.size:
             x = x.copy()
-            x[rows] = system.pack([unknown.prescribed for unknown in unknowns], 0.0)[rows]
+            x[rows] = system.pack([equation.prescribed for equation in equations], 0.0)[rows]
         system.assign(x)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         pack = self.system.pack
         return (
-            pack([unknown.lower for unknown in self.unknowns], -1e300),
-            pack([unknown.upper for unknown in self.unknowns], 1e300),
+            pack([equation.lower for equation in self.equations], -1e300),
+            pack([equation.upper for equation in self.equations], 1e300),
         )
 
     def solve(self, reduction: float = 0.0) -> None:
         """Solve from the present values; roughly if a `reduction` of the residual is given."""
+        with log_stage(f"{self.name} solve"):
+            self._solve(reduction)
+
+    def _solve(self, reduction: float) -> None:
         system = self.system
         x = system.values().copy()
-        start = system.pack([unknown.start for unknown in self.unknowns], 0.0)
+        start = system.pack([equation.start for equation in self.equations], 0.0)
         lower, upper = self.bounds() if self._bounded else (None, None)
         goal = Goal(start, self._typical, lower, upper, reduction)
         try:
             if self._zone is not None:
                 try:
-                    return self._zone.solve(goal, self.unknowns[0].reaction)
+                    return self._zone.solve(goal, self.equations[0].reaction)
                 except ConvergenceError:
                     system.assign(x)
             self._solve_everywhere(x, goal)
@@ -97,10 +102,10 @@ class BoundedSolve(Stage):
 
     def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
         scale = self._scaled.scale
-        if len(self.unknowns) > 1:
+        if len(self.equations) > 1:
             goal = replace(goal, start=goal.start / scale, typical=goal.typical / scale)
         solution, newton = self._attempt(x / scale, goal)
-        if len(self.unknowns) > 1:
+        if len(self.equations) > 1:
             solution = solution * scale
         elif not (self._bounded or goal.reduction):
             increment = solution - goal.start
@@ -133,24 +138,24 @@ class BoundedSolve(Stage):
     def refresh(self) -> None:
         if len(self.outputs) > len(self.stored):
             forces = self.system.forces() if self._zone is None else self._zone.evaluate()[:1]
-            for unknown, force in zip(self.unknowns, forces, strict=True):
-                if unknown.reaction is not None:
-                    write(unknown.reaction, force)
+            for equation, force in zip(self.equations, forces, strict=True):
+                if equation.reaction is not None:
+                    write(equation.reaction, force)
 
     def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
         """Solve Jᵀλ = x̄ on the free entries; inputs get -λᵀ∂F, the active bounds x̄ - Jᵀλ."""
-        system, unknowns = self.system, self.unknowns
+        system, equations = self.system, self.equations
         held, limits = self._active()
         seed = system.pack([gradients.pop(f, None) for f in self.stored], 0.0)
-        reactions = [gradients.pop(unknown.reaction, None) for unknown in unknowns]
+        reactions = [gradients.pop(equation.reaction, None) for equation in equations]
         weights = system.pack(reactions, 0.0) * held
         load = seed
         if any(reaction is not None for reaction in reactions):
             load = seed + self._transposed(weights, [], gradients)
         weights -= self._free_solver.solve(load, held, transpose=True)
-        for unknown, weight in zip(unknowns, system.unpack(weights), strict=True):
-            if unknown.source in wanted:
-                accumulate(gradients, unknown.source, -weight, keep=True)
+        for equation, weight in zip(equations, system.unpack(weights), strict=True):
+            if equation.source in wanted:
+                accumulate(gradients, equation.source, -weight, keep=True)
 
         limits = [(f, mask, k) for f, mask, k in limits if f in wanted]
         fields = [f for f in self._coefficients if f in wanted]
@@ -178,13 +183,15 @@ class BoundedSolve(Stage):
 
         def forces() -> list[np.ndarray]:
             changes.update(zip(self.stored, system.unpack(change), strict=True))
-            parts = zip(self.unknowns, self._derivatives.push_forward(changes, varied), strict=True)
-            return [part - changes.get(unknown.source, 0.0) for unknown, part in parts]
+            parts = zip(
+                self.equations, self._derivatives.push_forward(changes, varied), strict=True
+            )
+            return [part - changes.get(equation.source, 0.0) for equation, part in parts]
 
         change = change - self._free_solver.solve(np.concatenate(forces()), held)
-        for unknown, force in zip(self.unknowns, forces(), strict=True):
-            if unknown.reaction is not None:
-                changes[unknown.reaction] = force
+        for equation, force in zip(self.equations, forces(), strict=True):
+            if equation.reaction is not None:
+                changes[equation.reaction] = force
 
     def _active(self) -> tuple[np.ndarray, list[tuple[Field, np.ndarray, int]]]:
         """The entries that are not free, and for each bound or support: where, in which unknown."""
@@ -194,11 +201,11 @@ class BoundedSolve(Stage):
         at_upper = (x >= upper) & ~at_lower
         limits = [
             (limit, system.unpack(mask)[k], k)
-            for k, u in enumerate(self.unknowns)
+            for k, e in enumerate(self.equations)
             for limit, mask in (
-                (u.lower, at_lower),
-                (u.upper, at_upper),
-                (u.prescribed, system.fixed),
+                (e.lower, at_lower),
+                (e.upper, at_upper),
+                (e.prescribed, system.fixed),
             )
             if limit is not None
         ]
@@ -222,5 +229,5 @@ class BoundedSolve(Stage):
 
     @cached_property
     def _free_solver(self) -> FreeSolver:
-        equations = self._zone.whole if self._zone is not None else self._scaled
-        return FreeSolver(self.name, equations, self.system.fixed, [self._options, self._fallback])
+        residual = self._zone.whole if self._zone is not None else self._scaled
+        return FreeSolver(self.name, residual, self.system.fixed, [self._options, self._fallback])

@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from firefrac.solvers.assembly import Assembly
-from firefrac.solvers.derivatives import derive
-from firefrac.solvers.fields import Field, Versions, anywhere, read, total, write
-from firefrac.solvers.jacobian import Jacobian, Numbering
-from firefrac.solvers.preconditioners import Split
+from firefrac.assembly.derivatives import derive
+from firefrac.assembly.fields import Field, Versions, anywhere, read, total, write
+from firefrac.assembly.jacobian import Jacobian, Numbering
+from firefrac.assembly.vectors import Assembly
+from firefrac.solvers.preconditioners import FieldRows
 
 
 @dataclass(frozen=True, eq=False)
-class Unknown:
+class Equation:
     """A field to solve for, with its equation `form = source` on the entries that are free.
 
     An entry is not free if it is `fixed`, and then equals `prescribed`, or if it is at a bound.
@@ -38,8 +38,8 @@ class Unknown:
     guess: fd.Function | None = None
     #: The size of the field's rounding errors, in units of machine precision, where it is zero.
     typical: float = 0.0
-    #: Its number in a fieldsplit, and the motions that multigrid should keep.
-    split: int = 0
+    #: Its part of a fieldsplit, and the motions that multigrid should keep.
+    split: str = "0"
     modes: Callable[[], PETSc.NullSpace] | None = None
 
 
@@ -50,15 +50,15 @@ class System:
     them in any units. Bounded fields have the scale 1.
     """
 
-    def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        self.unknowns = unknowns
-        spaces = [unknown.function.function_space() for unknown in unknowns]
+    def __init__(self, equations: Sequence[Equation]) -> None:
+        self.equations = equations
+        spaces = [equation.function.function_space() for equation in equations]
         self.numbering = Numbering(spaces)
         self.comm = self.numbering.comm
-        self.fixed = self.pack([u.fixed for u in unknowns], 0.0).astype(bool)
+        self.fixed = self.pack([e.fixed for e in equations], 0.0).astype(bool)
         self.fixed_rows = np.flatnonzero(self.fixed)
-        self._assembly = Assembly([unknown.form for unknown in unknowns], spaces, self.comm)
-        sources = [unknown.source for unknown in unknowns if unknown.source is not None]
+        self._assembly = Assembly([equation.form for equation in equations], spaces, self.comm)
+        sources = [equation.source for equation in equations if equation.source is not None]
         self._watch = Versions([*self._assembly.inputs, *sources], self.comm)
         self.inputs: list[Field] = self._assembly.inputs
 
@@ -78,30 +78,30 @@ class System:
 
     def values(self) -> np.ndarray:
         """The unknowns' present values. May be a view."""
-        return self.pack([unknown.function for unknown in self.unknowns], 0.0)
+        return self.pack([equation.function for equation in self.equations], 0.0)
 
     def assign(self, vector: np.ndarray) -> None:
         """Write the unknowns, unless they hold these values, so that their forces stay valid."""
         if anywhere(self.comm, not np.array_equal(vector, self.values())):
-            for unknown, part in zip(self.unknowns, self.unpack(vector), strict=True):
-                write(unknown.function, part)
+            for equation, part in zip(self.equations, self.unpack(vector), strict=True):
+                write(equation.function, part)
 
     def forces(self) -> list[np.ndarray]:
         """Every residual at the present values, on all rows."""
         if self._watch.changed():
             self._forces = self._assembly()
-            for unknown, force in zip(self.unknowns, self._forces, strict=True):
-                if unknown.source is not None:
-                    force -= read(unknown.source)
+            for equation, force in zip(self.equations, self._forces, strict=True):
+                if equation.source is not None:
+                    force -= read(equation.source)
         return self._forces
 
     @cached_property
     def jacobian(self) -> Jacobian:
         blocks = {
             (i, j): derive(row.form, column.function, fd.TrialFunction(space))
-            for i, row in enumerate(self.unknowns)
+            for i, row in enumerate(self.equations)
             for j, (column, space) in enumerate(
-                zip(self.unknowns, self.numbering.spaces, strict=True)
+                zip(self.equations, self.numbering.spaces, strict=True)
             )
         }
         blocks = {ij: form for ij, form in blocks.items() if not form.empty()}
@@ -109,15 +109,15 @@ class System:
 
 
 class Scaled:
-    """A `System` as the `Equations` that Newton's method works on."""
+    """A `System` as the `Residual` that Newton's method works on."""
 
     def __init__(self, system: System) -> None:
         self._system = system
         self.matrix = system.jacobian.matrix
         self.splits = [
-            Split(u.split, rows.start, rows.stop, space.block_size, u.modes and u.modes())
-            for u, rows, space in zip(
-                system.unknowns, system.numbering.slices, system.numbering.spaces, strict=True
+            FieldRows(e.split, rows.start, rows.stop, space.block_size, e.modes and e.modes())
+            for e, rows, space in zip(
+                system.equations, system.numbering.slices, system.numbering.spaces, strict=True
             )
         ]
         if len(self.splits) == 1 and self.splits[0].modes is not None:
@@ -136,11 +136,11 @@ class Scaled:
         parts = system.unpack(self.diagonal)
         sums, counts = (total(system.comm, [f(part) for part in parts]) for f in (np.sum, np.size))
         means = np.where(sums > 0, sums / counts, 1.0)
-        bounded = [unknown.lower is not None for unknown in system.unknowns]
+        bounded = [equation.lower is not None for equation in system.equations]
         reference = means[bounded.index(True) if any(bounded) else 0]
         return system.pack(list(np.where(bounded, 1.0, np.sqrt(reference / means))), 1.0)
 
-    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+    def evaluate(self, x: np.ndarray, out: np.ndarray) -> None:
         self._place(x)
         np.concatenate(self._system.forces(), out=out)
         out[self._system.fixed_rows] = 0.0

@@ -15,20 +15,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from firedrake.utils import IntType
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
+from firefrac.assembly.derivatives import derive
+from firefrac.assembly.fields import Versions, anywhere, read, terminals, total, writable, write
+from firefrac.assembly.jacobian import Jacobian
+from firefrac.assembly.vectors import NonzeroCells, assembly
 from firefrac.errors import ConvergenceError
-from firefrac.solvers.assembly import Support, assembly, fast_paths
-from firefrac.solvers.derivatives import derive
-from firefrac.solvers.fields import Versions, anywhere, read, terminals, total, writable, write
-from firefrac.solvers.jacobian import Jacobian
 from firefrac.solvers.newton import ROUNDING, Counts, Goal, Newton
 from firefrac.solvers.options import Resolved
-from firefrac.solvers.preconditioners import Split
-from firefrac.solvers.predictor import Predictor
+from firefrac.solvers.preconditioners import FieldRows
+from firefrac.solvers.predictor import Predictor, predictor_for
 from firefrac.solvers.system import System
 
 #: Rings of neighbours around the moving entries. More rings mean fewer new zones.
@@ -39,26 +38,28 @@ MEMORY = 15
 
 def zone_for(system: System, options: Resolved, counts: Counts) -> "Zone | None":
     """The fast path if the system has the structure that it needs."""
-    unknown, *others = system.unknowns
-    space = unknown.function.function_space()
-    plain = unknown.fixed is None and unknown.source is None
-    if others or unknown.lower is None or not plain or not fast_paths():
+    equation, *others = system.equations
+    space = equation.function.function_space()
+    plain = equation.fixed is None and equation.source is None
+    if others or equation.lower is None or not plain:
         return None
-    nodal = all(i.metadata().get("nodal") for i in unknown.form.integrals())
+    nodal = all(i.metadata().get("nodal") for i in equation.form.integrals())
     if not nodal or space.shape or space.ufl_element().degree() != 1:
         return None
-    jacobian = expand_derivatives(derive(unknown.form, unknown.function, fd.TrialFunction(space)))
+    jacobian = expand_derivatives(derive(equation.form, equation.function, fd.TrialFunction(space)))
     stiffness, mass, *mixed = (
         map_integrand_dags(_Keep(gradients), jacobian)
         for gradients in ((True, True), (False, False), (True, False), (False, True))
     )
-    if stiffness.empty() or unknown.function in terminals(stiffness):
+    if stiffness.empty() or equation.function in terminals(stiffness):
         return None
     if not all(form.empty() for form in mixed):
         return None
 
     diagonal = ufl.replace(mass, {fd.TrialFunction(space): ufl.as_ufl(1.0)})
-    return Zone(system, stiffness, diagonal, options, counts)
+    if (predictor := predictor_for(ROUNDING, system.comm)) is None:
+        return None
+    return Zone(system, stiffness, diagonal, predictor, options, counts)
 
 
 class _Keep(MultiFunction):
@@ -91,16 +92,17 @@ class Zone:
         system: System,
         stiffness: ufl.Form,
         diagonal: ufl.Form,
+        predictor: Predictor,
         options: Resolved,
         counts: Counts,
     ) -> None:
-        (unknown,) = system.unknowns
-        self._field, self._comm, self._split = unknown.function, system.comm, unknown.split
-        self._options, self._counts = options, counts
+        (equation,) = system.equations
+        self._field, self._comm, self._split = equation.function, system.comm, equation.split
+        self._predict, self._options, self._counts = predictor, options, counts
         self._stiffness = Jacobian({(0, 0): stiffness}, system.numbering, system.fixed)
         self._matrix = self._stiffness.matrix
         self._affine = self._field not in terminals(diagonal)
-        self._assembly = assembly(unknown.form, *([] if diagonal.empty() else [diagonal]))
+        self._assembly = assembly(equation.form, *([] if diagonal.empty() else [diagonal]))
         self._versions = Versions(self._assembly.inputs, self._comm)
         self._in, self._out = self._matrix.createVecs()
         self._guess, self._zero = np.empty(system.numbering.size), np.zeros(system.numbering.size)
@@ -112,7 +114,7 @@ class Zone:
     def _update_stiffness(self) -> None:
         if self._stiffness.assemble():
             self.base = self._matrix.getDiagonal(self._out).array_r.copy()
-            self._predict = Predictor(self._matrix, ROUNDING)
+            self._predict.use(self._matrix)
             self._part = None
 
     def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +161,7 @@ class Zone:
                 break
         if self._affine:
             inside = np.empty_like(solution)
-            part.residual(solution, inside)
+            part.evaluate(solution, inside)
             writable(self._field)[rows] = solution
         else:
             inside = self._move(rows, solution)[0]
@@ -200,13 +202,13 @@ class Zone:
         if rows is None:
             return self.evaluate()[1] + self.base
         self._update_stiffness()
-        write(self._support.function, rows)
+        write(self._nonzero.function, rows)
         self._versions.forget()
-        return sum(self._assembly(self._support())[1:], self.base)
+        return sum(self._assembly(self._nonzero())[1:], self.base)
 
     @cached_property
-    def _support(self) -> Support:
-        return Support(fd.Function(self._field.function_space()))
+    def _nonzero(self) -> NonzeroCells:
+        return NonzeroCells(fd.Function(self._field.function_space()))
 
     @property
     def whole(self) -> "_Whole":
@@ -217,14 +219,14 @@ class _Part:
     """The equations on some rows. Without `move` they are affine, and need no assembly."""
 
     def __init__(
-        self, stiffness: PETSc.Mat, rows: np.ndarray, split: int, move: Callable[..., Any] | None
+        self, stiffness: PETSc.Mat, rows: np.ndarray, split: str, move: Callable[..., Any] | None
     ) -> None:
         self.rows = rows
         self._move = move
-        numbers = (rows + stiffness.getOwnershipRange()[0]).astype(IntType)
+        numbers = (rows + stiffness.getOwnershipRange()[0]).astype(PETSc.IntType)
         indices = PETSc.IS().createGeneral(numbers, comm=stiffness.comm)
         self.matrix = stiffness.createSubMatrix(indices, indices)
-        self.splits = [Split(split, 0, len(rows))]
+        self.splits = [FieldRows(split, 0, len(rows))]
         self._in, self._out = self.matrix.createVecs()
 
     def centre(self, x: np.ndarray, force: np.ndarray, diagonal: np.ndarray) -> None:
@@ -236,7 +238,7 @@ class _Part:
         self.matrix.setDiagonal(self._in)
         self.diagonal = np.abs(diagonal)
 
-    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+    def evaluate(self, x: np.ndarray, out: np.ndarray) -> None:
         if self._move is not None:
             out[:] = self._move(self.rows, x)[0]
         else:
@@ -254,10 +256,10 @@ class _Whole:
 
     scale = 1.0
 
-    def __init__(self, evaluate: Callable[..., Any], stiffness: PETSc.Mat, split: int) -> None:
+    def __init__(self, evaluate: Callable[..., Any], stiffness: PETSc.Mat, split: str) -> None:
         self._evaluate, self._stiffness = evaluate, stiffness
         self.matrix = stiffness.duplicate()
-        self.splits = [Split(split, 0, stiffness.getLocalSize()[0])]
+        self.splits = [FieldRows(split, 0, stiffness.getLocalSize()[0])]
         self._diagonal = stiffness.createVecLeft()
         self._state = None
 

@@ -1,0 +1,158 @@
+"""One way to read and write everything that holds values: Functions, Constants and Numbers."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from ufl.algorithms import extract_type
+
+
+class Number:
+    """A scalar result that is the same on every rank, such as an energy."""
+
+    def __init__(self, value: float = 0.0) -> None:
+        self.array = np.array([value])
+
+    def __float__(self) -> float:
+        return float(self.array[0])
+
+
+Field = Any  # a Function, a Constant or a Number
+Values = dict[Field, np.ndarray]
+
+
+def read(field: Field) -> np.ndarray:
+    """The values that this rank owns, flat. A view, not to be written to."""
+    return field.array if type(field) is Number else field.dat.data_ro.reshape(-1)
+
+
+def read_nodes(function: fd.Function) -> np.ndarray:
+    """As `read`, but with a row for each node."""
+    return function.dat.data_ro
+
+
+def read_local(function: fd.Function) -> np.ndarray:
+    """A row for each node, ghosts included. Collective, since it brings those up to date."""
+    return function.dat.data_ro_with_halos
+
+
+def write_local(function: fd.Function, values: Any) -> None:
+    """Write a row for each node, ghosts included; or one number to all."""
+    array = function.dat.data_wo_with_halos
+    array[...] = np.reshape(values, array.shape) if np.ndim(values) else values
+
+
+def writable(field: Field) -> np.ndarray:
+    """As `read`, but for writing. Collective, since it marks the ghost values as outdated."""
+    return field.array if type(field) is Number else field.dat.data.reshape(-1)
+
+
+def touch(field: Field) -> None:
+    """Announce a write to a view from `writable` that was kept."""
+    if type(field) is not Number:
+        field.dat.data  # noqa: B018 (asking for it is what counts)
+
+
+def outdate_ghosts(function: fd.Function) -> None:
+    """Stand in for a write, on a rank that has nothing to write while others may."""
+    if hasattr(function.dat, "halo_valid"):
+        function.dat.halo_valid = False
+    else:
+        touch(function)
+
+
+def version(function: fd.Function) -> int:
+    """A number that changes whenever this rank may have written to the Function."""
+    return function.dat.dat_version
+
+
+def write(field: Field, values: np.ndarray | float) -> None:
+    writable(field)[:] = values
+
+
+def as_function(like: fd.Function, values: np.ndarray, dual: bool = False) -> Any:
+    """A new Function, or Cofunction, in the space of another."""
+    space = like.function_space()
+    function = fd.Cofunction(space.dual()) if dual else fd.Function(space)
+    write(function, values)
+    return function
+
+
+def is_uniform(field: Field) -> bool:
+    """Whether every rank holds the same values, instead of its own part of them."""
+    return not isinstance(field, fd.Function) or field.ufl_element().family() == "Real"
+
+
+def is_immutable(field: Field) -> bool:
+    """Masks and the like carry the attribute `immutable`, and are neither watched nor taped."""
+    return getattr(field, "immutable", False)
+
+
+def accumulate(values: Values, field: Field, addition: np.ndarray, keep: bool = False) -> None:
+    """Add to an entry in place. A new entry is a copy, unless it may `keep` the array."""
+    if field in values:
+        values[field] += addition
+    else:
+        values[field] = addition if keep else addition.copy()
+
+
+def terminals(form: Any) -> list[Field]:
+    """The Functions and then the Constants of a form, each in order of creation."""
+    constants = extract_type(form, fd.Constant)
+    return [*form.coefficients(), *sorted(constants, key=lambda constant: constant.count())]
+
+
+def total(comm: MPI.Comm, values: Any) -> np.ndarray:
+    """The sum over the ranks of a few numbers."""
+    result = np.array(values, dtype=float, ndmin=1)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+    return bool(total(comm, bool(flag))[0]) if comm.size > 1 else bool(flag)
+
+
+class Versions:
+    """Tells whether some fields may have changed since it was last asked."""
+
+    def __init__(self, fields: Iterable[Field], comm: MPI.Comm) -> None:
+        fields = [field for field in fields if not is_immutable(field)]
+        self._uniform = [read(field) for field in fields if is_uniform(field)]
+        self._fields = [field for field in fields if not is_uniform(field)]
+        self._comm = comm
+        self._numbers: list[bytes] | None = None
+        self._versions: list[int] = []
+
+    def changed(self) -> bool:
+        numbers = [array.tobytes() for array in self._uniform]
+        changed, self._numbers = numbers != self._numbers, numbers
+        if not self._fields:
+            return changed
+        versions = list(map(version, self._fields))
+        if versions != self._versions:
+            changed, self._versions = self._differ() or changed, versions
+        return anywhere(self._comm, changed)
+
+    def forget(self) -> None:
+        """Make the next answer yes."""
+        self._numbers = None
+
+    def _differ(self) -> bool:
+        return True
+
+
+class Watch(Versions):
+    """Keeps copies, so that writing the same values again is no change."""
+
+    _values: Sequence[np.ndarray] = ()
+
+    def _differ(self) -> bool:
+        values = [read(field) for field in self._fields]
+        if self._values and all(map(np.array_equal, values, self._values)):
+            return False
+        self._values = [array.copy() for array in values]
+        return True

@@ -1,0 +1,143 @@
+"""One AIJ matrix for several fields, filled from blocks of bilinear forms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from firefrac.assembly.coupling import Coupling, couplings
+from firefrac.assembly.fields import Field, Watch, is_uniform, terminals
+from firefrac.assembly.nodes import cell_nodes, global_numbers, incidence, node_count
+from firefrac.assembly.vectors import assembler, fuse
+
+#: Rows and columns of some entries, and a function that computes their values.
+Piece = tuple[np.ndarray, np.ndarray, Callable[[], np.ndarray]]
+
+
+class Numbering:
+    """Rows of the system: rank by rank, and within a rank field by field, as in a mixed space."""
+
+    def __init__(self, spaces: Sequence[Any]) -> None:
+        self.spaces = spaces
+        self.comm = spaces[0].comm
+        local = [node_count(space) * space.block_size for space in spaces]
+        sizes = np.array(self.comm.allgather(local))
+        ends = np.cumsum(local).tolist()
+        self.slices = [slice(end - size, end) for end, size in zip(ends, local, strict=True)]
+        self.size = ends[-1]
+        self._field_starts = np.cumsum(sizes, axis=0) - sizes
+        self._system_starts = np.cumsum(sizes).reshape(sizes.shape) - sizes
+        self.first = int(self._system_starts[self.comm.rank, 0])
+
+    def renumber(self, field: int, indices: np.ndarray) -> np.ndarray:
+        """From Firedrake's global numbering of one field to the system's."""
+        starts = self._field_starts[:, field]
+        shifts = self._system_starts[:, field] - starts
+        return (indices + shifts[np.searchsorted(starts, indices, "right") - 1]).astype(
+            PETSc.IntType
+        )
+
+    def local(self, field: int) -> np.ndarray:
+        """The system's row for each local node, ghosts included, and component."""
+        space = self.spaces[field]
+        entries = space.block_size * global_numbers(space)[:, None] + np.arange(space.block_size)
+        return self.renumber(field, entries)
+
+
+class Jacobian:
+    """`matrix` holds the forms `blocks[i, j]`, with only the diagonal kept in `fixed` rows."""
+
+    def __init__(
+        self, blocks: Mapping[tuple[int, int], ufl.Form], numbering: Numbering, fixed: np.ndarray
+    ) -> None:
+        self._numbering = numbering
+        self.inputs: list[Field] = []
+        fused, left = self._fused(blocks)
+        general = [
+            self._general(*ij, f) for ij, f in zip(blocks, left, strict=True) if not f.empty()
+        ]
+        general += [self._coupled(*ij, c) for ij, form in blocks.items() for c in couplings(form)]
+        all_rows, all_columns, self._computes = zip(fused, *general, strict=True)
+        rows, columns = _joined(all_rows), _joined(all_columns)
+
+        everywhere = np.concatenate(
+            numbering.comm.allgather(numbering.first + np.flatnonzero(fixed))
+        )
+        # Fixed entries stay in the pattern as zeros, since GAMG needs its blocks full.
+        touching = np.isin(rows, everywhere) | np.isin(columns, everywhere)
+        self._dropped = np.flatnonzero(touching & (rows != columns))
+        self.matrix = PETSc.Mat().create(numbering.comm)
+        block_size = numbering.spaces[0].block_size if len(numbering.spaces) == 1 else 1
+        self.matrix.setSizes([(numbering.size, None)] * 2, bsize=block_size)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(rows, columns)
+        self._watch = Watch(dict.fromkeys(self.inputs), numbering.comm)
+
+    def assemble(self, force: bool = False) -> bool:
+        """Bring the matrix up to date, and tell whether that changed it."""
+        if not (self._watch.changed() or force):
+            return False
+        values = _joined([compute() for compute in self._computes])
+        values[self._dropped] = 0.0
+        self.matrix.setValuesCOO(values)
+        return True
+
+    def _fused(self, blocks: Mapping[tuple[int, int], ufl.Form]) -> tuple[Piece, list[ufl.Form]]:
+        """The cell loops' entries, and what is left of each block."""
+        rows, columns, tables = zip(*(self._pattern(*ij) for ij in blocks), strict=True)
+        ends = np.cumsum([len(r) for r in rows])
+        values = np.zeros(ends[-1])
+        loops, left = fuse(list(blocks.values()), np.split(values, ends[:-1]), tables)
+        self.inputs += [f for loop in loops for f in loop.inputs]
+
+        def compute() -> np.ndarray:
+            values.fill(0.0)
+            for loop in loops:
+                loop()
+            return values
+
+        return (_joined(rows), _joined(columns), compute), left
+
+    def _general(self, i: int, j: int, form: ufl.Form) -> Piece:
+        """The entries of a matrix that Firedrake assembles."""
+        assemble = assembler(form, mat_type="aij")
+        tensor = assemble()
+        self.inputs += terminals(form)
+        return self._piece(
+            i,
+            j,
+            tensor.petscmat,
+            lambda: assemble(tensor=tensor).petscmat.getValuesCSR()[2],
+        )
+
+    def _coupled(self, i: int, j: int, coupling: Coupling) -> Piece:
+        values = coupling.matrix.getValuesCSR()[2]
+        self.inputs += [f for f in coupling.inputs if is_uniform(f)]
+        return self._piece(i, j, coupling.matrix, lambda: sum(coupling.factors().values()) * values)
+
+    def _piece(self, i: int, j: int, matrix: PETSc.Mat, compute: Callable[[], np.ndarray]) -> Piece:
+        starts, columns, _ = matrix.getValuesCSR()
+        rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
+        return self._numbering.renumber(i, rows), self._numbering.renumber(j, columns), compute
+
+    def _pattern(self, i: int, j: int) -> tuple[np.ndarray, ...]:
+        """Rows and columns of a block's entries, and each cell's table of node pairs."""
+        numbering = self._numbering
+        test, trial = numbering.local(i), numbering.local(j)
+        maps = [cell_nodes(numbering.spaces[k]) for k in (i, j)]
+        links = incidence(numbering.spaces[i]).T @ incidence(numbering.spaces[j])
+        pairs = links.tocsr().sorted_indices().tocoo()
+        keys = pairs.row.astype(np.int64) * len(trial) + pairs.col
+        table = np.empty((len(maps[0]), maps[0].shape[1], maps[1].shape[1]), dtype=PETSc.IntType)
+        for a in range(table.shape[1]):
+            table[:, a] = np.searchsorted(
+                keys, maps[0][:, a, None] * np.int64(len(trial)) + maps[1]
+            )
+        rows, columns = np.broadcast_arrays(test[pairs.row, :, None], trial[pairs.col, None, :])
+        return rows.ravel(), columns.ravel(), table.reshape(len(table), np.prod(table.shape[1:]))
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

@@ -1,0 +1,165 @@
+"""Compile, cache and run one pass over the cells for several forms."""
+
+import ctypes
+from collections.abc import Sequence
+from functools import cache
+from hashlib import sha256
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyop2 import op2
+from pyop2.caching import memory_and_disk_cache
+from pyop2.configuration import configuration
+
+from firefrac.assembly.compiler import c_function, flags
+from firefrac.assembly.fields import is_uniform, terminals
+from firefrac.assembly.kernels.emit import LANES, Target, emit
+from firefrac.assembly.kernels.graph import CELL, UNIFORM, Graph
+from firefrac.assembly.kernels.unroll import Unsupported, unroll
+
+
+class CellLoop:
+    """Adds the integrals of `forms` over `cells` into `arrays`, ghost entries included.
+
+    `blocks[i]` is the table of block positions if `forms[i]` is a matrix. Raises `Unsupported`.
+    """
+
+    def __init__(
+        self,
+        forms: Sequence[ufl.Form],
+        cells: np.ndarray,
+        arrays: Sequence[np.ndarray],
+        blocks: Sequence[np.ndarray | None],
+    ) -> None:
+        self._mesh = mesh = forms[0].ufl_domain()
+        for name in ("halo_valid", "local_to_global_begin", "local_to_global_end"):
+            getattr(mesh.coordinates.dat, name)  # fail now, while the general path is still open
+        self._cells = cells.astype(PETSc.IntType)
+        self._arguments: list[np.ndarray] = []
+        self._tables: dict[Any, int] = {}
+        self._widths: dict[int, int] = {}
+        read = [[mesh.coordinates, *terminals(form)] for form in forms]
+        sources = {f: self._source(f) for f in dict.fromkeys(f for fs in read for f in fs)}
+        targets = list(map(self._target, forms, arrays, blocks))
+
+        described = [
+            (form.signature(), [sources[f] for f in fs])
+            for form, fs in zip(forms, read, strict=True)
+        ]
+        key = sha256(repr((_generator(), described, targets, self._widths)).encode()).hexdigest()
+        code, used = _generate(key, forms, sources, targets, self._widths, comm=mesh.comm)
+        if used is None:
+            raise Unsupported(code)
+        #: The Functions and Constants that the result depends on.
+        self.inputs = [f for fs in read for f in fs[1:] if sources[f][0] in used]
+        self._exchanged = [f.dat for f in self.inputs if not is_uniform(f) and mesh.comm.size > 1]
+
+        pointers = [array.ctypes.data for array in self._arguments]
+        self._call = (ctypes.c_long(len(cells)), (ctypes.c_void_p * len(pointers))(*pointers))
+        self._function = c_function(code, "loop", mesh.comm, flags(mesh.comm))
+
+    def __call__(self, only: np.ndarray | None = None) -> None:
+        """Run over all of the loop's cells, or those of them that the mask `only` marks."""
+        for dat in self._exchanged:
+            if not dat.halo_valid:
+                dat.data_ro_with_halos  # noqa: B018 (reading it updates the ghost values)
+        if only is None:
+            return self._function(*self._call)
+        rows = np.flatnonzero(only if len(only) == len(self._cells) else only[self._cells])
+        tables = {k: self._arguments[k][_padded(rows)] for k in self._widths}
+        pointers = type(self._call[1])(*self._call[1])
+        for k, table in tables.items():
+            pointers[k] = table.ctypes.data
+        self._function(ctypes.c_long(len(rows)), pointers)
+
+    @staticmethod
+    def send_ghosts(dat: Any) -> None:
+        """Add what loops have put into the ghost entries of a vector to their owners' entries."""
+        dat.local_to_global_begin(op2.INC)
+        dat.local_to_global_end(op2.INC)
+
+    def _argument(self, array: np.ndarray) -> int:
+        self._arguments.append(array)
+        return len(self._arguments) - 1
+
+    def _table(self, table: np.ndarray) -> int:
+        position = self._argument(table[_padded(self._cells)].astype(PETSc.IntType, copy=False))
+        self._widths[position] = table.shape[1]
+        return position
+
+    def _node_map(self, space: Any) -> int:
+        """Spaces with the same scalar element and restriction share their numbering."""
+        element = space.ufl_element()
+        scalar = element.sub_elements[0] if space.shape else element
+        if len(space) > 1 or space.mesh().topology is not self._mesh.topology:
+            raise Unsupported("a field in a mixed space or on another mesh")
+        if scalar.reference_value_shape or space.component is not None:
+            raise Unsupported(f"a field of the element {element}")
+        key = (scalar, frozenset(space.boundary_set))
+        if key not in self._tables:
+            self._tables[key] = self._table(space.cell_node_map().values_with_halo)
+        return self._tables[key]
+
+    def _source(self, terminal: Any) -> tuple[int, ...]:
+        if is_uniform(terminal):
+            return (self._argument(terminal.dat.data_ro),)
+        space = terminal.function_space()
+        table = self._node_map(space)
+        return self._argument(terminal.dat.data_ro_with_halos), table, space.block_size
+
+    def _target(self, form: ufl.Form, array: np.ndarray, blocks: np.ndarray | None) -> Target:
+        spaces = [argument.function_space() for argument in form.arguments()]
+        if not spaces:
+            return Target(self._argument(array))
+        table = self._node_map(spaces[0]) if blocks is None else self._table(blocks)
+        nodes = tuple(int(space.cell_node_map().arity) for space in spaces)
+        return Target(self._argument(array), table, nodes, tuple(s.block_size for s in spaces))
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    return np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % LANES)])
+
+
+@cache
+def _generator() -> str:
+    """Changes whenever the same form could give other code."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return f"{sha256(sources).hexdigest()} {version('firedrake')} {PETSc.IntType}"
+
+
+@memory_and_disk_cache(
+    hashkey=lambda key, *_, **__: key,
+    get_comm=lambda *_, comm: comm,
+    cachedir=str(Path(configuration["cache_dir"]) / "firefrac"),
+)
+def _generate(
+    key: str,
+    forms: Sequence[ufl.Form],
+    sources: dict[Any, tuple[int, ...]],
+    targets: Sequence[Target],
+    widths: dict[int, int],
+    *,
+    comm: Any,
+) -> tuple[str, set[int] | None]:
+    """The C source and the arguments that it reads; or why there is none, and None."""
+    graph = Graph()
+
+    def load_entry(terminal: Any, entry: int) -> int:
+        data, *located = sources[terminal]
+        if not located:
+            return graph.leaf(UNIFORM, "uniform", data, entry)
+        table, size = located
+        return graph.leaf(CELL, "load", data, table, entry // size, size, entry % size)
+
+    try:
+        tensors = [unroll(form, graph, load_entry) for form in forms]
+    except Unsupported as error:
+        return str(error), None
+    outputs = [(t, target) for t, target in zip(tensors, targets, strict=True) if t is not None]
+    order = graph.schedule([int(n) for tensor, _ in outputs for n in tensor.nodes.flat])
+    used = {graph.ops[n][1] for n in order if graph.ops[n][0] in ("load", "uniform")}
+    return emit(graph, outputs, widths, f"{np.dtype(PETSc.IntType).name}_t"), used

@@ -1,1 +1,0 @@
-"""Meshes and measurements in; histories, ParaView series, checkpoints and pictures out."""

@@ -1,5 +1,0 @@
-"""Read mesh files into Firedrake meshes that carry their names."""
-
-from firefrac.io.meshes.read import read_mesh
-
-__all__ = ["read_mesh"]

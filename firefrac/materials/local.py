@@ -1,0 +1,157 @@
+"""The state at a point, as the user's functions see it."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from firefrac.errors import InputError, brief
+from firefrac.materials.parameters import Expr, Part, is_function
+from firefrac.materials.variables import is_free_name
+
+
+class LocalState:
+    """What a parameter may depend on. Your own variables are attributes too, by their names."""
+
+    def __init__(self, model: Any, values: Mapping[str, Expr]) -> None:
+        self._model, self._values = model, values
+
+    @property
+    def displacement(self) -> Expr:
+        """The displacement vector."""
+        return self._values["displacement"]
+
+    @property
+    def damage(self) -> Expr:
+        """0 where intact, 1 where broken."""
+        return self._values["damage"]
+
+    @property
+    def strain(self) -> Expr:
+        """The total strain, in the dimension of the mesh; Green's at finite strain."""
+        return self._model.elasticity.strain(ufl.grad(self.displacement))
+
+    @property
+    def plastic_strain(self) -> Expr:
+        """Zero in a material that does not flow."""
+        if not self._model.plastic_basis:
+            return ufl.zero(self._model.dimension, self._model.dimension)
+        return self._model.plastic_strain(self._values["plastic"])
+
+    def __getattr__(self, name: str) -> Expr:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        own = [key for key in self._values if is_free_name(key)]
+        if name in own:
+            return self._values[name]
+        known = [key for key in dir(type(self)) if not key.startswith("_")]
+        hint = "Declare it in Material(variables=[...])."
+        if hasattr(FullState, name):
+            hint = "A parameter cannot read it. Keep it in a HistoryVariable, and read that."
+        raise AttributeError(
+            f"the local state has no {name!r}, only {', '.join(known + own)}. {hint}"
+        )
+
+
+class FullState(LocalState):
+    """What the rule of a variable may depend on: the local state, and what follows from it."""
+
+    def __init__(self, model: Any, values: Mapping[str, Expr], time: Expr) -> None:
+        super().__init__(model, values)
+        self._time = time
+
+    @property
+    def time(self) -> Expr:
+        """The time at this end of the step."""
+        return self._time
+
+    @property
+    def stress(self) -> Expr:
+        """Cauchy's elastic stress, in the dimension of the mesh."""
+        return self._model.stress(self.displacement, self.damage, self._values.get("plastic"))
+
+    @property
+    def energy(self) -> Expr:
+        """The elastic energy density."""
+        strain = self._model.elastic_strain(self.displacement, self._values.get("plastic"))
+        return self._model.elastic_energy(strain, self.damage)
+
+    @property
+    def active_energy(self) -> Expr:
+        """g(d)ψ⁺: the part of that which full damage would take away."""
+        return self.energy - self._with_damage(1.0).energy
+
+    @property
+    def undamaged(self) -> "FullState":
+        """The same state without its damage, as in ``new.undamaged.stress``."""
+        return self._with_damage(0.0)
+
+    def _with_damage(self, value: float) -> "FullState":
+        return FullState(self._model, {**self._values, "damage": ufl.as_ufl(value)}, self._time)
+
+
+def evaluated(name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
+    """What a function of the user's returns for local states, as UFL."""
+    try:
+        value = function(*arguments)
+        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+    except Exception as error:
+        advice = "" if isinstance(error, AttributeError) else (
+            " It gets UFL expressions and must return one: use ufl.exp, ufl.max_value and "
+            "ufl.conditional in place of Python's."
+        )  # fmt: skip
+        raise InputError(
+            f"{name} failed ({type(error).__name__}: {brief(str(error), 400)}).{advice}"
+        ) from error
+
+
+def localised(part: Part, at: LocalState) -> Part:
+    """A copy of a material whose functions of the local state have been given it.
+
+    A parameter becomes an expression. Any other function gets `at` if it has an argument so named.
+    """
+    if not is_dataclass(part) or isinstance(part, type):
+        return part
+    values = {}
+    for item in (item for item in fields(part) if item.init):
+        value, allowed = getattr(part, item.name), item.metadata.get("range")
+        name = f"{type(part).__name__}: {item.name}"
+        if is_dataclass(value) or not is_function(value):
+            value = _table(name, value, at) if item.metadata.get("table") else localised(value, at)
+        elif "at" in (names := _arguments(value)) and len(names) > 1:
+            if allowed is None or allowed.functions:
+                value = partial(value, at=at)
+            else:
+                value = _scalar(name, value, at)
+        elif allowed and (
+            not allowed.functions or (allowed.functions, names) == ("damage", ["at"])
+        ):
+            value = _scalar(name, value, at)
+        values[item.name] = value
+    return replace(part, **values)
+
+
+def _arguments(function: Callable[..., Any]) -> list[str]:
+    """Their names. One that has a default is not asked for."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+
+
+def _scalar(name: str, function: Callable[..., Any], at: LocalState) -> Expr:
+    value = evaluated(f"{name}, as a function of the local state,", function, at)
+    if value.ufl_shape:
+        raise InputError(f"{name} must be a scalar, but has the shape {value.ufl_shape}.")
+    return value
+
+
+def _table(name: str, rows: Any, at: LocalState) -> Any:
+    if isinstance(rows, np.ndarray) and rows.dtype != object:
+        return rows
+    return [[_scalar(name, x, at) if is_function(x) else x for x in row] for row in rows]

@@ -1,0 +1,5 @@
+"""Read mesh files into Firedrake meshes that carry their names."""
+
+from firefrac.meshes.read import read_mesh
+
+__all__ = ["read_mesh"]

@@ -1,0 +1,195 @@
+"""The output folder of a run: what is in it, and how it is started, continued and completed."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from firefrac.errors import InputError
+from firefrac.logs import log_stage
+from firefrac.output import checkpoints, series
+from firefrac.output.description import Description
+from firefrac.output.files import replacing
+from firefrac.output.history import History, csv_text, warning_records
+from firefrac.output.results import CHECKPOINTS, HISTORY, INDEX, WARNINGS, Results, save_figure
+from firefrac.parallel import Ranks
+
+_PICTURES = ("crack.png", "ledger.png", "probes.png", "force_displacement.png")
+Pairs = Sequence[tuple[str, str]]
+
+
+class Output:
+    """A folder that one run writes to. Its methods are collective.
+
+    The checkpoint is the record: it holds the history and the number of frames up to its step, and
+    on resuming the other files are cut back to it.
+    """
+
+    def __init__(self, folder: Path, scheme: Any, description: Description, ranks: Ranks) -> None:
+        self.folder, self._description = folder, description
+        self._scheme, self._ranks = scheme, ranks
+        self._lock: int | None = None
+        self._checkpoint: checkpoints.Checkpoint | None = None
+        self._rows_written = self._rows_saved = 0
+        self._warnings: list[dict[str, Any]] | None = None
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+
+    def claim(self, overwrite: bool, resume: bool) -> checkpoints.Checkpoint | None:
+        """Make and lock the folder, and find the checkpoint to resume from. Nothing is removed."""
+        self._checkpoint = self._ranks.on_root(self._claim, overwrite, resume)
+        return self._checkpoint
+
+    def _claim(self, overwrite: bool, resume: bool) -> checkpoints.Checkpoint | None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(self.folder, os.O_RDONLY)
+            _lock(self._lock)
+        except BlockingIOError:
+            raise InputError(
+                f"Another run is writing to {self.folder}. Wait for it, or name another `output`."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.folder} cannot be the output folder: {error.strerror}. Name another one."
+            ) from error
+        found = [name for name in (HISTORY, INDEX, *_PICTURES) if (self.folder / name).exists()]
+        found += [path.name for path in checkpoints.listed(self.folder / CHECKPOINTS)]
+        if found and resume:
+            return checkpoints.newest(self.folder / CHECKPOINTS)
+        if found and not overwrite:
+            raise InputError(
+                f"{self.folder} already holds a result ({found[0]}). Pass `resume=True` to "
+                "continue it or `overwrite=True` to replace it, or name another `output` folder."
+            )
+        return None
+
+    def start(self, history: History) -> None:
+        """Bring the files to the first row of a new run, or to the checkpoint of a resumed one."""
+        self._history = history
+        frames = self._checkpoint.manifest["frames"] if self._checkpoint else 0
+        with self._writing():
+            self._ranks.on_root(self._clear)
+            if self._checkpoint is None:
+                # This comes first, so that a folder with results always has a checkpoint.
+                self._save(frames)
+            frames = self._ranks.on_root(series.truncate, self.folder / INDEX, frames)
+            self._ranks.on_root(self._write_history)
+            self._rows_saved = self._rows_written = history.rows
+            state = self._scheme.state
+            self._series = series.Series(self.folder / INDEX, state, frames, self._ranks)
+        if frames == 0:
+            self.write_frame()
+
+    def _clear(self) -> None:
+        parent = self.folder / CHECKPOINTS
+        for name in _PICTURES if self._checkpoint else (*_PICTURES, HISTORY, INDEX):
+            (self.folder / name).unlink(missing_ok=True)
+        keep = self._checkpoint.folder.name if self._checkpoint else ""
+        checkpoints.remove(
+            parent, [path for path in checkpoints.listed(parent) if path.name > keep]
+        )
+
+    def _write_history(self) -> None:
+        with replacing(self.folder / HISTORY) as temporary:
+            temporary.write_bytes(csv_text(self._history).encode(errors="backslashreplace"))
+        self._write_warnings()
+
+    def _write_warnings(self) -> None:
+        if (records := warning_records(self._history)) == self._warnings:
+            return
+        if records:
+            with replacing(self.folder / WARNINGS) as temporary:
+                temporary.write_text(json.dumps(records, indent=1, ensure_ascii=False), "utf-8")
+        else:
+            (self.folder / WARNINGS).unlink(missing_ok=True)
+        self._warnings = records
+
+    def write_rows(self) -> None:
+        with self._writing():
+            self._ranks.on_root(self._append_rows)
+        self._rows_written = self._history.rows
+
+    def _append_rows(self) -> None:
+        with open(self.folder / HISTORY, "a") as file:
+            file.write(csv_text(self._history, self._rows_written))
+        self._write_warnings()
+
+    def rescue_rows(self) -> None:
+        """Keep the rows of a run that has failed, if possible. This one is not collective."""
+        if self._ranks.is_root:
+            with suppress(OSError):
+                self._write_history()
+
+    def write_frame(self) -> None:
+        with self._writing():
+            self._series.write()
+
+    def write_checkpoint(self) -> None:
+        self.write_rows()
+        if self._history.rows > self._rows_saved:
+            with self._writing():
+                self._save(self._series.count)
+
+    def _save(self, frames: int) -> None:
+        parent, scheme = self.folder / CHECKPOINTS, self._scheme
+        more = {"frames": frames, "description": self._description(scheme.state.time)}
+        checkpoints.save(parent, scheme, self._history, more, self._ranks)
+        self._rows_saved = self._history.rows
+
+    def finish(self, probes: Sequence[str], pairs: Pairs, deformed: float) -> None:
+        """Save the state, make sure that it is the last frame, and draw the pictures.
+
+        `pairs` are the names of forces, each with that of its displacement.
+        """
+        self.write_checkpoint()
+        # The checkpoint does not count this frame, so a resumed run drops it again.
+        if self._ranks.on_root(self._last_frame_time) != self._scheme.state.time:
+            self.write_frame()
+        with self._writing():
+            self._ranks.on_root(self._draw, probes, pairs, deformed)
+
+    def _last_frame_time(self) -> float:
+        return float(Results(self.folder, self._history).times[-1])
+
+    def _draw(self, probes: Sequence[str], pairs: Pairs, deformed: float) -> None:
+        from firefrac.output.plots import mark_warnings, panels_figure
+
+        results = Results(self.folder, self._history)
+        crack, ledger, curves, response = (self.folder / name for name in _PICTURES)
+        figure = results.plot_field("damage", deformed=deformed)
+        if self._history.warnings:
+            mark_warnings(figure.axes[0], results.frame(), deformed, self._history.warnings)
+        save_figure(figure, crack)
+        results.plot_ledger(path=ledger)
+        if probes:
+            save_figure(panels_figure(self._history, [(name, "time") for name in probes]), curves)
+        if pairs:
+            save_figure(panels_figure(self._history, pairs), response)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with log_stage("output"):
+                yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"The results cannot be written to {self.folder}: {error.strerror or error}. "
+                "Earlier checkpoints are intact. Put that right, for example by freeing space, "
+                "and run again with `resume=True`.",
+            ) from error
+
+
+def _lock(descriptor: int) -> None:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
+    except OSError:
+        pass  # some network file systems have no locks

@@ -1,0 +1,130 @@
+"""The one list of a problem's state variables.
+
+Rollback, the tape, checkpoints, the series, probes and fieldsplit all follow it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firefrac.errors import InputError, brief
+from firefrac.materials.calculus import placeholders
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr
+from firefrac.materials.variables import FieldVariable, OwnVariable, own_variables
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.expressions import lifted
+
+
+@dataclass(frozen=True, eq=False)
+class StateVariable:
+    name: str
+    space: Any
+    #: None for zero.
+    initial: Expr | None = None
+    #: What probes and the series call it, and what they make of its values. None hides it.
+    label: str | None = None
+    view: Callable[[Expr], Expr] = lambda values: values
+    #: Whether the series has it.
+    shown: bool = True
+    #: The part of a fieldsplit that it belongs to.
+    split: str = "0"
+    #: Its declaration, unless the schemes have an equation of their own for it.
+    own: OwnVariable | None = None
+
+
+class Fields(dict[str, Any]):
+    """A value for each state variable, by name or as an attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    @property
+    def plastic(self) -> Any:
+        """The inelastic state that `Model` describes; None if no model has one."""
+        return self.get("plastic")
+
+
+class Symbols:
+    """Stand-ins for the variables at the two ends of a step, and for its `start` and its `size`.
+
+    Materials are written in the `old` ones, so a problem holds no state.
+    """
+
+    def __init__(self, variables: Sequence[StateVariable]) -> None:
+        self.old, self.new = (
+            Fields({v.name: ufl.Coefficient(v.space) for v in variables}) for _ in range(2)
+        )
+        self.start, self.size = placeholders(2)
+
+
+def state_variables(
+    grid: Discretisation, models: Sequence[Model], initial: Mapping[str, Expr | None]
+) -> list[StateVariable]:
+    """The mechanical variables, with their `initial` values, and then those of the materials."""
+    variables = [
+        StateVariable(name, space, initial[name], name, split=split)
+        for name, space, split in (
+            ("displacement", grid.displacements, "0"),
+            ("velocity", grid.displacements, "0"),
+            ("damage", grid.scalars, "1"),
+        )
+    ]
+    declared: dict[str, list[OwnVariable]] = {}
+    for model in models:
+        for variable in own_variables(model.material):
+            declared.setdefault(variable.name, []).append(variable)
+    return [*variables, *_inelastic(grid, models), *(_own(grid, v) for v in declared.values())]
+
+
+def _inelastic(grid: Discretisation, models: Sequence[Model]) -> list[StateVariable]:
+    count = max(len(model.plastic_basis) for model in models) + max(m.lags for m in models)
+    if not count:
+        return []
+    if models[0].plastic_gradient:
+        space = fd.VectorFunctionSpace(grid.mesh, "CG", 1, dim=count)
+    else:
+        space = grid.point_space((count,))
+    for model in models:
+        if model.plastic_basis:
+            return [StateVariable("plastic", space, None, "plastic_strain", model.plastic_strain)]
+    return [StateVariable("plastic", space, shown=False)]
+
+
+def _own(grid: Discretisation, declarations: Sequence[OwnVariable]) -> StateVariable:
+    """Regions share a variable by its name, and may each have their own rule for it."""
+    first, n = declarations[0], grid.dimension
+    if len({(isinstance(v, FieldVariable), repr(v.initial)) for v in declarations}) > 1:
+        raise InputError(
+            f"Regions share the variable {first.name!r}, so they must declare it as the same kind "
+            "and with the same `initial`, which may vary in space."
+        )
+    try:
+        given = first.initial.tolist() if isinstance(first.initial, np.ndarray) else first.initial
+        initial = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    except (TypeError, ValueError, AttributeError):
+        initial = None
+    is_field = isinstance(first, FieldVariable)
+    if initial is None or initial.ufl_shape not in ([()] if is_field else [(), (n,), (n, n)]):
+        others = "" if is_field else f", or a vector or a matrix of size {n}"
+        raise InputError(
+            f"{first}: initial must be a number, a scalar UFL expression or Function{others}, "
+            f"but is {brief(str(first.initial))}."
+        )
+    if any(domain is not grid.mesh for domain in ufl.domain.extract_domains(initial)):
+        raise InputError(f"{first}: initial lives on another mesh. Interpolate it onto this one.")
+    return StateVariable(
+        first.name,
+        grid.scalars if is_field else grid.point_space(initial.ufl_shape),
+        None if isinstance(initial, ufl.classes.Zero) else lifted(initial),
+        first.name,
+        shown=any(v.shown for v in declarations),
+        split=first.name,
+        own=first,
+    )

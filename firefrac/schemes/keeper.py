@@ -1,0 +1,123 @@
+"""What happens to a state outside the steps: its start, a user's changes, saving and restoring."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import firedrake as fd
+import ufl
+
+from firefrac.assembly.fields import Field, anywhere, read, version, write
+from firefrac.checks.inspector import Inspector
+from firefrac.errors import InputError
+from firefrac.problem.problem import Problem
+from firefrac.program.program import Program
+from firefrac.program.stages import Stage
+from firefrac.program.tape import Recorder
+from firefrac.schemes import drift
+from firefrac.schemes.changes import Changes
+from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.start import initial_stages, starts_abruptly
+from firefrac.schemes.state import State
+from firefrac.schemes.step import Step
+
+
+class Keeper:
+    """Keeps the ledger true to the fields.
+
+    `levels(forms)` assembles those and whatever else the scheme derives from the fields alone.
+    `first_only(force)` is what its first step needs besides, given the initial internal force.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        step: Step,
+        levels: Callable[[dict[Field, ufl.Form]], list[Stage]],
+        first_only: Callable[[Field], list[Stage]],
+    ) -> None:
+        self._step, self._changes = step, Changes(problem)
+        self.recorder = Recorder(step.store, step.grid.comm)
+        self.state = State(problem, step, self.recorder.hidden)
+        self.check_parameters = self._changes.check_parameters
+        self._initial = Program(initial_stages(step))
+        self._opened = False
+        self._assigned = False  # whether the user has written to the fields
+
+        new, entries, loading = step.new, step.entries, step.loading
+        force = step.store.functions["force"] if step.lumped else step.vector()
+        elastic = Mechanics(step, new.damage, conserving=False, static=True, after=True)
+        measure = [step.loads(mean=False)[0], *levels(step.energies() | {force: elastic.force()})]
+        v0, still, fixed = entries(step.old.velocity, loading.still_mask, loading.fixed_mask)
+        r, f = entries(force, step.load)
+        opening = [
+            entries.assign({new.velocity: (1 - still) * v0}),
+            *measure,
+            entries.assign({step.reaction: fixed * (r - f)}),
+            step.ledger.opening(),
+            *first_only(force),
+        ]
+        self._measure = Program(measure)
+        self._open = Program(opening, {new.velocity: step.old.velocity})
+
+    def start(self) -> None:
+        """Fill the fields with their initial values."""
+        self.call(self._initial, self.state.time, 0.0)
+        self._start_damage = read(self.state.damage).copy()
+
+    def starts_abruptly(self) -> bool:
+        return starts_abruptly(self._step, self.state.time, self._start_damage)
+
+    def call(self, program: Program, time: float, size: float) -> None:
+        def action() -> None:
+            self._step.clock.set(time, size)
+            self.recorder.run(program)
+
+        if program.stages:
+            self.recorder.call(action, program)
+        self.acknowledge()
+
+    def acknowledge(self) -> None:
+        """Whatever has been written to the fields so far was not the user's doing."""
+        self._versions = list(map(version, self.recorder.public))
+
+    def catch_up(self, inspector: Inspector) -> bool:
+        """Take up fields and parameters that were set from outside. Tells if there were any."""
+        step, state = self._step, self.state
+        change = self._changes.look(self._versions != list(map(version, self.recorder.public)))
+        stale = change.inputs or self.recorder.is_untaped()
+        first = state.step == 0
+        if not (change.fields or stale or (first and not self._opened)):
+            return False
+        if first and stale and not change.fields and not self._assigned:
+            self.start()
+        self._assigned |= change.fields
+        damage, upper = read(state.damage), read(step.problem.bounds.upper)
+        if anywhere(step.grid.comm, not ((damage >= 0) & (damage <= upper)).all()):
+            raise InputError("The damage must lie in [0, 1], and be 0 where the body stays intact.")
+        before = step.ledger.row()
+        self.call(self._open if first else self._measure, state.time, 0.0)
+        self._opened = True
+        if first:
+            inspector.start()
+            return True
+        after = step.ledger.row()
+        inspector.excuse(after["imbalance"] - before["imbalance"])
+        same = all(math.isclose(before[k], after[k], rel_tol=1e-9) for k in ("elastic", "fracture"))
+        if change.material or not same:
+            write(step.abrupt, 1.0)
+        return change.fields or change.inputs
+
+    def snapshot(self) -> tuple[dict[str, fd.Function], dict[str, float]]:
+        store, state = self._step.store, self.state
+        numbers = {name: float(number) for name, number in store.numbers.items()}
+        return dict(store.functions), numbers | {"time": state.time, "step": state.step}
+
+    def restore(self, numbers: Mapping[str, float]) -> None:
+        # The first release saved neither the potential nor the explicit scheme's drift.
+        potential = numbers["elastic"] + numbers["fracture"]
+        numbers = {"potential": potential, **dict.fromkeys(drift.NUMBERS, 0.0), **numbers}
+        for name, number in self._step.store.numbers.items():
+            write(number, numbers[name])
+        self.state.time, self.state.step = float(numbers["time"]), int(numbers["step"])
+        self._opened = self._assigned = True
+        self.acknowledge()

@@ -1,0 +1,114 @@
+"""The vectorised kernels and the zone solve against Firedrake's own assembly and the full solve."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from bodies import bar_mesh, brittle, run, scalar, scheme_for, torn_bar
+from pyop2 import compilation
+
+import firefrac as ff
+from firefrac.assembly.jacobian import Jacobian, Numbering
+from firefrac.assembly.kernels import loop, unroll
+from firefrac.assembly.vectors import assembly
+from firefrac.solvers import zone
+
+
+def compare_with_firedrake(mesh, degree):
+    V, Q = fd.VectorFunctionSpace(mesh, "CG", degree), fd.FunctionSpace(mesh, "CG", 1)
+    u, d, rng = fd.Function(V), fd.Function(Q), np.random.default_rng(0)
+    u.dat.data[:], d.dat.data[:] = rng.random(u.dat.data.shape), rng.random(d.dat.data.shape)
+    k, x, slope = scalar(mesh, 1.5), fd.SpatialCoordinate(mesh), ufl.inner(ufl.grad(u), ufl.grad(u))
+    density = (
+        ufl.conditional(d > 0.5, ufl.sqrt(1 + slope), k * ufl.exp(-d) * slope)
+        + abs(u[0] - x[1]) ** 2.3
+    )
+    energy = density * fd.dx(degree=2) + fd.Constant(2) * d * u[1] ** 2 * fd.ds(2, degree=2)
+    force = fd.derivative(energy, u)
+    fused = assembly(energy, force)
+    assert len(fused._loops) == 1
+    value, vector = fused()
+    assert value[0] == pytest.approx(fd.assemble(energy), rel=1e-12)
+    assert vector == pytest.approx(fd.assemble(force).dat.data_ro.ravel(), abs=1e-11)
+
+    numbering, tangent = Numbering([V]), fd.derivative(force, u)
+    jacobian = Jacobian({(0, 0): tangent}, numbering, np.zeros(numbering.size, dtype=bool))
+    jacobian.assemble()
+    expected = fd.assemble(tangent, mat_type="aij").petscmat
+    assert (jacobian.matrix - expected).norm() <= 1e-12 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    ("cells", "degree"), [("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)]
+)
+def test_kernels(cells, degree):
+    square = cells != "tetrahedra"
+    mesh = (
+        fd.UnitSquareMesh(3, 3, quadrilateral=cells[0] == "q")
+        if square
+        else fd.UnitCubeMesh(1, 1, 1)
+    )
+    compare_with_firedrake(mesh, degree)
+
+
+@pytest.mark.parallel(2)
+def test_kernels_in_parallel():
+    compare_with_firedrake(fd.UnitSquareMesh(5, 3), 2)
+
+
+def test_what_is_too_large_goes_to_firedrake(monkeypatch):
+    monkeypatch.setattr(unroll, "MAX_OPERATIONS", 5)
+    x = fd.SpatialCoordinate(fd.UnitSquareMesh(2, 2))[0]
+    integral = assembly(x**7 * fd.dx(degree=7))
+    assert not integral._loops
+    assert integral()[0][0] == pytest.approx(1 / 8)
+
+
+@pytest.mark.parametrize(("name", "crack"), [("Explicit", "AT1"), ("Staggered", "Cohesive")])
+def test_runs_equal_the_general_path(name, crack, monkeypatch):
+    def final():
+        mesh = fd.RectangleMesh(96, 6, 8, 0.5)  # long, so that the zone is a small part of it
+        x = fd.SpatialCoordinate(mesh)[0]
+        stretch = (0.035 * ufl.min_value(x, 8 - x), 0)
+        material = brittle(crack, viscous=name != "Explicit")
+        problem = torn_bar(material, mesh, 0, initial_displacement=stretch)
+        scheme = scheme_for(name, problem)
+        history = run(scheme, 2.0)
+        assert history["fracture"][-1] > 1.5 * history["fracture"][0]
+        return np.append(
+            scheme.state.damage.dat.data_ro, history["numerical"] / history["elastic"][0]
+        )
+
+    shares, enclose = [], zone.Zone._enclose
+
+    def recording(self):
+        enclose(self)
+        shares.append(len(self._part.rows) / len(self.base))
+
+    monkeypatch.setattr(zone.Zone, "_enclose", recording)
+    fast = final()
+    assert min(shares) < 0.3, "the zone should have been used, on a small part of the body"
+    monkeypatch.setattr(zone.Zone, "__init__", None)
+    monkeypatch.setenv("FIREFRAC_GENERAL_PATH", "1")
+    monkeypatch.setattr(loop.CellLoop, "__init__", None)
+    assert fast == pytest.approx(final(), abs=1e-8)
+
+
+def test_other_numbers_compile_nothing(monkeypatch):
+    def sources(k):
+        codes = []
+
+        def recording(code, *arguments, **keywords):
+            codes.append(code)
+            return load(code, *arguments, **keywords)
+
+        monkeypatch.setattr(compilation, "load", recording)
+        crack = ff.AT1(Gc=1e-3 * k, length=0.15 * k)
+        material = brittle(crack, elasticity=ff.Isotropic(1 / k, 0.25 / k), density=k)
+        run(ff.Staggered(torn_bar(material, bar_mesh(), lambda t: 0.03 * k * t), dt=0.1 * k), 0.5)
+        return codes
+
+    load = compilation.load
+    first = sources(1.1)
+    assert first
+    assert first == sources(9.7)

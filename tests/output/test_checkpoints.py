@@ -1,0 +1,247 @@
+"""Stopping, being killed, and resuming."""
+
+import errno
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+import slit_plate
+from slit_plate import (
+    DT,
+    assert_complete,
+    assert_same_history,
+    bottom,
+    run,
+    slit_mesh,
+    tearing,
+    top,
+)
+
+import firefrac as ff
+from firefrac.output import transfer
+
+WORLD = fd.COMM_WORLD
+STORED = Path(__file__).parents[1] / "data" / "run-format-1"
+
+
+def uninterrupted(comm=WORLD):
+    return run(tearing(slit_mesh(comm)), None)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    history = uninterrupted()
+    assert history["force"][-1] < 0.5 * history["force"].max(), "the plate should tear"
+    return history
+
+
+@pytest.fixture(scope="module")
+def stopped_folder(tmp_path_factory):
+    """A run that Ctrl-C stopped in step 10, between two frames."""
+    folder = tmp_path_factory.mktemp("stopped")
+    with pytest.raises(KeyboardInterrupt):
+        run(tearing(), folder, watch=lambda s: s.step == 10 and signal.raise_signal(signal.SIGINT))
+    return folder
+
+
+@pytest.fixture
+def stopped(stopped_folder, tmp_path):
+    return Path(shutil.copytree(stopped_folder, tmp_path / "moved"))
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_ctrl_c_saves_and_the_run_resumes_from_that_step(stopped, expected):
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    results = ff.load_results(stopped)
+    assert results.history["time"][-1] == results.times[-1] == 10 * DT
+    assert (stopped / "crack.png").exists()
+
+    seen = []
+    history = run(tearing(), stopped, resume=True, watch=lambda state: seen.append(state.step))
+    assert seen[0] == 11 and history.stopped is None
+    assert_same_history(history, expected)
+    assert_complete(stopped, expected)
+
+    assert run(tearing(), stopped, resume=True) == history  # nothing is left to do
+    assert_complete(stopped, expected)
+
+
+def test_a_truncated_checkpoint_gives_way_to_the_one_before(stopped, expected):
+    older, newer = sorted(stopped.glob("checkpoints/*/fields.h5"))
+    os.truncate(newer, newer.stat().st_size // 2)
+    whole = older.read_bytes()
+    older.write_bytes(whole[:-100] + bytes([whole[-100] ^ 1]) + whole[-99:])
+    before = files(stopped)
+    with pytest.raises(ff.InputError, match="no usable checkpoint.*cut short or altered"):
+        run(tearing(), stopped, resume=True)
+    assert files(stopped) == before
+
+    older.write_bytes(whole)
+    with pytest.warns(UserWarning, match="step-000000010 is damaged"):
+        run(tearing(), stopped, resume=True)
+    assert_complete(stopped, expected)
+
+
+def test_resuming_something_else_is_refused_and_changes_nothing(stopped):
+    before = files(stopped)
+    for scheme, options, message in [
+        (tearing(slit_mesh(n=8)), {}, "another mesh: it had 52 vertices"),
+        (tearing(slit_mesh(width=1.001)), {}, "another mesh.*placed"),
+        (tearing(Gc=0.021), {}, "another model"),
+        (tearing(scheme=ff.Monolithic), {}, "another model.*Staggered.*Monolithic"),
+        (tearing(), {"until": 1.0}, "already reached t = 1.25"),
+    ]:
+        with pytest.raises(ff.InputError, match=message):
+            run(scheme, stopped, resume=True, **options)
+        assert scheme.state.time == 0 and not scheme.state.displacement.dat.data_ro.any()
+    with pytest.raises(ff.InputError, match=r"columns \['count', 'force', 'mouth'\]"):
+        ff.run(tearing(), 3.0, output=stopped, resume=True)
+    assert files(stopped) == before
+
+    manifest = max(stopped.glob("checkpoints/*/manifest.json"))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    with pytest.raises(ff.InputError, match="format version 2"):
+        run(tearing(), stopped, resume=True)
+
+
+@pytest.mark.parametrize("room", [2_000, 100_000], ids=["for no frame", "for no checkpoint"])
+def test_a_disk_without_room_loses_nothing(stopped, expected, room):
+    """From step 13 on, the kernel refuses to let any file grow beyond a size."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    before = files(stopped / "checkpoints")
+
+    def fill(state):
+        if state.step == 13:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+
+    try:
+        with pytest.raises(OSError, match="cannot be written.*resume=True") as raised:
+            run(tearing(), stopped, resume=True, watch=fill)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert raised.value.errno == errno.EFBIG
+    assert files(stopped / "checkpoints") == before
+    run(tearing(), stopped, resume=True)
+    assert_complete(stopped, expected)
+
+
+@pytest.mark.launches_mpi
+def test_sigkill_at_random_moments_on_changing_ranks(tmp_path, expected):
+    chance = random.Random(8)
+    for ranks, steps in [(1, 4), (2, 3), (1, 3)]:
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        command = [*launcher, sys.executable, slit_plate.__file__, str(tmp_path)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
+            lines = (line.split() for line in job.stdout if line.startswith("step"))
+            *_, (_, _, *processes) = (next(lines) for _ in range(steps))
+            time.sleep(chance.uniform(0, 0.4))
+            for process in processes:
+                os.kill(int(process), signal.SIGKILL)
+        assert job.returncode != 0
+
+    seen = []
+    run(tearing(), tmp_path, resume=True, watch=lambda state: seen.append(state.step))
+    assert seen[0] >= 7
+    assert_complete(tmp_path, expected)
+
+
+@pytest.mark.parallel(2)
+def test_stopping_and_resuming_between_one_rank_and_two(shared_tmp_path):
+    folder, expected = shared_tmp_path, uninterrupted(fd.COMM_SELF)
+    if WORLD.rank == 0:
+        history = run(tearing(slit_mesh(fd.COMM_SELF)), folder, resume=True, wall_time=0)
+        assert history.stopped == "wall time" and history.rows == 2
+    WORLD.barrier()
+
+    def terminate_one_rank(state):
+        if state.step == 14 and WORLD.rank == 1:
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(SystemExit) as raised:
+        run(tearing(), folder, resume=True, watch=terminate_one_rank)
+    assert raised.value.code == 128 + signal.SIGTERM
+    assert ff.load_results(folder).history["count"][-1] == 14
+    with pytest.raises(ff.InputError, match="another mesh"):
+        run(tearing(slit_mesh(width=2)), folder, resume=True)
+
+    if WORLD.rank == 1:
+        run(tearing(slit_mesh(fd.COMM_SELF)), folder, resume=True)
+    WORLD.barrier()
+    assert_complete(folder, expected)
+
+    check_resumes_with_plastic_strain(folder / "ductile", ff.Staggered)
+
+    # Quadratic and quadrature fields that jump across the slit keep their sides.
+    def fields(mesh):
+        x = fd.SpatialCoordinate(mesh)
+        upper = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.sign(x[1] - 0.5))
+        value = fd.as_vector([x[0] ** 2 + x[1], upper * fd.max_value(0.5 - x[0], 0)])
+        points = fd.FiniteElement("Quadrature", mesh.ufl_cell(), 2, quad_scheme="default")
+        quadratic = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2))
+        quadratic.project(value, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-14})
+        return quadratic, fd.Function(fd.VectorFunctionSpace(mesh, points)).interpolate(value)
+
+    (u, q), (split_u, split_q) = fields(slit_mesh(fd.COMM_SELF)), fields(slit_mesh())
+    tables = [
+        (transfer.node_keys(u.function_space()), transfer.node_values(u)),
+        transfer.unpack(transfer.pack(q), 2),
+    ]
+    for table, target in zip(tables, (split_u, split_q), strict=True):
+        share = [part[WORLD.rank :: 2] for part in table]
+        found = transfer.look_up(WORLD, *share, transfer.node_keys(target.function_space()))
+        np.testing.assert_allclose(found, target.dat.data_ro, atol=1e-10)
+
+
+def ductile(comm, scheme):
+    material = ff.Material(
+        elasticity=ff.Isotropic(E=1.0, nu=0.25),
+        crack=ff.AT2(Gc=0.02, length=0.5),
+        plasticity=ff.Plasticity(yield_stress=0.02, hardening=0.1, viscosity=0.01),
+        density=0.5,
+    )
+    pull = [ff.Displacement(bottom, x=0, y=0), ff.Displacement(top, y=lambda t: 0.2 * t**2)]
+    return scheme(ff.Problem(slit_mesh(comm), material, pull), dt=1 / 32)
+
+
+def check_resumes_with_plastic_strain(folder, scheme):
+    """The first rank starts the run alone, and all ranks complete it."""
+    whole = ductile(fd.COMM_SELF, scheme)
+    expected = run(whole, None, until=0.75)
+    if WORLD.rank == 0:
+        run(ductile(fd.COMM_SELF, scheme), folder, until=0.5, frames=1)
+    WORLD.barrier()
+    history = run(ductile(WORLD, scheme), folder, until=0.75, frames=1, resume=True)
+
+    for name in ("kinetic", "elastic", "fracture", "dissipated", "numerical", "work"):
+        np.testing.assert_allclose(history[name], expected[name], atol=1e-8 * expected["work"][-1])
+    assert expected["dissipated"][16] > 0.01 * expected["work"][16]
+    frame = ff.load_results(folder).frame()
+    mean = frame["plastic_strain"][frame.cells, 1, 1].mean()
+    assert mean == pytest.approx(fd.assemble(whole.state.plastic_strain[1, 1] * whole.problem.dx))
+    assert mean > 0.01
+
+
+@pytest.mark.parametrize("scheme", [ff.Explicit, ff.QuasiStatic])
+def test_schemes_with_state_of_their_own_resume_with_plastic_strain(tmp_path, scheme):
+    check_resumes_with_plastic_strain(tmp_path, scheme)
+
+
+def test_a_stored_run_of_format_version_1_loads_and_resumes(tmp_path, expected):
+    folder = Path(shutil.copytree(STORED, tmp_path / "run"))
+    results = ff.load_results(folder)
+    assert results.history["time"][-1] == 10 * DT
+    assert 0.1 < results.functions()["damage"].dat.data_ro.max() < 1
+    assert_same_history(run(tearing(), folder, resume=True), expected)

@@ -1,0 +1,116 @@
+"""What may be resumed: the runs of earlier releases, and no other model."""
+
+import shutil
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+import released_runs
+import ufl
+from bodies import bar_mesh, brittle
+from released_runs import HALF, UNTIL
+
+import firefrac as ff
+
+STORED = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture
+def released(tmp_path):
+    shutil.unpack_archive(STORED / "runs-format-1.tar.xz", tmp_path)
+    return tmp_path
+
+
+def test_a_released_run_resumes_as_if_unbroken(released):
+    results = ff.load_results(released / "explicit")
+    assert results.history.warnings == [] and results.frame()["damage"].max() == 1
+    history = released_runs.advance("explicit", UNTIL, output=released / "explicit", resume=True)
+    unbroken = released_runs.advance("explicit", UNTIL)
+    assert history["fracture"][-1] > results.history["fracture"][-1]
+    assert np.abs(history["imbalance"]).max() < 1e-12 * history["work"][-1]
+    # Its threshold lagged a step behind, which is all that has changed for it.
+    assert history["force"] == pytest.approx(unbroken["force"], abs=0.01 * unbroken["force"].max())
+
+
+@pytest.mark.parametrize("name", ["plastic_sheet", "viscous_sheet", "plastic_hexahedra"])
+def test_a_released_inelastic_state_is_migrated(released, name):
+    folder = released / name
+    before = ff.load_results(folder)
+    rows, scheme = before.history.rows, released_runs.RUNS[name]()
+    saved = before.functions().get("plastic")
+    options = {"output": folder, "resume": True, "probes": {"force": ff.Reaction(2, "x")}}
+    with pytest.warns(UserWarning, match="goes on with the right one"):
+        ff.run(scheme, HALF, progress=False, **options)
+    state, plastic = scheme.state, scheme.snapshot()[0]["plastic"]
+    if name == "plastic_hexahedra":  # its energy has another quadrature now
+        square = fd.assemble(saved**2 * fd.dx(degree=2))
+        assert fd.assemble(plastic**2 * scheme.problem.dx) == pytest.approx(square) and square > 0
+    else:
+        energy = fd.assemble(
+            scheme.problem.elastic_energy(state.displacement, state.damage, plastic)
+        )
+        assert energy == pytest.approx(before.history["elastic"][-1], rel=1e-10)
+
+    history = ff.run(scheme, UNTIL, progress=False, **options)
+    assert history["time"][-1] == UNTIL and (history["work"][:rows] == before.history["work"]).all()
+    assert np.ptp(history["imbalance"][rows:]) < 1e-10 * history["work"][-1]
+
+
+def test_a_released_calibration_resumes(released):
+    fit = released_runs.calibration(released / "calibration", resume=True)
+    assert fit.values["E"] == pytest.approx(3.0, rel=1e-3)
+    assert fit.history[2] == pytest.approx(min(fit.history[:2]))
+
+
+def model(comm=fd.COMM_WORLD, **changes):
+    settings = {"table": 0.03, "blob": 0.25, "field": 0.25, "notch": 0.54, "sign": 1, "side": 3}
+    settings |= {"pulse": 0.1, "speed": 1e-3, "intact": 3, "probe": 2}
+    table, blob, field, notch, sign, side, pulse, speed, intact, probe = (
+        settings | changes
+    ).values()
+    mesh = bar_mesh(comm=comm)
+    x, y = fd.SpatialCoordinate(mesh)
+
+    def inclusion(at):
+        return ufl.conditional((x - at) ** 2 + (y - 0.25) ** 2 < 0.1**2, 0.5, 1.0)
+
+    weak = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(1e-3 * inclusion(field))
+    load = fd.Function(weak.function_space()).assign(sign * 1e-3)
+    conditions = [
+        ff.Displacement(side, x=0, y=0),
+        ff.Displacement([1, 2], y=[(0, 0), (1, table), (2, 2 * table)]),
+        ff.Precrack((notch, 0.2), (notch, 0.3)),
+        ff.Intact(intact),
+        ff.BodyForce(y=load, x=lambda t: ufl.conditional(abs(t - pulse) < 0.05, 1e-3, 0)),
+    ]
+    material = brittle(ff.AT1(Gc=weak, length=0.15), "none", False, density=inclusion(blob))
+    problem = ff.Problem(mesh, material, conditions, initial_velocity=(speed, 0))
+    return ff.Explicit(problem, dt=0.025), {"force": ff.Reaction(probe, "y")}
+
+
+@pytest.mark.parallel([1, 2])
+def test_resume_other_model(shared_tmp_path):
+    def advance(until, **changes):
+        scheme, probes = model(**changes)
+        options = {"output": shared_tmp_path, "resume": True, "frames": 1, "progress": False}
+        return ff.run(scheme, until, probes=probes, **options)
+
+    if fd.COMM_WORLD.rank == 0:
+        advance(0.3, comm=fd.COMM_SELF)
+    fd.COMM_WORLD.barrier()
+    for changes, named in [
+        ({"table": -0.03}, "the supports' motion, the tables"),
+        ({"blob": 0.75}, "Material: density"),
+        ({"field": 0.75}, "AT1: Gc"),
+        ({"notch": 0.29}, "the pre-cracks"),
+        ({"sign": -1}, "the loads"),
+        ({"side": 4}, "the supports' places"),
+        ({"pulse": 0.2}, "the loads"),
+        ({"speed": -1e-3}, "the initial velocity"),
+        ({"intact": 4}, "the intact places"),
+        ({"probe": 1}, "the probe 'force'"),
+    ]:
+        with pytest.raises(ff.InputError, match=f"another model: it differs in {named}"):
+            advance(0.4, **changes)
+    assert advance(0.4).rows == 17

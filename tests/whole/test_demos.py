@@ -1,0 +1,180 @@
+"""Every demo runs with --quick, and shows what its text says."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from bodies import imbalance
+from pyadjoint import Tape, set_working_tape
+
+import firefrac as ff
+
+pytestmark = pytest.mark.filterwarnings("error::firefrac.ResultWarning")
+
+ROOT = Path(__file__).resolve().parents[2]
+DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
+
+
+def run_demo(name, folder, monkeypatch):
+    options = ["--same-mesh"] * (name == "calibrate_synthetic")  # coarse cells would bias its Gc
+    monkeypatch.setattr(sys, "argv", [f"{name}.py", "--quick", "--output", str(folder), *options])
+    with set_working_tape(Tape()):
+        variables = runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+    plt.close("all")
+    return SimpleNamespace(**variables)
+
+
+def broken(folder):
+    frame = ff.load_results(folder).frame()
+    return frame.points[frame["damage"] > 0.9].T
+
+
+def branching(demo, folder):
+    """One crack leaves the notch, and two reach the far edge, well below the Rayleigh speed."""
+    x, y = broken(folder)
+    assert np.ptp(y[abs(x - 0.055) < 0.002]) < 2 * demo.length
+    ends = y[x > 0.099] - 0.02
+    assert ends.min() < -0.005 and ends.max() > 0.005 and abs(ends).min() > 0.005
+    assert 0.3 < np.nanmax(demo.speed) / demo.rayleigh < 0.7
+
+
+def calibrate_beam(demo, folder):
+    assert demo.inside > 0.9
+    assert demo.fit.values == pytest.approx({"E": 35e3, "Gc": 0.09, "strength": 3.3}, rel=0.05)
+
+
+def calibrate_synthetic(demo, folder):
+    assert demo.fit.values == pytest.approx(demo.truth, rel=0.05)
+
+
+def compare_schemes(demo, folder):
+    """Monolithic loses and Explicit gains, both less with a shorter step, and all come closer."""
+    lost, fracture = (
+        {key: history[column][-1] for key, history in demo.histories.items()}
+        for column in ("numerical", "fracture")
+    )
+    long, short = demo.steps
+    assert lost["Monolithic", long] > lost["Monolithic", short] > 0
+    assert lost["Explicit", long] < lost["Explicit", short] < 0
+    assert abs(lost["Staggered", long]) < 0.01 * lost["Monolithic", short]
+    spreads = [np.ptp([v for (_, dt), v in fracture.items() if dt == step]) for step in demo.steps]
+    assert spreads[1] < spreads[0]
+
+
+def crack_3d(demo, folder):
+    assert demo.history["front"][-1] == pytest.approx(demo.width)
+    if demo.mesh.comm.rank == 0:
+        assert demo.slants[0] == pytest.approx(30, abs=3) and abs(demo.slants[-1]) < 15
+
+
+def ductile_fracture(demo, folder):
+    brittle, ductile = demo.histories["brittle"], demo.histories["ductile"]
+    starts = [h["time"][(h["crack length"] > 0.3).argmax()] for h in (brittle, ductile)]
+    assert 0 < starts[0] < starts[1]
+    assert ductile["work"][-1] > 1.5 * brittle["work"][-1]
+    assert ductile["dissipated_plastic"][-1] > ductile["fracture"][-1]
+    frame = ff.load_results(folder / "ductile").frame()
+    flow = np.linalg.norm(frame["plastic_strain"], axis=(1, 2))
+    assert flow[frame["damage"] > 0.5].mean() > 1.5 * flow.mean()
+    assert imbalance(ductile) <= 1e-10
+
+
+def finite_strain_tearing(demo, folder):
+    """The notch has blunted at the peak of the force, and then runs through."""
+    frame = ff.load_results(folder).frame(demo.peak)
+    mouth = frame["displacement"][np.linalg.norm(frame.points - (0, 0.25), axis=1) < 1e-9, 1]
+    assert np.ptp(mouth) > 0.15
+    assert broken(folder)[0].max() == pytest.approx(1.2)
+    assert abs(demo.history["force"][-1]) < 0.3 * demo.history["force"].max()
+    assert imbalance(demo.history) <= 1e-10
+
+
+def fracture_modes(demo, folder):
+    took = {key: h["fracture"][-1] + h["dissipated"][-1] for key, h in demo.histories.items()}
+    plain, sensitive = (took[kind, "II"] / took[kind, "I"] for kind in demo.thresholds)
+    assert plain == pytest.approx(1, abs=0.15) and sensitive > 1.1 * plain
+
+
+def healing(demo, folder):
+    force, length = demo.history["force"], demo.history["crack length"]
+    assert length[demo.first].max() > 0.5 and length[np.isclose(demo.history["time"], 10)] < 0.01
+    assert force[~demo.first].max() == pytest.approx(force[demo.first].max(), rel=0.01)
+
+
+def kalthoff_winkler(demo, folder):
+    assert np.degrees(np.arctan2(demo.y[-1], demo.x[-1])) == pytest.approx(70, abs=7)
+    assert np.hypot(demo.x[-1], demo.y[-1]) > 0.05
+
+
+def locate_inclusion(demo, folder):
+    assert np.linalg.norm(np.subtract(demo.middle, demo.centre)) < demo.radius / 2
+    assert demo.lowest < 0.75 * demo.toughness
+
+
+def notched_shear(demo, folder):
+    x, y = broken(folder)
+    assert y.max() < 0.5 + 2 * demo.length and y.min() < 0.05
+    assert x[y.argmin()] > 0.7
+
+
+def notched_tension(demo, folder):
+    history, (x, y) = demo.history, broken(folder)
+    assert x.max() == pytest.approx(1) and abs(y - 0.5).max() < demo.length
+    jump = np.diff(history["jump"]).argmax()
+    assert history["force"][jump + 1] < 0.05 * history["force"].max() and history["jump"][-1] > 0
+
+
+def own_model(demo, folder):
+    """The matrix has cracked, and the gradient is that of differences."""
+    assert broken(folder).shape[1] >= 8 and imbalance(demo.history) <= 1e-10
+    assert demo.slope == pytest.approx((demo.above - demo.below) / 2e-7, rel=1e-3)
+
+
+def rupture_and_wave(demo, folder):
+    """Nothing but the steady stretching moves until the crack starts, and then a wave leaves."""
+    history = demo.history
+    early = history["kinetic"][history["time"] < demo.start / 2]
+    assert early == pytest.approx(history["kinetic"][0], rel=0.05)
+    assert history["kinetic"].max() > 5 * history["kinetic"][0]
+    assert np.nanmax(history["tip"]) == pytest.approx(0.01) and imbalance(history) <= 1e-10
+
+
+def surfing(demo, folder):
+    history = {name: column[demo.steady] for name, column in demo.history.items()}
+    assert history["J"].mean() == pytest.approx(demo.expected, rel=0.05)
+    assert np.polyfit(history["time"], history["tip"], 1)[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_demo(name, tmp_path, monkeypatch):
+    demo = run_demo(name, tmp_path / name, monkeypatch)
+    globals()[name](demo, tmp_path / name)
+    assert list((tmp_path / name).glob("*.png"))
+
+
+@pytest.mark.parallel(2)
+def test_the_3d_demo_in_parallel(shared_tmp_path, monkeypatch):
+    folder = shared_tmp_path / "crack"
+    crack_3d(run_demo("crack_3d", folder, monkeypatch), folder)
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    page = (ROOT / "docs" / "tutorial.md").read_text()
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), variables)
+    slow, fast = variables["slow"], variables["fast"]
+    assert np.count_nonzero(np.diff(slow["jump"])) == 1
+    assert fast["fracture"][-1] > 2.7 * 5
+    assert 0 < variables["state"].time < 1e-5
+    assert (tmp_path / "stress.png").exists()
+
+
+def test_the_readme_example_is_short():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert 5 < len(example.splitlines()) <= 20

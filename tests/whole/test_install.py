@@ -1,0 +1,130 @@
+"""Installing: from a wheel, from git, on an existing Firedrake, and without Firedrake."""
+
+import configparser
+import importlib.metadata
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from firedrake.petsc import PETSc
+
+import firefrac as ff
+
+ROOT = Path(__file__).resolve().parents[2]
+OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
+
+
+def call(*command, cwd, status=0, **variables):
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    env |= {name: str(value) for name, value in variables.items()}
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+@pytest.fixture
+def clone(tmp_path):
+    folder = tmp_path / "a clone"
+    for name in ("firefrac", "scripts"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE", "Makefile", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    return folder
+
+
+def contents(package):
+    files = (path for path in package.rglob("*") if "__pycache__" not in path.parts)
+    return {path.relative_to(package): path.read_bytes() for path in files if path.is_file()}
+
+
+def test_the_readme_example_runs_from_a_wheel_and_git_installs_the_same(clone, tmp_path):
+    pip = [sys.executable, "-m", "pip"]
+    call("git", "init", "-q", cwd=clone)
+    call("git", "add", ".", cwd=clone)
+    call("git", "-c", "user.name=test", "-c", "user.email=", "commit", "-qm", "Test", cwd=clone)
+    call(*pip, "install", *OFFLINE, "--target", "git", f"git+{clone.as_uri()}", cwd=tmp_path)
+    call(*pip, "wheel", *OFFLINE, clone, cwd=tmp_path)
+    (wheel,) = tmp_path.glob("firefrac-*.whl")
+    call(*pip, "install", *OFFLINE, "--target", "wheel", wheel, cwd=tmp_path)
+
+    assert any(name.endswith("LICENSE") for name in zipfile.ZipFile(wheel).namelist())
+    for source in ("wheel", "git"):
+        assert contents(tmp_path / source / "firefrac") == contents(clone / "firefrac")
+
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    home = tmp_path / "home"
+    home.mkdir()
+    (home / "example.py").write_text(example + "import firefrac; print(firefrac.__file__)\n")
+    printed = call(sys.executable, "example.py", cwd=home, PYTHONPATH=tmp_path / "wheel")
+    assert str(tmp_path / "wheel" / "firefrac") in printed
+    assert list(home.rglob("history.csv")) and list(home.rglob("crack.png"))
+
+
+def test_make_env_uses_an_existing_firedrake_and_imports_its_own_checkout(clone, tmp_path):
+    stamp = Path(sys.prefix) / "firefrac-env.txt"
+    python = (
+        stamp.read_text().splitlines()[0].split(" ", 1)[1] if stamp.exists() else sys.executable
+    )
+    settings = {"FIREFRAC_CACHE": tmp_path / "cache", "PIP_NO_INDEX": 1, "MAKEFLAGS": ""}
+    assert ".venv is ready" in call("make", "env", f"PYTHON={python}", cwd=clone, **settings)
+    assert ".venv is ready" not in call("make", "env", cwd=clone, PYTHON=python, **settings)
+    assert "has no Firedrake" in call(
+        "make", "env", "PYTHON=false", cwd=clone, status=2, **settings
+    )
+    assert not (tmp_path / "cache").exists()
+
+    moved = clone.rename(tmp_path / "moved")
+    script = (
+        "import importlib.util, os; from mpi4py import MPI; "
+        "origin = importlib.util.find_spec('firefrac').origin; "
+        "print(f\"{MPI.COMM_WORLD.size} {os.environ['OMP_NUM_THREADS']} {origin}\")"
+    )
+    unset = ("OMP_NUM_THREADS", "OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM")
+    bare = ["env", *(word for name in unset for word in ("-u", name))]
+    launch = [moved / ".venv/bin/mpiexec", "-n", "2", moved / ".venv/bin/python", "-c", script]
+    printed = call(*bare, *launch, cwd=tmp_path)
+    assert printed.count(f"2 1 {moved / 'firefrac' / '__init__.py'}") == 2
+
+
+def test_without_firedrake_import_and_check_say_how_to_get_it():
+    bare = [sys.executable, "-S"]  # no site-packages
+    printed = call(*bare, "-c", "import firefrac", cwd=ROOT, status=1)
+    assert "ModuleNotFoundError: firefrac needs Firedrake" in printed and "make env" in printed
+    printed = call(*bare, "-m", "firefrac", "check", cwd=ROOT, status=1)
+    assert re.search(r"^firedrake +MISSING", printed, re.MULTILINE)
+    assert "firedrakeproject.org" in printed and "Traceback" not in printed
+
+
+def test_check_reports_versions_solvers_and_mpi():
+    printed = call(sys.executable, "-m", "firefrac", "check", cwd=ROOT)
+    assert re.search(rf"firedrake +{importlib.metadata.version('firedrake')}", printed)
+    assert re.search(r"bounded solve +works", printed) and re.search(r"ranks +1", printed)
+    for solver in ("mumps", "cholmod", "hypre"):
+        answer = re.search(rf"{solver} +(yes|no)", printed)[1]
+        assert (answer == "yes") == PETSc.Sys.hasExternalPackage(solver)
+
+
+def test_check_names_a_package_that_is_broken(tmp_path):
+    (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open shared object')")
+    command = (sys.executable, "-m", "firefrac", "check")
+    printed = call(*command, cwd=ROOT, status=1, PYTHONPATH=tmp_path)
+    assert re.search(r"gmsh +BROKEN: libGLU", printed) and "Traceback" not in printed
+
+
+def test_every_requirement_is_pinned_and_the_citation_has_the_version():
+    def name(line):
+        return re.match(r"[\w.-]+", line)[0].lower().replace("_", "-")
+
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    lists = [config["options"]["install_requires"], *config["options.extras_require"].values()]
+    pins = (ROOT / "scripts" / "constraints.txt").read_text().splitlines()
+    required = {name(line) for text in lists for line in text.split()}
+    assert required <= {name(line) for line in pins if "==" in line}
+    assert f"\nversion: {config['metadata']['version']}\n" in (ROOT / "CITATION.cff").read_text()
+    assert ff.__version__ == config["metadata"]["version"]

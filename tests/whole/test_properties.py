@@ -1,0 +1,191 @@
+"""What must hold whatever the model, on drawn cases.
+
+`make test` takes the `QUICK` seeds, and `make validate` a wide range. FIREFRAC_SEEDS=100:120 takes
+those. The properties of a case are one test, since they share the kernels that it compiles.
+"""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from bodies import peak, run
+from draws import PLAIN, SIDES, View, draw
+
+import firefrac as ff
+from firefrac.assembly.kernels import loop
+
+pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning", "ignore:The mesh cannot")
+
+WIDE = os.environ.get("FIREFRAC_SEEDS")
+#: One case for each scheme, and cheap to compile.
+QUICK = [6, 10, 14, 23]
+ENERGIES = ("kinetic", "elastic", "fracture", "dissipated", "work", "numerical")
+
+
+def assert_same(history, reference, unit=1.0, tolerance=1e-7):
+    size = max(np.abs(reference[name]).max() for name in ENERGIES)
+    for name in ENERGIES:
+        assert history[name] / unit == pytest.approx(reference[name], abs=tolerance * size), name
+
+
+def nodal(state):
+    return state.displacement.dat.data_ro, state.problem.grid.positions
+
+
+def patch_test(case, reference, folder):
+    """A uniform strain rate on the boundary stays uniform inside, and stores what the box does."""
+    n = case.dimension
+    rate = 0.02 * np.array([[1.0, 0.4, -0.2], [0.1, -0.3, 0.3], [0.2, -0.1, 0.5]])[:n, :n]
+    histories = []
+    for each in dict.fromkeys([case, replace(case, distorted=False)]):
+        mesh = each.mesh()
+        speed = ufl.as_matrix(rate.tolist()) * ufl.SpatialCoordinate(mesh)
+        skin = ff.Displacement("skin", *(lambda t, v=v: v * t for v in speed))
+        scheme = each.stepper(each.problem(mesh, [skin], initial_velocity=speed))
+        histories.append(run(scheme, 1.2))
+        u, x = nodal(scheme.state)
+        assert u == pytest.approx(1.2 * x @ rate.T, abs=1e-9)
+        assert np.ptp(scheme.state.damage.dat.data_ro) < 1e-7
+    for name in ("elastic", "fracture", "dissipated"):
+        size = histories[0]["elastic"][-1]
+        assert histories[0][name] == pytest.approx(histories[-1][name], abs=1e-7 * size), name
+
+
+def total_mass_and_load(case, reference, folder):
+    n, g = case.dimension, np.array([2e-3, -5e-3, 1e-3])[: case.dimension]
+    if case.scheme == "QuasiStatic":
+        loads = [ff.BodyForce(None, *g), ff.Traction("x1", *(-g / 4))]
+        problem = case.problem(case.mesh(), [ff.Displacement("x0", *[0] * n), *loads])
+        state = case.stepper(problem).step()
+        reactions = [ff.Reaction("x0", axis)(state) for axis in "xyz"[:n]]
+        assert reactions == pytest.approx(-g * (case.volume - SIDES[1:n].prod() / 4), rel=1e-8)
+        return
+    problem = case.problem(case.mesh(), [ff.BodyForce(None, *(3 * g))], density=3.0)
+    scheme = case.stepper(problem)
+    history = run(scheme, 0.5)
+    assert scheme.state.velocity.dat.data_ro - g / 2 == pytest.approx(0, abs=1e-11)
+    assert history["work"][-1] == pytest.approx(3 * case.volume * g @ g / 8, rel=1e-8)
+
+
+def rest_stays_rest(case, reference, folder):
+    """Unloaded, with a pre-crack; and held in equilibrium under a load that does no harm."""
+    mesh, n = case.mesh(), case.dimension
+    held = ff.Displacement("x0", *[0] * n)
+    notch = [ff.Precrack("notch")] * (case.crack != "none")
+    scheme = case.stepper(case.problem(mesh, [held, *notch]))
+    before = scheme.state.damage.dat.data_ro.copy()
+    history = run(scheme, 0.3)
+    assert np.abs(nodal(scheme.state)[0]).max() < 1e-15 and not history.warnings
+    assert scheme.state.damage.dat.data_ro == pytest.approx(before, abs=1e-8)
+
+    if case.crack != "AT2" and case.flow != "creep":
+        weight = ff.BodyForce(None, *[1e-3, -5e-4, 2e-4][:n])
+        scheme = case.stepper(case.problem(mesh, [held, weight], prestress=True))
+        before = nodal(scheme.state)[0].copy()
+        run(scheme, 0.3)
+        assert nodal(scheme.state)[0] == pytest.approx(before, abs=1e-7 * np.abs(before).max())
+
+
+def the_ledger_closes(case, reference, folder):
+    assert np.abs(reference["imbalance"]).max() < 1e-8 * reference["work"].max()
+    assert (np.diff(reference["dissipated"]) > -1e-12 * reference["work"].max()).all()
+    if case.crack != "none" and case.flow == "none":
+        assert reference["d"].max() > 0.02, "the case should be loaded until it takes damage"
+
+
+def in_view(case, view, until=2.0, **options):
+    scheme = case.stepper(case.pulled(view), 0.1 * view.time)
+    return ff.run(scheme, until * view.time, probes={"d": peak}, progress=False, **options)
+
+
+def turned(case, reference, folder):
+    any_axis = case.dimension == 3 and case.elasticity != "Anisotropic"
+    assert_same(in_view(case, View(turn=(0.5 * any_axis, -0.8 * any_axis, 2.1))), reference)
+
+
+def in_other_units(case, reference, folder):
+    for view in (View(1e-4, 2e11, 3e-8), View(2e3, 1e-3, 5e4)):
+        assert_same(in_view(case, view), reference, view.stress * view.length**case.dimension)
+
+
+def renumbered(case, reference, folder):
+    assert_same(in_view(case, View(numbering=case.seed)), reference)
+
+
+def resumed(case, reference, folder):
+    in_view(case, PLAIN, 1.2, output=folder, frames=1)
+    assert_same(in_view(case, PLAIN, output=folder, frames=1, resume=True), reference)
+
+
+def slowly_as_without_inertia(case, reference, folder):
+    """Short of the load at which a crack would jump, and from rest."""
+    if case.scheme == "QuasiStatic":
+        return
+    case = replace(case, start="rest")
+    problem = case.pulled(density=1e-4, reach=0.03)
+    static = run(ff.QuasiStatic(problem, dt=0.01), 2.0)
+    dt = None if case.scheme == "Explicit" else 0.01
+    history = run(getattr(ff, case.scheme)(problem, dt=dt), 2.0)
+    for name in ("elastic", "fracture", "dissipated", "work"):
+        assert history[name][-1] == pytest.approx(static[name][-1], abs=0.02 * static["work"][-1])
+
+
+def as_a_thin_plate(case, reference, folder):
+    """A strain that turns from tension through shear to compression, with free faces."""
+    if case.plane != "stress":
+        return
+    case = replace(case, embedded=True, scheme="QuasiStatic", distorted=False, degree=1)
+    if case.crack == "mixity":  # its mode is by definition that of the mesh's dimension
+        case = replace(case, crack="AT1")
+    histories = []
+    for each, counts in ((case, (1, 1)), (replace(case, cell="tetra"), (1, 1, 1))):
+        mesh = each.mesh(counts=counts)
+        x, y = (ufl.SpatialCoordinate(mesh)[k] for k in (0, 1))
+        skin = ff.Displacement(
+            "skin",
+            x=lambda t: 0.022 * t * (ufl.cos(1.5 * t) * x + ufl.sin(2 * t) * y),  # noqa: B023
+            y=lambda t: 0.012 * t * ufl.cos(2 * t) * y,  # noqa: B023
+        )
+        lying = [ff.Displacement("z0", z=0)] * (each.dimension == 3)
+        problem = each.problem(mesh, [skin, *lying], thickness=SIDES[2])
+        histories.append(run(each.stepper(problem), 2.0))
+    assert_same(*histories)
+
+
+def as_the_general_path(case, reference, folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FIREFRAC_GENERAL_PATH", "1")
+        patch.setattr(loop.CellLoop, "__init__", None)
+        assert_same(in_view(case, PLAIN), reference)
+
+
+PROPERTIES = [
+    patch_test,
+    total_mass_and_load,
+    rest_stays_rest,
+    the_ledger_closes,
+    turned,
+    in_other_units,
+    renumbered,
+    resumed,
+    slowly_as_without_inertia,
+    as_a_thin_plate,
+    as_the_general_path,
+]
+
+
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize("seed", range(*map(int, WIDE.split(":"))) if WIDE else QUICK)
+def test_properties(seed, tmp_path):
+    case, faults = draw(seed), []
+    reference = in_view(case, PLAIN)
+    for check in PROPERTIES:
+        try:
+            check(case, reference, tmp_path)
+        except Exception as error:
+            error.add_note(f"It breaks the property {check.__name__}.")
+            faults.append(error)
+    if faults:
+        raise ExceptionGroup(f"The case {case} fails", faults)
