@@ -106,6 +106,50 @@ FLOWS = {
         0.015 * k * v.stress, 0.5 * v.stress, gradient=2e-3 * v.stress * v.length**2
     ),
 }
+
+
+def _rise(v, old, new):
+    return ufl.max_value(new.energy - old.energy, 0) / (2e-3 * v.stress)
+
+
+def _weakened(material, factor, variables):
+    """With a toughness, a yield stress and a Young's modulus that fall by `factor(at)`."""
+    parts = {}
+    for part, name in (("elasticity", "E"), ("crack", "Gc"), ("plasticity", "yield_stress")):
+        if value := getattr(getattr(material, part), name, None):
+            law = {name: lambda at, value=value: value * factor(at)}
+            parts[part] = replace(getattr(material, part), **law)
+    return replace(material, variables=variables, **parts)
+
+
+def _fatigue(v, material):
+    if not isinstance(material.crack, ff.PhaseField):
+        return material
+    return replace(material, crack=replace(material.crack, fatigue=ff.Fatigue(6e-4 * v.stress)))
+
+
+def _history(v, material):
+    wear = ff.HistoryVariable("wear", lambda old, new, dt: old.wear + _rise(v, old, new))
+    return _weakened(material, lambda at: 0.8 + 0.2 / (1 + at.wear), [wear])
+
+
+def _field(v, material):
+    def equation(old, new, dt, test):
+        spread = 0.02 * v.length**2 * dt / v.time * ufl.dot(ufl.grad(new.wear), ufl.grad(test))
+        return (new.wear - old.wear - _rise(v, old, new)) * test + spread
+
+    wear = ff.FieldVariable("wear", equation)
+    return _weakened(material, lambda at: 0.8 + 0.2 / (1 + at.wear), [wear])
+
+
+#: What makes the parameters functions of the state. Each changes the material, for a view.
+LAWS = {
+    "none": lambda v, material: material,
+    "fatigue": _fatigue,
+    "history": _history,
+    "field": _field,
+    "damage": lambda v, material: _weakened(material, lambda at: 1 - at.damage / 10, []),
+}
 STARTS = ("rest", "precrack", "prestress", "moving", "damaged")
 
 
@@ -125,6 +169,7 @@ class Case:
     viscosity: str
     flow: str
     start: str
+    law: str
 
     def __str__(self):
         return " ".join(str(value) for value in vars(self).values())
@@ -139,7 +184,7 @@ class Case:
 
     def material(self, view=PLAIN, density=1.0):
         k = iter(1.25 ** np.random.default_rng([self.seed, 1]).uniform(-1, 1, 4))
-        return ff.Material(
+        material = ff.Material(
             ELASTICITIES[self.elasticity](view, next(k)),
             CRACKS[self.crack](view, next(k)),
             SPLITS[self.split](self.embedded),
@@ -147,6 +192,7 @@ class Case:
             density * view.stress * (view.time / view.length) ** 2,
             FLOWS[self.flow](view, next(k)),
         )
+        return LAWS[self.law](view, material)
 
     def axes(self, view):
         """The matrix that takes a vector of the case to one of the view."""
@@ -227,7 +273,7 @@ def draw(seed):
     """A case whose parts combine."""
     chance = np.random.default_rng([seed, 0])
 
-    def pick(choices, first=1):
+    def pick(choices, first=1, chance=chance):
         """One of the choices, of which the `first` counts so many times."""
         choices = list(choices)
         return (choices[:1] * (first - 1) + choices)[chance.integers(len(choices) + first - 1)]
@@ -248,6 +294,7 @@ def draw(seed):
             viscosity=pick(VISCOSITIES, 2),
             flow=pick(FLOWS, 4),
             start=pick(STARTS),
+            law=pick(LAWS, 3, np.random.default_rng([seed, 1489])),
         )
         if case.degree == 2:
             case = replace(case, quadrature="nodal")

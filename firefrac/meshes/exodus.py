@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from firefrac.errors import InputError
-from firefrac.meshes.netcdf import Array, read_variables
+from firefrac.meshes.netcdf import NamedArray, read_variables
 from firefrac.meshes.raw import Block, Group, NodeSet, RawMesh, check_size
 from firefrac.text import decode
 
@@ -56,7 +56,7 @@ def read_exodus(file: Path, encoding: str | None) -> RawMesh:
 
 
 class _Exodus:
-    def __init__(self, variables: dict[str, Array], encoding: str | None) -> None:
+    def __init__(self, variables: dict[str, NamedArray], encoding: str | None) -> None:
         self._variables, self._encoding = variables, encoding
         axes = [self._array(f"coord{x}") for x in "xyz"]
         axes = [axis for axis in axes if len(axis)] or list(self._array("coord"))
@@ -141,7 +141,7 @@ class _Exodus:
             yield from _groups(found, tag, name, f"sideset_{tag}", dim - 1)
 
 
-def _element_type(variable: Array) -> str:
+def _element_type(variable: NamedArray) -> str:
     return variable.element_type.decode(errors="replace").strip("\0 ").upper()
 
 

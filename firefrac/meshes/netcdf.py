@@ -18,7 +18,7 @@ _WIDE_TYPES = {
 }
 
 
-class Array(NamedTuple):
+class NamedArray(NamedTuple):
     values: np.ndarray
     #: The attribute of that name, which Exodus gives to a table of elements.
     element_type: bytes
@@ -32,16 +32,16 @@ class _Version5(netcdf_file):
 
 def read_variables(
     file: Path, wanted: re.Pattern[str], check: Callable[[int], None]
-) -> dict[str, Array]:
+) -> dict[str, NamedArray]:
     """Return the variables with certain names. `check` sees each length before it is read."""
 
-    def collect(variables: Any, element_type: Callable[[Any], Any]) -> dict[str, Array]:
+    def collect(variables: Any, element_type: Callable[[Any], Any]) -> dict[str, NamedArray]:
         found = {}
         for name in filter(wanted.fullmatch, variables):
             check(max(variables[name].shape, default=0))
             kind = element_type(variables[name])
             kind = kind.encode() if isinstance(kind, str) else bytes(kind)
-            found[name] = Array(np.array(variables[name][...]), kind)
+            found[name] = NamedArray(np.array(variables[name][...]), kind)
         return found
 
     with file.open("rb") as stream:

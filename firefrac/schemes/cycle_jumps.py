@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from firefrac.assembly.fields import Number, read, write
+from firefrac.assembly.fields import Number, read, total, write
 from firefrac.errors import ConvergenceError, InputError
 from firefrac.problem.problem import Problem
 from firefrac.program.cutting import Stuck
@@ -22,7 +22,7 @@ COMPUTED = 2
 GROWTH, AIM = 2.0, 0.5
 #: A replay keeps the steps that it was given while their error is below this multiple of `error`.
 LENIENCE = 2.0
-#: Damage grows if it does so by this much at some node.
+#: Damage grows if it does so by this much.
 GROWING = 1e-5
 #: Times that differ by this share of a period, or of a step, are the same.
 SAME = 1e-6
@@ -36,7 +36,8 @@ class CycleJumps(QuasiStatic):
     3. Correct the variables as if their change had gone linearly from the one to the other.
 
     A step is taken again, shorter, if that correction is above `error` times the variable at any
-    point. `dt` must divide half the period. The other arguments are those of `QuasiStatic`.
+    point, or if the damage has grown by more than √`error`. `dt` must divide half the period. The
+    other arguments are those of `QuasiStatic`.
     """
 
     _tallies = ("cuts", "skipped_cycles")
@@ -138,7 +139,7 @@ class CycleJumps(QuasiStatic):
                 before = read(damage).copy()
                 self._compute(peak, peak + period, replay)
                 write(self._planned, COMPUTED + 1)
-                write(self._grew, self._largest(read(damage) - before) > GROWING)
+                write(self._grew, self._growth(before) > GROWING)
                 self._cycles(peak + period, cycles - 1, replay)
             return
 
@@ -165,8 +166,9 @@ class CycleJumps(QuasiStatic):
         for k in range(skipped, cycles):
             self._compute(peak + k * period, peak + (k + 1) * period, replay)
         share = skipped * (skipped + 1) / (2 * cycles)  # of the difference of the two changes
-        excess = max(map(self._largest, trend.errors(share))) / self._error
-        grew = self._largest(read(damage) - before) > GROWING
+        growth = self._growth(before)
+        excess = max(*map(self._largest, trend.errors(share)), growth**2) / self._error
+        grew = growth > GROWING
         # The variables do not show when the damage starts to grow, so close in on that.
         if grew and not (float(self._grew) or replay) and skipped > self._error * peak / period:
             excess = max(excess, AIM * GROWTH**4)
@@ -183,6 +185,12 @@ class CycleJumps(QuasiStatic):
             self._recorder.run(self._trend.shift)
         except ConvergenceError as error:
             raise Stuck(error, time, 0.0) from None
+
+    def _growth(self, before: np.ndarray) -> float:
+        """The mean growth of the damage, in which each node counts by its own growth."""
+        growth = read(self._step.new.damage) - before
+        squares, amount = total(self._comm, [growth @ growth, growth.sum()])
+        return squares / amount if amount > 0 else 0.0
 
     def _largest(self, values: np.ndarray) -> float:
         return self._comm.allreduce(float(values.max(initial=0.0)), MPI.MAX)

@@ -56,6 +56,7 @@ def test_kernels_in_parallel():
     compare_with_firedrake(fd.UnitSquareMesh(5, 3), 2)
 
 
+@pytest.mark.filterwarnings("ignore:firefrac cannot build")
 def test_what_is_too_large_goes_to_firedrake(monkeypatch):
     monkeypatch.setattr(unroll, "MAX_OPERATIONS", 5)
     x = fd.SpatialCoordinate(fd.UnitSquareMesh(2, 2))[0]
@@ -90,7 +91,7 @@ def test_runs_equal_the_general_path(name, crack, monkeypatch):
     assert min(shares) < 0.3, "the zone should have been used, on a small part of the body"
     monkeypatch.setattr(zone.Zone, "__init__", None)
     monkeypatch.setenv("FIREFRAC_GENERAL_PATH", "1")
-    monkeypatch.setattr(loop.CellLoop, "__init__", None)
+    monkeypatch.setattr(loop.CellLoop, "__init__", lambda *_: pytest.fail("a fast kernel"))
     assert fast == pytest.approx(final(), abs=1e-8)
 
 

@@ -157,7 +157,7 @@ def as_a_thin_plate(case, reference, folder):
 def as_the_general_path(case, reference, folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FIREFRAC_GENERAL_PATH", "1")
-        patch.setattr(loop.CellLoop, "__init__", None)
+        patch.setattr(loop.CellLoop, "__init__", lambda *_: pytest.fail("a fast kernel"))
         assert_same(in_view(case, PLAIN), reference)
 
 
