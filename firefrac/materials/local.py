@@ -120,17 +120,17 @@ def localised(part: Part, at: LocalState) -> Part:
     for item in (item for item in fields(part) if item.init):
         value, allowed = getattr(part, item.name), item.metadata.get("range")
         name = f"{type(part).__name__}: {item.name}"
-        if is_dataclass(value) or not is_function(value):
-            value = _table(name, value, at) if item.metadata.get("table") else localised(value, at)
-        elif "at" in (names := _arguments(value)) and len(names) > 1:
-            if allowed is None or allowed.functions:
-                value = partial(value, at=at)
-            else:
-                value = _scalar(name, value, at)
-        elif allowed and (
-            not allowed.functions or (allowed.functions, names) == ("damage", ["at"])
-        ):
+        names = _arguments(value) if is_function(value) else []
+        # A viscosity's function gets the damage and a threshold's the past, unless they ask.
+        takes = allowed.functions if allowed else "other"
+        if is_function(value) and (not takes or (takes, names) == ("damage", ["at"])):
             value = _scalar(name, value, at)
+        elif "at" in names[1:]:
+            value = partial(localised(value, at), at=at)
+        elif item.metadata.get("table"):
+            value = _table(name, value, at)
+        else:
+            value = localised(value, at)
         values[item.name] = value
     return replace(part, **values)
 
