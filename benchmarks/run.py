@@ -8,24 +8,30 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from release import RELEASE, race, released
+
 SCHEMES = ("Explicit", "Staggered")
 
 #: What was measured, its value as text, its target as text, and whether the target is met.
 Row = tuple[str, str, str, bool | None]
 
 
-def measure(name: str, *arguments: object, ranks: int = 1) -> dict:
-    script = Path(__file__).with_name("measurements.py")
-    command = [sys.executable, str(script), name, json.dumps(arguments)]
+def _launch(script: str, name: str, arguments: object, ranks: int) -> tuple[list[str], dict]:
+    command = [sys.executable, str(Path(__file__).with_name(script)), name, json.dumps(arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
         environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    return command, environment
+
+
+def measure(name: str, *arguments: object, ranks: int = 1) -> dict:
+    command, environment = _launch("measurements.py", name, arguments, ranks)
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(output.stdout.rpartition("RESULT")[2].splitlines()[0])
 
 
-def _race(label: str, target: float, r: dict) -> Row:
+def _against_baseline(label: str, target: float, r: dict) -> Row:
     ours, theirs = (1e3 * r[key] / r["steps"] for key in ("firefrac", "baseline"))
     text = (
         f"{theirs / ours:.1f} times: {ours:.3g} against {theirs:.3g} ms a step "
@@ -40,15 +46,17 @@ def _race(label: str, target: float, r: dict) -> Row:
 
 def explicit() -> Iterator[Row]:
     for crack, target in (("AT1", 10), ("AT2", 6)):
-        yield _race(f"Explicit branching, {crack}", target, measure("branching", "Explicit", crack))
+        yield _against_baseline(
+            f"Explicit branching, {crack}", target, measure("branching", "Explicit", crack)
+        )
 
 
 def staggered() -> Iterator[Row]:
-    yield _race("Staggered branching, AT1", 5, measure("branching", "Staggered", "AT1"))
+    yield _against_baseline("Staggered branching, AT1", 5, measure("branching", "Staggered", "AT1"))
 
 
 def quasistatic() -> Iterator[Row]:
-    yield _race("Quasi-static notched tension", 6, measure("tension"))
+    yield _against_baseline("Quasi-static notched tension", 6, measure("tension"))
 
 
 def _growth(name: str, dimension: int, cells: tuple[int, int], steps: int) -> tuple[Row, dict]:
@@ -143,8 +151,31 @@ def profile() -> Iterator[Row]:
         yield f"Communication in a step, {name}", text, "", None
 
 
+def release() -> Iterator[Row]:
+    races = {
+        "Explicit branching, AT1": ("branching", ["Explicit", "AT1"], 1),
+        "Explicit branching, AT2": ("branching", ["Explicit", "AT2"], 1),
+        "Staggered branching, AT1": ("branching", ["Staggered", "AT1"], 1),
+        "Quasi-static notched tension": ("tension", [], 1),
+    }
+    for name, steps in zip(SCHEMES, (2000, 640), strict=True):
+        races |= {
+            f"A small square, {name}": ("block", [name, 2, 30, 3000], 1),
+            f"A large square, {name}": ("block", [name, 2, 549, 40], 1),
+            f"The same on two ranks, {name}": ("block", [name, 2, 549, 40], 2),
+            f"A cube, {name}": ("block", [name, 3, 31, 40], 1),
+            f"Set-up, {name}": ("start", [name], 1),
+            f"A gradient, {name}": ("adjoint", [name, steps], 1),
+        }
+    with released() as folder:
+        for label, case in races.items():
+            for part, (ours, theirs) in race(folder, *_launch("release.py", *case)).items():
+                text = f"{ours / theirs - 1:+.1%}: {ours:.3g} against {theirs:.3g} s"
+                yield f"{label}: {part} against {RELEASE}", text, "≤ +5%", ours <= 1.05 * theirs
+
+
 _SPEED = (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint)
-GROUPS = {f.__name__: f for f in (*_SPEED, checks, tables, profile)}
+GROUPS = {f.__name__: f for f in (*_SPEED, checks, tables, profile, release)}
 
 
 def main() -> int:

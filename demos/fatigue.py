@@ -26,7 +26,7 @@ parser.add_argument("--threshold", type=float, default=500.0, help="α_T, which 
 parser.add_argument("--error", type=float, default=0.01, help="of the cycle jumps")
 args = parser.parse_args()
 
-width, notch, thickness, peak, ratio = 50.0, 20.0, 10.0, 4500.0, 0.1
+width, notch, thickness, peak, ratio = 50.0, 18.0, 10.0, 4500.0, 0.1
 length, h = (1.5, 0.75) if args.quick else (0.8, 0.4)
 mesh = ff.specimens.compact_tension(width, notch, size=3.0, fine=h, band=2.5 * length)
 
@@ -51,7 +51,8 @@ if args.every_cycle:
 else:
     scheme = ff.CycleJumps(problem, dt=0.5, error=args.error)
 probes = {"tip": ff.CrackTip()}
-history = ff.run(scheme, 1e9, output=args.output, overwrite=args.overwrite, probes=probes)
+until = 100 * args.threshold  # well beyond the life, which is proportional to α_T
+history = ff.run(scheme, until, output=args.output, overwrite=args.overwrite, probes=probes)
 seconds, life = time.perf_counter() - start, history["time"][-1]
 
 
@@ -74,8 +75,9 @@ if mesh.comm.rank == 0:
     print(f"da/dN goes with ΔK to the power {exponent:.1f}.")
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     ff.load_results(args.output).plot_field("damage", axes=left)
-    middle.plot(history["time"], history["tip"])
-    middle.set(xlabel="cycles N", ylabel="crack length a [mm]")
+    middle.plot(history["time"] / 1000, history["tip"])
+    middle.set(xlabel="thousands of cycles", ylabel="crack length a [mm]")
     right.loglog(ranges, rates, "o", ranges, np.exp(offset) * ranges**exponent, "-")
     right.set(xlabel="ΔK [MPa √m]", ylabel="da/dN [mm]", title=f"slope {exponent:.1f}")
+    right.xaxis.set_minor_formatter("{x:.0f}")
     figure.savefig(args.output / "fatigue.png", dpi=100)

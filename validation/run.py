@@ -9,6 +9,7 @@ from pathlib import Path
 import branching
 import calibration
 import dynamic
+import fatigue
 import properties
 import quadrature
 import quasistatic
@@ -26,6 +27,7 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "quadrature": quadrature.case,
     "kalthoff_winkler": dynamic.kalthoff_winkler,
     "crack_3d": dynamic.crack_3d,
+    "fatigue": fatigue.case,
     "calibration": calibration.case,
     "properties": properties.case,
 }

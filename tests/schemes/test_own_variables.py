@@ -25,9 +25,9 @@ AGE = ff.HistoryVariable("age", lambda old, new, dt: old.age + dt)
 PLAIN = ff.AT1(Gc=1e-3, length=0.15)
 
 
-def rusting(mesh, rate=1500.0, Gc=1e-3):
+def rusting(mesh, rate=2000.0, Gc=1e-3):
     """The material of demos/history_variable.py, in a bar that is held short of breaking."""
-    rust = ff.HistoryVariable("rust", lambda old, new, dt: old.rust + dt * rate * new.active_energy)
+    rust = ff.HistoryVariable("rust", lambda old, new, dt: old.rust + dt * (rate * new.energy) ** 3)
     crack = ff.AT1(Gc=lambda at: Gc * (0.2 + 0.8 / (1 + at.rust**2)), length=0.15)
     return ff.QuasiStatic(
         torn_bar(ff.Material(SOLID, crack, variables=[rust]), mesh, 0.03), dt=0.25
@@ -50,14 +50,14 @@ def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_pa
     results = ff.load_results(shared_tmp_path)
     assert results.frame()["rust"].max() > history["rust"][-1] > 0 == results.frame(0)["rust"].max()
     with pytest.raises(ff.InputError, match="the rule of rust"):
-        ff.run(rusting(bar_mesh(), rate=1510.0), 4.0, probes=RUST, **options)
+        ff.run(rusting(bar_mesh(), rate=2010.0), 4.0, probes=RUST, **options)
 
     def forward(rate, Gc):
         *_, state = rusting(mesh, rate, Gc).steps(2.0)
         return RUST["rust"](state) + 1e2 * RUST["force"](state) + 1e3 * state.energy("dissipated")
 
     mesh = bar_mesh()
-    controls = [scalar(mesh, 1500.0), scalar(mesh, 1e-3)]
+    controls = [scalar(mesh, 2000.0), scalar(mesh, 1e-3)]
     functional = taped(forward, controls)
     assert min(taylor_rate(functional, controls, only) for only in (0, 1)) >= 1.9
 

@@ -84,6 +84,14 @@ def ductile_fracture(demo, folder):
     assert imbalance(ductile) <= 1e-10
 
 
+def fatigue(demo, folder):
+    """The crack runs straight and ever faster, by a power of ΔK, and most cycles are skipped."""
+    assert demo.history.stopped == "collapse" and abs(broken(folder)[1]).max() < demo.length
+    assert len(demo.rates) >= 3 and (np.diff(demo.rates) > 0).all()
+    assert demo.rates == pytest.approx(np.exp(demo.offset) * demo.ranges**demo.exponent, rel=0.2)
+    assert demo.history["skipped_cycles"].sum() > 0.95 * demo.life
+
+
 def finite_strain_tearing(demo, folder):
     """The notch has blunted at the peak of the force, and then runs through."""
     frame = ff.load_results(folder).frame(demo.peak)
@@ -104,6 +112,14 @@ def healing(demo, folder):
     force, length = demo.history["force"], demo.history["crack length"]
     assert length[demo.first].max() > 0.5 and length[np.isclose(demo.history["time"], 10)] < 0.01
     assert force[~demo.first].max() == pytest.approx(force[demo.first].max(), rel=0.01)
+
+
+def history_variable(demo, folder):
+    """The grip does no more work after the first step, and yet the crack goes on."""
+    history = demo.history
+    assert np.ptp(history["work"][1:]) < 1e-12 and imbalance(history) < 1e-9
+    assert history["tip"][1] < 0.5 and history["tip"][-1] > 0.6 and len(set(history["tip"])) > 5
+    assert history["dissipated_rust"][-1] > 0
 
 
 def kalthoff_winkler(demo, folder):

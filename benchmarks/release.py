@@ -1,0 +1,129 @@
+"""Race this checkout against the released firefrac, which is taken from the git history.
+
+Each runs in a process of its own, and they take turns of a fraction of a second, so that a drifting
+machine slows both alike. As a script, this is one of the two processes.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+RELEASE = "006d4c8"
+ROOT = Path(__file__).resolve().parents[1]
+
+#: The name of a time, and the work that counts towards it. Work without a name is not timed.
+Turns = Iterator[tuple[str, Callable[[], object]]]
+
+
+@contextmanager
+def released() -> Iterator[str]:
+    """A folder that holds the release's package."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "firefrac"], cwd=ROOT, stdout=subprocess.PIPE, check=True
+    )
+    with TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def race(folder: str, command: list[str], environment: dict) -> dict[str, list[float]]:
+    """For each time that a case names, the seconds of this checkout and of the release."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    seconds: dict[str, list[float]] = {}
+    with ExitStack() as stack:
+        rivals = [
+            stack.enter_context(
+                subprocess.Popen(command, env=environment | {"PYTHONPATH": path}, **pipes)
+            )
+            for path in (str(ROOT), folder)
+        ]
+        order, name = [0, 1], ""
+        while name is not None:
+            order.reverse()
+            for k in order:
+                print(file=rivals[k].stdin, flush=True)
+                line = next(line for line in rivals[k].stdout if line.startswith("TURN"))
+                name, spent = json.loads(line[4:])
+                if name:
+                    seconds.setdefault(name, [0.0, 0.0])[k] += spent
+    return seconds
+
+
+def _steps(scheme: object, count: int, each: int, name: str = "steps") -> Turns:
+    for done in range(0, count, each):
+        yield name, lambda done=done: [scheme.step() for _ in range(min(each, count - done))]
+
+
+def branching(name: str, crack: str) -> Turns:
+    problem, dt = cases.branching(cases.branching_mesh(), crack), cases.BRANCHING_STEP[name]
+    yield from _steps(getattr(ff, name)(problem, dt=dt), 300, 300, "")  # compiles
+    yield from _steps(getattr(ff, name)(problem, dt=dt), round(cases.BRANCHING_END / dt), 20)
+
+
+def tension() -> Turns:
+    problem = cases.tension(cases.tension_mesh())
+    yield from _steps(ff.QuasiStatic(problem, dt=1e-3), 10, 10, "")
+    yield from _steps(ff.QuasiStatic(problem, dt=cases.TENSION_STEP), cases.TENSION_STEPS, 1)
+
+
+def block(name: str, dimension: int, cells: int, steps: int) -> Turns:
+    problem, dt = cases.block(cells, dimension)
+    scheme = getattr(ff, name)(problem, dt=dt)
+    yield from _steps(scheme, 10, 10, "")
+    yield from _steps(scheme, steps, max(steps // 100, 1))
+
+
+def start(name: str) -> Turns:
+    mesh = cases.branching_mesh()
+    for label in ["", *["start"] * 10]:
+        yield label, lambda: getattr(ff, name)(cases.branching(mesh, "AT1"), dt=1e-8).step()
+
+
+def adjoint(name: str, steps: int) -> Turns:
+    mesh = cases.branching_mesh()
+    Gc = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=cases.GLASS["Gc"])
+    pyadjoint.continue_annotation()
+    scheme = getattr(ff, name)(cases.branching(mesh, "AT1", Gc=Gc), dt=cases.BRANCHING_STEP[name])
+    yield from _steps(scheme, 100, 100, "")
+    yield from _steps(scheme, steps - 100, 20, "taped steps")
+    functional = pyadjoint.ReducedFunctional(scheme.state.energy("fracture"), pyadjoint.Control(Gc))
+    pyadjoint.pause_annotation()
+    for label in ["", *["reverse sweep"] * 4]:
+        yield label, functional.derivative
+
+
+def _serve(turns: Turns) -> None:
+    """Do a turn for each line of input. Between turns, no rank uses the processor."""
+    world = fd.COMM_WORLD
+    while True:
+        if world.rank == 0 and not sys.stdin.readline():
+            return world.Abort(1)
+        waiting = world.Ibarrier()
+        while not waiting.Test():
+            time.sleep(1e-3)
+        name, work = next(turns, (None, list))
+        world.barrier()
+        begun = time.perf_counter()
+        work()
+        world.barrier()
+        if world.rank == 0:
+            print("TURN", json.dumps([name, time.perf_counter() - begun]), flush=True)
+        if name is None:
+            return
+
+
+if __name__ == "__main__":
+    import cases
+    import firedrake as fd
+    import pyadjoint
+
+    import firefrac as ff
+
+    assert Path(ff.__file__).parents[1] == Path(os.environ["PYTHONPATH"].split(os.pathsep)[0])
+    _serve(globals()[sys.argv[1]](*json.loads(sys.argv[2])))
