@@ -16,6 +16,7 @@ from firefrac.calibration.measurements import Measurement
 from firefrac.calibration.misfits import Comparison, misfit_for
 from firefrac.calibration.unknowns import ScaledUnknown
 from firefrac.errors import ConvergenceError, InputError, ResultWarning, brief
+from firefrac.schemes.cycle_jumps import CycleJumps
 from firefrac.schemes.explicit import Explicit
 from firefrac.schemes.scheme import Scheme
 
@@ -107,6 +108,8 @@ class Simulation:
                 )
             if scheme.state.time >= until:
                 raise InputError("The model's scheme has already reached `until`. Build a new one.")
+            if isinstance(scheme, CycleJumps):  # its curve joins the peaks, so it must end on one
+                until = max(until, scheme.next_peak(until))
             scheme.begin()
             for misfit in self._misfits:
                 misfit.start(scheme.state, until)

@@ -73,10 +73,13 @@ class Inspector:
         """Expect an imbalance, since the user has changed the energy between two steps."""
         self._accounts.excused += energy
 
-    def stepped(self, start: float, end: float) -> None:
-        """Take note of the times between which nothing was computed."""
+    def stepped(self, start: float, end: float, mean_loads: bool) -> None:
+        """Take note of a step. With `mean_loads` it has felt the loads at its middle alone."""
         if waves := self._scene.problem.waves:
             self._check("missed peaks", end, missed_peak, waves, start, end)
+            if mean_loads:
+                loads, half = self._scene.problem.loading.waves(supports=False), (end - start) / 2
+                self._check("missed peaks", end, missed_peak, loads, start + half, end + half)
             self._accounts.take_up(self._row())  # the looks may all fall on troughs
 
     def after_step(self, number: int, time: float, last: bool) -> None:

@@ -18,10 +18,11 @@ def missed_peak(waves: Sequence[Periodic], start: float, end: float) -> Finding 
         if first > last:
             continue
         gap = min(abs(wave.height(time)[0] - first % 2) for time in (start, end))
-        if first < last or gap > MISSED:
+        if first < last or gap > MISSED * (1 + 1e-6):
             return Finding(
                 f"The steps pass over the turning points of a Periodic condition with the period "
                 f"{wave.period:g}, so the body does not feel its whole range",
-                f"Take a dt that divides half the period, such as {half / 4:g}.",
+                "Take a dt that divides half the period. Staggered and Monolithic take a force at "
+                "the middle of each step, and need 24 steps for a sine and 200 for a triangle.",
             )
     return None

@@ -1,18 +1,33 @@
 """Fatigue: a history variable, and a toughness that is a function of it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 
 import ufl
+from ufl.algorithms import extract_coefficients
 
 from firefrac.errors import InputError
-from firefrac.materials.local import FullState, LocalState
+from firefrac.materials.calculus import placeholders
+from firefrac.materials.local import FullState, LocalState, evaluated
 from firefrac.materials.parameters import Checked, Expr, Parameter, is_function, positive
+from firefrac.materials.tensors import TINY
 from firefrac.materials.variables import HistoryVariable
 
 
 def asymptotic(ratio: Expr) -> Expr:
     return (2 / (1 + ufl.max_value(ratio, 1))) ** 2
+
+
+def _starts_at_one(law: Callable[[Expr], Expr]) -> bool:
+    """One that reads a Function is taken on trust."""
+    (ratio,) = placeholders(1)
+    value = evaluated("Fatigue: law", law, ratio)
+    if set(extract_coefficients(value)) - {ratio}:
+        return True
+    with suppress(ArithmeticError, ValueError):
+        return abs(ufl.replace(value, {ratio: ufl.as_ufl(0.0)})(()) - 1) < 1e-6
+    return False
 
 
 @dataclass(frozen=True)
@@ -34,6 +49,11 @@ class Fatigue(Checked):
     def __post_init__(self) -> None:
         if not is_function(self.law):
             raise InputError("Fatigue: law must be a function of the ratio ᾱ/α_T.")
+        if self.factor is None and not _starts_at_one(self.law):
+            raise InputError(
+                "Fatigue: law must be 1 at the ratio 0, since it holds below the threshold too. "
+                "Write it in ufl.max_value(ratio, 1)."
+            )
         if self.factor is None or is_function(self.factor):
             object.__setattr__(self, "factor", self._factor)
         super().__post_init__()
@@ -43,8 +63,13 @@ class Fatigue(Checked):
         return [HistoryVariable("fatigue", self._accumulated)]
 
     def _accumulated(self, old: FullState, new: FullState, dt: Expr) -> Expr:
-        before, after = ((s if self.degraded else s.undamaged).active_energy for s in (old, new))
-        return old.fatigue + ufl.max_value(after - before, 0)
+        """A strain that turns round within the step takes the energy down, and up again."""
+        start, change = old.elastic_strain, new.elastic_strain - old.elastic_strain
+        length = ufl.inner(change, change) + 1e-12 * ufl.inner(start, start) + TINY
+        nearest_zero = ufl.min_value(ufl.max_value(-ufl.inner(start, change) / length, 0), 1)
+        states = (old, old.towards(new, nearest_zero), new)
+        first, middle, last = ((s if self.degraded else s.undamaged).active_energy for s in states)
+        return old.fatigue + ufl.max_value(last - ufl.min_value(first, middle), 0)
 
     def _factor(self, at: LocalState) -> Expr:
         threshold = self.threshold(at) if is_function(self.threshold) else self.threshold

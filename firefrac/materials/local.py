@@ -1,6 +1,7 @@
 """The state at a point, as the user's functions see it."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
@@ -10,15 +11,27 @@ import numpy as np
 import ufl
 
 from firefrac.errors import InputError, brief
+from firefrac.materials import tensors
 from firefrac.materials.parameters import Expr, Part, is_function
 from firefrac.materials.variables import is_free_name
+
+#: What to add to an error that a function of the user's has raised.
+_ADVICE = {
+    "^TypeError.*(Local|Full)State": "Its argument is a local state, whose attributes it should "
+    "read. A position comes from ufl.SpatialCoordinate, and the time from a HistoryVariable.",
+    "bool|float|numerical value|real number": "It gets UFL expressions, so use ufl.exp, "
+    "ufl.max_value and ufl.conditional in place of Python's.",
+}
 
 
 class LocalState:
     """What a parameter may depend on. Your own variables are attributes too, by their names."""
 
     def __init__(self, model: Any, values: Mapping[str, Expr]) -> None:
-        self._model, self._values = model, values
+        self._model, self._values = model, dict(values)
+        for name in ("displacement", "damage"):
+            if f"∇{name}" not in values:
+                self._values[f"∇{name}"] = ufl.grad(values[name])
 
     @property
     def displacement(self) -> Expr:
@@ -33,14 +46,23 @@ class LocalState:
     @property
     def strain(self) -> Expr:
         """The total strain, in the dimension of the mesh; Green's at finite strain."""
-        return self._model.elasticity.strain(ufl.grad(self.displacement))
+        return self._model.elasticity.strain(self._values["∇displacement"])
 
     @property
     def plastic_strain(self) -> Expr:
-        """Zero in a material that does not flow."""
+        """Zero in a material that does not flow. Else 3 by 3, unless the flow is plane."""
         if not self._model.plastic_basis:
             return ufl.zero(self._model.dimension, self._model.dimension)
         return self._model.plastic_strain(self._values["plastic"])
+
+    @property
+    def elastic_strain(self) -> Expr:
+        """The strain less its plastic part, in the dimension of the mesh."""
+        return tensors.resized(self._elastic_part, self._model.dimension)
+
+    @property
+    def _elastic_part(self) -> Expr:
+        return self._model.elastic_part(self._values["∇displacement"], self._values.get("plastic"))
 
     def __getattr__(self, name: str) -> Expr:
         if name.startswith("_"):
@@ -72,13 +94,13 @@ class FullState(LocalState):
     @property
     def stress(self) -> Expr:
         """Cauchy's elastic stress, in the dimension of the mesh."""
-        return self._model.stress(self.displacement, self.damage, self._values.get("plastic"))
+        names = ("∇displacement", "damage", "∇damage", "plastic")
+        return self._model.stress(*map(self._values.get, names))
 
     @property
     def energy(self) -> Expr:
         """The elastic energy density."""
-        strain = self._model.elastic_strain(self.displacement, self._values.get("plastic"))
-        return self._model.elastic_energy(strain, self.damage)
+        return self._model.elastic_energy(self._elastic_part, self.damage)
 
     @property
     def active_energy(self) -> Expr:
@@ -90,23 +112,28 @@ class FullState(LocalState):
         """The same state without its damage, as in ``new.undamaged.stress``."""
         return self._with_damage(0.0)
 
+    def towards(self, other: "FullState", share: Expr) -> "FullState":
+        """The state at some share of the straight way to another."""
+        values = {k: a + share * (other._values[k] - a) for k, a in self._values.items()}
+        return FullState(self._model, values, self.time + share * (other.time - self.time))
+
     def _with_damage(self, value: float) -> "FullState":
-        return FullState(self._model, {**self._values, "damage": ufl.as_ufl(value)}, self._time)
+        uniform = {"damage": ufl.as_ufl(value), "∇damage": ufl.zero(self._model.dimension)}
+        return FullState(self._model, self._values | uniform, self._time)
 
 
 def evaluated(name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
     """What a function of the user's returns for local states, as UFL."""
     try:
         value = function(*arguments)
-        return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+        value = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
     except Exception as error:
-        advice = "" if isinstance(error, AttributeError) else (
-            " It gets UFL expressions and must return one: use ufl.exp, ufl.max_value and "
-            "ufl.conditional in place of Python's."
-        )  # fmt: skip
-        raise InputError(
-            f"{name} failed ({type(error).__name__}: {brief(str(error), 400)}).{advice}"
-        ) from error
+        cause = f"{type(error).__name__}: {brief(str(error), 400)}"
+        advice = [text for pattern, text in _ADVICE.items() if re.search(pattern, cause)]
+        raise InputError(" ".join([f"{name} failed ({cause}).", *advice[:1]])) from error
+    if not isinstance(value, ufl.core.expr.Expr):
+        raise InputError(f"{name} must return an expression, and no form. Leave out the `* dx`.")
+    return value
 
 
 def localised(part: Part, at: LocalState) -> Part:

@@ -69,7 +69,11 @@ class Model:
         return _combined(components, self.flow_directions + self.thickness.directions, self.size)
 
     def elastic_strain(self, displacement: Expr, plastic: Expr) -> Expr:
-        total, flow = self.strain(ufl.grad(displacement)), self.inelastic_strain(plastic)
+        return self.elastic_part(ufl.grad(displacement), plastic)
+
+    def elastic_part(self, gradient: Expr, plastic: Expr) -> Expr:
+        """The same from the displacement's gradient."""
+        total, flow = self.strain(gradient), self.inelastic_strain(plastic)
         return tensors.symmetric(self.size, lambda i, j: total[i, j] - flow[i, j])
 
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
@@ -104,13 +108,12 @@ class Model:
     def stored_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         return self.elastic_energy(strain, damage) + self.damage_energy(strain, damage, gradient)
 
-    def stress(self, displacement: Expr, damage: Expr, plastic: Expr) -> Expr:
-        """Cauchy's stress, without the viscous and the second-gradient part."""
-        n = self.dimension
-        gradient = ufl.grad(damage) if ufl.domain.extract_domains(damage) else ufl.zero(n)
-        density = StrainDensity(lambda e: self.stored_energy(e, damage, gradient), self.size)
-        stress = tensors.resized(density.gradient(self.elastic_strain(displacement, plastic)), n)
-        F = ufl.Identity(n) + ufl.grad(displacement)
+    def stress(self, gradient: Expr, damage: Expr, slope: Expr, plastic: Expr) -> Expr:
+        """Cauchy's stress from ∇u, d and ∇d, without the viscous and the second-gradient part."""
+        density = StrainDensity(lambda e: self.stored_energy(e, damage, slope), self.size)
+        stress = density.gradient(self.elastic_part(gradient, plastic))
+        stress = tensors.resized(stress, self.dimension)
+        F = ufl.Identity(self.dimension) + gradient
         return F * stress * F.T / ufl.det(F) if self.elasticity.finite else stress
 
     def plastic_product(self, a: Expr, b: Expr) -> Expr:

@@ -20,8 +20,9 @@ from firefrac.problem.conditions import (
     Velocity,
 )
 from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.periodic import Periodic
 from firefrac.problem.places import Place, locate
-from firefrac.problem.signals import Clock, Signal, signal
+from firefrac.problem.signals import Clock, Signal, Wave, signal
 
 #: Makes a form of an integrand, given the rule of the mass.
 Integrator = Callable[[Expr, dict[str, Any]], ufl.Form]
@@ -183,6 +184,12 @@ class Loading:
     @property
     def signals(self) -> list[Signal]:
         return [c.signal for c in (*self._supports, *(load for load, _ in self._loads))]
+
+    def waves(self, supports: bool) -> list[Periodic]:
+        """The periodic values of the supports, or those of the loads."""
+        parts = self._supports if supports else [load for load, _ in self._loads]
+        signals = [part.signal for part in parts if not part.signal.zero]
+        return [signal.periodic for signal in signals if isinstance(signal, Wave)]
 
     def digest(self) -> dict[str, str | float]:
         entries: dict[str, str | float] = {}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -26,7 +26,6 @@ class Periodic:
     low: Any
     high: Any
     period: float = 1.0
-    _: KW_ONLY
     shape: str = "sine"
 
     def __post_init__(self) -> None:

@@ -28,7 +28,6 @@ from firefrac.problem.loading import Loading
 from firefrac.problem.periodic import Periodic
 from firefrac.problem.regions import make_regions, models_by_place
 from firefrac.problem.second_gradient import second_gradient_product
-from firefrac.problem.signals import Wave
 from firefrac.problem.slits import Tips, find_tips
 from firefrac.problem.variables import Fields, Symbols, state_variables
 
@@ -179,10 +178,7 @@ class Problem:
     @cached_property
     def waves(self) -> list[Periodic]:
         """The periodic values among the conditions."""
-        signals = [signal for loading in self.loadings for signal in loading.signals]
-        return list(
-            dict.fromkeys(s.periodic for s in signals if isinstance(s, Wave) and not s.zero)
-        )
+        return [w for each in self.loadings for held in (True, False) for w in each.waves(held)]
 
     @cached_property
     def tips(self) -> Tips:
@@ -262,7 +258,9 @@ class Problem:
     def stress(self, fields: Fields) -> Expr:
         """Cauchy's stress, without the viscous and the second-gradient part."""
         u, d, plastic = fields.displacement, fields.damage, fields.plastic
-        return self.at(fields).piecewise(lambda model: model.stress(u, d, plastic))
+        return self.at(fields).piecewise(
+            lambda model: model.stress(ufl.grad(u), d, ufl.grad(d), plastic)
+        )
 
     @no_annotations
     def report(self) -> str:

@@ -199,7 +199,8 @@ def _place(grid: Discretisation, where: Any) -> tuple[str, Any, np.ndarray]:
     tags = locate(grid.mesh, where, prefer="cells").cells
     if not tags:
         raise InputError(
-            f"The region {where!r} of a material holds no cells. Name a region of cells."
+            f"The region {where!r} of a material holds no cells. Name a region of cells; "
+            "a function of the coordinates selects only nodes."
         )
     return f"Region {where!r}: ", tags, np.isin(np.arange(count), tagged_cells(grid.mesh, tags))
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 import firedrake as fd
-from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from firefrac.errors import InputError
 from firefrac.materials.local import FullState, evaluated
@@ -37,6 +38,18 @@ def rules(model: Model, variables: Sequence[StateVariable], symbols: Symbols) ->
                 f"{name} reads new.{early[0]}, which is not known by then. Read old.{early[0]}; "
                 "`new` has only the variables that are listed earlier, and a field itself."
             )
-        if is_field and not (symbols.new[declared.name] in read and extract_arguments(rule)):
-            raise InputError(f"{name} must hold both new.{declared.name} and the test function.")
+        if is_field and not (
+            symbols.new[declared.name] in read and _is_linear(rule, arguments[-1])
+        ):
+            raise InputError(
+                f"{name} must hold new.{declared.name}, and in each term the test function once."
+            )
     return found
+
+
+def _is_linear(integrand: Expr, test: Expr) -> bool:
+    try:
+        check_integrand_arity(expand_derivatives(integrand), [test])
+    except ArityMismatch:
+        return False
+    return True

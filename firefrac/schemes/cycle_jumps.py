@@ -91,7 +91,7 @@ class CycleJumps(QuasiStatic):
     def _next(self, until: float) -> State:
         time = self.state.time
         while True:
-            peak = self._next_peak(time)
+            peak = self.next_peak(time)
             at_peak = peak - time < SAME * self._period
             end = peak + at_peak * max(float(self._planned), 1.0) * self._period
             end = until if end > until - SAME * self._period else end
@@ -103,13 +103,14 @@ class CycleJumps(QuasiStatic):
             finally:
                 self._may_shorten = False
 
-    def _next_peak(self, time: float) -> float:
+    def next_peak(self, time: float) -> float:
+        """The first time, from the given one on, at which the conditions are at their `high`."""
         return (math.ceil(time / self._period - 0.5 - SAME) + 0.5) * self._period
 
     def _cover(self, start: float, size: float, replay: bool) -> None:
         """Compute up to a peak, go on by whole cycles, and compute what is left."""
         rewind, end, period = self._recorder.bookmark(), start + size, self._period
-        peak = self._next_peak(start)
+        peak = self.next_peak(start)
         cycles = max(math.floor((end - peak) / period + SAME), 0)
         try:
             self._compute(start, min(peak, end), replay)
@@ -128,7 +129,7 @@ class CycleJumps(QuasiStatic):
         times = [start, *(k * dt for k in inner), end]
         for before, after in zip(times, times[1:], strict=False):
             super()._cover(before, after - before, replay)
-        if self._next_peak(end) - end < SAME * self._period:
+        if self.next_peak(end) - end < SAME * self._period:
             self._recorder.run(self._trend.measure)
 
     def _cycles(self, peak: float, cycles: int, replay: bool) -> None:

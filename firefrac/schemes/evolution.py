@@ -8,7 +8,7 @@ import ufl
 
 from firefrac.assembly.fields import Field, anywhere, read
 from firefrac.assembly.vectors import assembly
-from firefrac.errors import ConvergenceError
+from firefrac.errors import ConvergenceError, InputError
 from firefrac.materials.parameters import Expr, parameters
 from firefrac.materials.variables import FieldVariable
 from firefrac.problem.regions import Region
@@ -93,6 +93,12 @@ class Evolution:
         form = sum((r.integral(self._rule(r, name)) for r in regions), ufl.Form([]))
         void = ~grid.nodes_of(space, np.any([region.cells for region in regions], axis=0))
         if grid.count(void):
+            for condition, place in loading.contacts:
+                if grid.count(void[place.nodes(space)]):
+                    raise InputError(
+                        f"{condition} reaches a region whose material does not list {name!r}. "
+                        "Name only the part of the boundary that has the field."
+                    )
             held = grid.constant_field(space, void) * (new - old)
             form += held * fd.TestFunction(space) * grid.nodal_measure(space)
         flux, prescribed = fd.Function(space), fd.Function(space)

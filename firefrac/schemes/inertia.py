@@ -58,6 +58,8 @@ class Inertia:
 class MidpointScheme(Scheme):
     """A scheme whose kinetic energy is ½∫ρ|v|²."""
 
+    _means_loads = True
+
     def _levels(self, forms: dict[Field, ufl.Form]) -> list[Stage]:
         return [Assemble(forms | kinetic_energy(self._step))]
 

@@ -39,6 +39,7 @@ class Scheme:
 
     _has_inertia: ClassVar[bool] = True
     _lumps_mass: ClassVar[bool] = False
+    _means_loads: ClassVar[bool] = False
     #: Steps between two looks at the result. The cheaper a step, the more.
     _look_every: ClassVar[int] = 50
     #: What it counts besides the solvers' iterations.
@@ -154,7 +155,7 @@ class Scheme:
 
         self._tally["cuts"] += in_pieces(self._recorder, take, start, size, self.max_cuts)
         if not replay:
-            self.inspector.stepped(start, start + size)
+            self.inspector.stepped(start, start + size, self._means_loads)
 
     def _vet_replay(self, size: float) -> None:
         """Refuse to replay a step with other parameters, where a new run would refuse them."""

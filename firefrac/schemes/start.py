@@ -27,22 +27,17 @@ def initial_stages(step: Step) -> list[Stage]:
         stages.append(Assemble(forms))
     if problem.bounds.has_precrack or problem.initial_damage is not None:
         relaxing = Step(problem, fields, problem.loading, clock, step.choices.unfollowed())
-        stages += [*_as_given(relaxing, "damage", "displacement"), *_relaxed_damage(relaxing)]
+        stages += _relaxed_damage(_settled(relaxing, "displacement", "plastic"))
     if problem.preloading is not None:
         straining = Step(problem, fields, problem.preloading, clock, step.choices, step.lumped)
-        stages += [*_as_given(straining, "displacement"), *_prestress(straining)]
+        stages += _prestress(_settled(straining, "plastic"))
     return stages
 
 
-def _as_given(step: Step, *unknown: str) -> list[Stage]:
-    """Let the materials read the initial values, but for those that are still `unknown`."""
-    problem = step.problem
-    names = problem.read_by(*(symbol for region in problem.regions for symbol in region.reads))
-    return [
-        step.entries.assign({step.old[name]: step.entries(step.new[name])[0]})
-        for name in names
-        if name not in (*unknown, "plastic")
-    ]
+def _settled(step: Step, *later: str) -> Step:
+    """Let the materials read the start itself, but for the variables that are computed `later`."""
+    step.problem = step.problem.at(step.new | {name: step.old.get(name) for name in later})
+    return step
 
 
 @no_annotations

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
+from ufl.algorithms import extract_coefficients
 
 from firefrac.assembly.fields import Number, read, total
 from firefrac.errors import InputError
@@ -81,6 +82,9 @@ def _obstacle(problem: Problem) -> str | None:
         return "a FieldVariable goes on changing in them, in a way that cannot be extrapolated"
     if not any(variable.own for variable in problem.variables):
         return "the material has neither Fatigue nor a HistoryVariable, so all are alike"
+    rules = [rule for region in problem.regions for rule in region.rules.values()]
+    if any(problem.symbols.start in extract_coefficients(rule) for rule in rules):
+        return "a variable's rule reads the time, so a jump could pass over what it does"
     for model in problem.models:
         material, crack = model.material, model.crack
         creeping = crack and (crack.healing or not is_zero(crack.viscosity))

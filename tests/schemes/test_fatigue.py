@@ -1,5 +1,6 @@
 """Fatigue, periodic conditions and cycle jumps."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import firedrake as fd
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::firefrac.ResultWarning", "ignore
 GC, LENGTH, W1 = 0.08 / 3, 1.0, 0.01
 
 
-def bar(s, cycle=None, crack=ff.AT1, fatigue=None, **keywords):
+def bar(s, cycle=None, crack=ff.AT1, fatigue=None, mesh=None, **keywords):
     """Strained from 0 to s times the critical strain in each cycle."""
     crack = crack(GC, LENGTH, fatigue=fatigue or ff.Fatigue(W1 / 2), **keywords)
     grips = [
@@ -25,7 +26,7 @@ def bar(s, cycle=None, crack=ff.AT1, fatigue=None, **keywords):
         ff.Displacement(2, x=cycle or ff.Periodic(0, 0.1 * s)),
     ]
     material = ff.Material(ff.Isotropic(1.0, 0.3), crack)
-    return ff.Problem(fd.UnitSquareMesh(1, 1), material, grips, plane="stress")
+    return ff.Problem(mesh or fd.UnitSquareMesh(1, 1), material, grips, plane="stress")
 
 
 def cycles_survived(scheme, most):
@@ -58,6 +59,30 @@ def test_the_damage_and_the_ledger_follow_the_closed_form_when_the_undegraded_en
     assert history["dissipated_fatigue"][-1] == pytest.approx(freed, rel=0.05)
     assert abs(history["imbalance"]).max() < 1e-10 * freed
     assert history["skipped_cycles"].sum() > 0.9 * cycles
+
+
+@pytest.mark.parametrize(("low", "dt"), [(-1, 1 / 2), (-1, 1 / 6), (-0.5, 1 / 4), (0.5, 1 / 2)])
+def test_a_strain_that_changes_its_sign_within_a_step_counts_in_full(low, dt):
+    *_, state = ff.QuasiStatic(bar(None, ff.Periodic(0.02 * low, 0.02)), dt=dt).steps(3.5)
+    each_cycle = 1 - low * abs(low)
+    total = ff.PointValue("fatigue", (0.5, 0.5))(state)
+    assert total == pytest.approx(0.02**2 / 2 * (1 + 3 * each_cycle), rel=1e-7)
+
+
+def test_calibrate_finds_the_threshold_from_the_peak_forces():
+    def model(mesh, threshold):
+        return ff.CycleJumps(
+            bar(0.25, fatigue=ff.Fatigue(threshold, degraded=False), mesh=mesh), 0.25
+        )
+
+    cycles = np.arange(140, 301, 40)
+    f = (2 / (cycles * 0.25**2 + 1)) ** 2
+    forces = 0.025 * (f / 0.25**2) ** 2
+    data = ff.MeasuredCurve(cycles - 0.5, forces, probe=ff.Reaction(2, "x"), error=2e-4)
+    experiment = ff.Experiment(model, fd.UnitSquareMesh(1, 1), data, until=300)
+    unknown = {"threshold": ff.Unknown(0.004, 0.001, 0.02)}
+    fit = ff.calibrate(experiment, unknown, progress=False)
+    assert fit.values["threshold"] == pytest.approx(W1 / 2, rel=0.01)
 
 
 def test_fatigue_lowers_a_cohesive_strength_by_the_root_of_the_law():
@@ -123,6 +148,16 @@ def test_steps_that_miss_the_peaks_get_a_warning(dt):
     assert [warning.kind for warning in history.warnings] == ["missed peaks"]
 
 
+@pytest.mark.parametrize(("steps", "kinds"), [(8, ["missed peaks"]), (24, [])])
+def test_a_midpoint_scheme_needs_more_steps_for_a_force(steps, kinds):
+    load = ff.Traction(4, y=ff.Periodic(0, 1e-3))
+    problem = torn_bar(ff.Material(SOLID, density=1.0), pull=0, extra=[load])
+    scheme = ff.Staggered(problem, dt=1 / steps)
+    with pytest.warns(ff.ResultWarning) if kinds else nullcontext():
+        history = run(scheme, 2.0)
+    assert [warning.kind for warning in history.warnings] == kinds
+
+
 def test_what_cannot_be_skipped_is_refused():
     good = bar(0.5)
 
@@ -140,6 +175,11 @@ def test_what_cannot_be_skipped_is_refused():
         (other(ff.Velocity(4, y=1)), 0.5, "does not return"),
         (other(plasticity=ff.Plasticity(1.0)), 0.5, "plastic flow"),
         (other(variables=[field]), 0.5, "FieldVariable"),
+        (
+            other(variables=[ff.HistoryVariable("t", lambda old, new, dt: new.time)]),
+            0.5,
+            "the time",
+        ),
         (other(crack=ff.AT1(GC, LENGTH)), 0.5, "neither Fatigue"),
     ]:
         with pytest.raises(ff.InputError, match=message):
@@ -149,6 +189,7 @@ def test_what_cannot_be_skipped_is_refused():
         (lambda: ff.Periodic(0, 1, period=0), "positive"),
         (lambda: ff.Periodic(0, 1, shape="square"), "triangle"),
         (lambda: ff.Fatigue(-1.0), "threshold must be positive"),
+        (lambda: ff.Fatigue(1.0, law=lambda r: (2 / (r + 1)) ** 2), "1 at the ratio 0"),
         (lambda: ff.AT1(GC, LENGTH, fatigue=3.0), "ff.Fatigue"),
     ]:
         with pytest.raises(ff.InputError, match=message):

@@ -102,6 +102,16 @@ def test_a_softening_modulus_frees_the_energy_of_the_closed_form(tmp_path):
     )
 
 
+def test_a_prestress_is_in_equilibrium_with_the_parameters_that_it_causes():
+    """With E = 1 + 10e, the stress 0.2 has the strain 0.1."""
+    material = ff.Material(ff.Isotropic(lambda at: 1 + 10 * at.strain[0, 0], 0.0))
+    conditions = [ff.Displacement(1, x=0, y=0), ff.Traction(2, x=0.2)]
+    scheme = ff.QuasiStatic(ff.Problem(bar_mesh(), material, conditions, prestress=True), dt=1)
+    history = run(scheme, 2.0, end=ff.PointValue("displacement", 2, "x"))
+    assert history["end"] == pytest.approx(0.1)
+    assert history["dissipated_parameters"] == pytest.approx(0, abs=1e-12)
+
+
 def test_the_explicit_step_follows_a_modulus_that_grows():
     material = ff.Material(
         ff.Isotropic(lambda at: 1 + 3 * at.age, 0.25), density=1, variables=[AGE]
@@ -158,6 +168,8 @@ def test_a_region_without_the_rule_keeps_the_value():
     state = ff.QuasiStatic(torn_bar(materials, mesh, extra=()), dt=0.5).step()
     values = [ff.PointValue(name, (x, 0.2))(state) for name in ("age", "wet") for x in (0.2, 0.8)]
     assert values == pytest.approx([0.5, 0, 1, 0])
+    with pytest.raises(ff.InputError, match="does not list 'wet'"):
+        ff.QuasiStatic(torn_bar(materials, mesh, extra=[ff.FieldFlux("wet", 2, 1.0)]), dt=0.5)
 
 
 def test_any_function_can_ask_for_the_local_state():
@@ -201,6 +213,10 @@ def history(update, name="a", **keywords):
     return {"variables": [ff.HistoryVariable(name, update, **keywords)]}
 
 
+def field(equation, name="c"):
+    return {"variables": [ff.FieldVariable(name, equation)]}
+
+
 def crack(Gc):
     return {"crack": replace(PLAIN, Gc=Gc)}
 
@@ -219,8 +235,11 @@ def crack(Gc):
         (lambda: history(lambda old, new, dt: dt, "applied"), "Rename your variable"),
         (lambda: {"variables": [AGE, AGE]}, "two variables"),
         (lambda: {"variables": AGE}, "must be a list"),
-        (lambda: {"variables": [ff.FieldVariable("c", lambda o, n, dt, v: o.c * v)]}, "both new.c"),
-        (lambda: {"variables": [ff.FieldVariable("pc", lambda o, n, dt, v: n.pc * v)]}, "options"),
+        (lambda: field(lambda old, new, dt, test: old.c * test), "hold new.c"),
+        (lambda: field(lambda old, new, dt, test: new.c * test - 1), "in each term"),
+        (lambda: field(lambda old, new, dt, test: new.c * test * fd.dx), "no form"),
+        (lambda: crack(lambda x: 1 + x[0]), "SpatialCoordinate"),
+        (lambda: field(lambda old, new, dt, test: new.pc * test, "pc"), "options"),
         (lambda: {"density": lambda at: 1}, "mass is conserved"),
         (lambda: crack(lambda at: at.temperature), "no 'temperature'.*Declare it"),
         (lambda: crack(lambda at: at.stress[0, 0]), "Keep it in a HistoryVariable"),
