@@ -1,7 +1,6 @@
 """A history variable of your own: a crack that creeps under a grip that stands still.
 
-Stressed glass corrodes, and corroded glass is less tough. The variable is declared once. It is then
-rolled back, saved, drawn and differentiated, and has a column in the ledger. No units are used.
+Stressed glass corrodes, and corroded glass is less tough. All quantities are dimensionless.
 """
 
 import argparse
@@ -27,4 +26,5 @@ probes = {"tip": ff.CrackTip(), "rust": ff.PointValue("rust", (0.8, 0.3))}
 history = ff.run(scheme, 8.0, output=args.output, overwrite=args.overwrite, probes=probes)
 if mesh.comm.rank == 0:
     print(f"The tip has crept to x = {history['tip'][-1]:.2f}.")
-    ff.load_results(args.output).plot_field("rust", path=args.output / "history_variable.png")
+    results = ff.load_results(args.output)
+    results.plot_field("rust", limits=(0, 20), path=args.output / "history_variable.png")

@@ -86,7 +86,8 @@ def ductile_fracture(demo, folder):
 
 def fatigue(demo, folder):
     """The crack runs straight and ever faster, by a power of ΔK, and most cycles are skipped."""
-    assert demo.history.stopped == "collapse" and abs(broken(folder)[1]).max() < demo.length
+    assert [warning.kind for warning in demo.history.warnings] == ["collapse"]
+    assert abs(broken(folder)[1]).max() < demo.length
     assert len(demo.rates) >= 3 and (np.diff(demo.rates) > 0).all()
     assert demo.rates == pytest.approx(np.exp(demo.offset) * demo.ranges**demo.exponent, rel=0.2)
     assert demo.history["skipped_cycles"].sum() > 0.95 * demo.life
