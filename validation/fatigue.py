@@ -51,7 +51,8 @@ equal to the critical elastic energy, its damage starts after (2/s − 1)/s² cy
 ℓ = {jumps.length} mm, cells of ℓ/{jumps.length / jumps.h:.0f} on the path,
 {jumps.mesh.num_vertices():,} nodes and two steps a cycle. `CycleJumps` at its default `error`
 computes {computed[0]:.0f} of the cycles, and `--every-cycle` all of them. The times include the
-output. With a hundred times the threshold, the life is {long.life:,.0f} cycles, of which
+output, and their ratio grows with the life.
+With a hundred times the threshold, the life is {long.life:,.0f} cycles, of which
 {computed[1]:.0f} are computed, in {long.seconds:.0f} s. The material's numbers are not fitted to an
 alloy, so the Paris exponent is the model's own.
 

@@ -64,10 +64,10 @@ class Fatigue(Checked):
 
     def _accumulated(self, old: FullState, new: FullState, dt: Expr) -> Expr:
         """A strain that turns round within the step takes the energy down, and up again."""
-        start, change = old.elastic_strain, new.elastic_strain - old.elastic_strain
-        length = ufl.inner(change, change) + 1e-12 * ufl.inner(start, start) + TINY
-        nearest_zero = ufl.min_value(ufl.max_value(-ufl.inner(start, change) / length, 0), 1)
-        states = (old, old.towards(new, nearest_zero), new)
+        start, half, end = (s.undamaged.energy for s in (old, old.towards(new, 0.5), new))
+        bend = ufl.max_value(start - 2 * half + end, 1e-12 * abs(start) + TINY)
+        vertex = 0.5 + (start - end) / (4 * bend)  # of the parabola through the three
+        states = (old, old.towards(new, ufl.min_value(ufl.max_value(vertex, 0), 1)), new)
         first, middle, last = ((s if self.degraded else s.undamaged).active_energy for s in states)
         return old.fatigue + ufl.max_value(last - ufl.min_value(first, middle), 0)
 
