@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -75,6 +76,10 @@ def tension() -> Turns:
 def block(name: str, dimension: int, cells: int, steps: int) -> Turns:
     problem, dt = cases.block(cells, dimension)
     scheme = getattr(ff, name)(problem, dt=dt)
+    # The release's first step from a strained start was wrong. Only as a later step is it the same
+    # in both, so that they go on to compute the same crack.
+    scheme.begin()
+    scheme.restore(scheme.snapshot()[1] | {"step": 1})
     yield from _steps(scheme, 10, 10, "")
     yield from _steps(scheme, steps, max(steps // 100, 1))
 
@@ -88,19 +93,21 @@ def start(name: str) -> Turns:
 def adjoint(name: str, steps: int) -> Turns:
     mesh = cases.branching_mesh()
     Gc = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=cases.GLASS["Gc"])
-    pyadjoint.continue_annotation()
+    taping.continue_annotation()
     scheme = getattr(ff, name)(cases.branching(mesh, "AT1", Gc=Gc), dt=cases.BRANCHING_STEP[name])
     yield from _steps(scheme, 100, 100, "")
     yield from _steps(scheme, steps - 100, 20, "taped steps")
-    functional = pyadjoint.ReducedFunctional(scheme.state.energy("fracture"), pyadjoint.Control(Gc))
-    pyadjoint.pause_annotation()
-    for label in ["", *["reverse sweep"] * 4]:
+    functional = taping.ReducedFunctional(scheme.state.energy("fracture"), taping.Control(Gc))
+    taping.pause_annotation()
+    for label in ["", *["reverse sweep"] * 2]:
         yield label, functional.derivative
 
 
 def _serve(turns: Turns) -> None:
     """Do a turn for each line of input. Between turns, no rank uses the processor."""
     world = fd.COMM_WORLD
+    if world.size == 1 and hasattr(os, "sched_setaffinity"):  # cores differ in speed, too
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     while True:
         if world.rank == 0 and not sys.stdin.readline():
             return world.Abort(1)
@@ -121,9 +128,10 @@ def _serve(turns: Turns) -> None:
 if __name__ == "__main__":
     import cases
     import firedrake as fd
-    import pyadjoint
+    import firedrake.adjoint as taping
 
     import firefrac as ff
 
+    warnings.simplefilter("ignore")
     assert Path(ff.__file__).parents[1] == Path(os.environ["PYTHONPATH"].split(os.pathsep)[0])
     _serve(globals()[sys.argv[1]](*json.loads(sys.argv[2])))

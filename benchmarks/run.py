@@ -158,14 +158,14 @@ def release() -> Iterator[Row]:
         "Staggered branching, AT1": ("branching", ["Staggered", "AT1"], 1),
         "Quasi-static notched tension": ("tension", [], 1),
     }
-    for name, steps in zip(SCHEMES, (2000, 640), strict=True):
+    for name, steps in zip(SCHEMES, (100, 25), strict=True):
         races |= {
             f"A small square, {name}": ("block", [name, 2, 30, 3000], 1),
-            f"A large square, {name}": ("block", [name, 2, 549, 40], 1),
-            f"The same on two ranks, {name}": ("block", [name, 2, 549, 40], 2),
-            f"A cube, {name}": ("block", [name, 3, 31, 40], 1),
+            f"A large square, {name}": ("block", [name, 2, 549, steps], 1),
+            f"The same on two ranks, {name}": ("block", [name, 2, 549, steps], 2),
+            f"A cube, {name}": ("block", [name, 3, 31, steps], 1),
             f"Set-up, {name}": ("start", [name], 1),
-            f"A gradient, {name}": ("adjoint", [name, steps], 1),
+            f"A gradient, {name}": ("adjoint", [name, 10 * steps], 1),
         }
     with released() as folder:
         for label, case in races.items():

@@ -1,6 +1,7 @@
 """One way to read and write everything that holds values: Functions, Constants and Numbers."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -16,16 +17,38 @@ class Number:
         self.array = np.array([value])
 
     def __float__(self) -> float:
-        return float(self.array[0])
+        return self.array.item()
 
 
 Field = Any  # a Function, a Constant or a Number
 Values = dict[Field, np.ndarray]
 
 
+class _Views:
+    """A field's arrays, kept with it, since asking Firedrake takes longer than most uses."""
+
+    def __init__(self, dat: Any) -> None:
+        self.dat = dat
+        #: Whether a write can be announced directly. A Constant has no ghosts.
+        self.has_flags = hasattr(dat, "increment_dat_version") and hasattr(dat, "halo_valid")
+
+    @cached_property
+    def readable(self) -> np.ndarray:
+        return self.dat.data_ro.reshape(-1)
+
+    @cached_property
+    def writable(self) -> np.ndarray:
+        return self.dat.data.reshape(-1)
+
+
+def _views(field: Field) -> _Views:
+    own = field.__dict__
+    return own.get("_firefrac_views") or own.setdefault("_firefrac_views", _Views(field.dat))
+
+
 def read(field: Field) -> np.ndarray:
     """The values that this rank owns, flat. A view, not to be written to."""
-    return field.array if type(field) is Number else field.dat.data_ro.reshape(-1)
+    return field.array if type(field) is Number else _views(field).readable
 
 
 def read_nodes(function: fd.Function) -> np.ndarray:
@@ -46,18 +69,24 @@ def write_local(function: fd.Function, values: Any) -> None:
 
 def writable(field: Field) -> np.ndarray:
     """As `read`, but for writing. Collective, since it marks the ghost values as outdated."""
-    return field.array if type(field) is Number else field.dat.data.reshape(-1)
+    touch(field)
+    return field.array if type(field) is Number else _views(field).writable
 
 
 def touch(field: Field) -> None:
     """Announce a write to a view from `writable` that was kept."""
-    if type(field) is not Number:
-        field.dat.data  # noqa: B018 (asking for it is what counts)
+    if type(field) is Number:
+        return
+    if (views := _views(field)).has_flags:
+        views.dat.increment_dat_version()
+        views.dat.halo_valid = False
+    else:
+        views.dat.data  # noqa: B018 (asking for it is what counts)
 
 
 def outdate_ghosts(function: fd.Function) -> None:
     """Stand in for a write, on a rank that has nothing to write while others may."""
-    if hasattr(function.dat, "halo_valid"):
+    if _views(function).has_flags:
         function.dat.halo_valid = False
     else:
         touch(function)
@@ -65,7 +94,7 @@ def outdate_ghosts(function: fd.Function) -> None:
 
 def version(function: fd.Function) -> int:
     """A number that changes whenever this rank may have written to the Function."""
-    return function.dat.dat_version
+    return _views(function).dat.dat_version
 
 
 def write(field: Field, values: np.ndarray | float) -> None:

@@ -30,22 +30,28 @@ class Program:
         self, stages: Sequence[Stage], previous: Mapping[Field, Field] | None = None
     ) -> None:
         self.stages = stages
-        self.previous = dict(previous or {})
         self.written = {field for stage in stages for field in stage.outputs}
-        internal = self.written | set(self.previous.values())
         inputs = dict.fromkeys(field for stage in stages for field in stage.inputs)
+        self.previous = {
+            new: old
+            for new, old in (previous or {}).items()
+            if new in self.written or old in inputs
+        }
+        internal = self.written | set(self.previous.values())
         #: What the stages read and do not compute: parameters, and parts of the state.
         self.inputs = [f for f in inputs if f not in internal and not is_immutable(f)]
         #: Intermediate results that the tape keeps.
         self.stored = [
             f for stage in stages for f in stage.outputs if f in stage.stored or type(f) is Number
         ]
-        self._copies = [(read(new), writable(old), old) for new, old in self.previous.items()]
+        self._copies = [(read(new), writable(old)) for new, old in self.previous.items()]
+        self._touched = [old for old in self.previous.values() if type(old) is not Number]
 
     def run(self) -> None:
         """Advance the state. On any error, Ctrl-C included, it is left as it was."""
-        for values, copy, old in self._copies:
+        for values, copy in self._copies:
             copy[:] = values
+        for old in self._touched:
             touch(old)
         try:
             for stage in self.stages:

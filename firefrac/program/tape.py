@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -83,8 +84,9 @@ class Recorder:
     def __init__(self, store: Store, comm: Any) -> None:
         self.public, self.private, self.save = store.public, store.hidden, saver(comm)
         self.state = dict.fromkeys(store.previous)
-        self.hidden = HiddenState(lambda: self.snapshot(self.private))
-        self._copies: dict[Field, _Copy] = {}
+        copies = _Copies()
+        self.snapshot, self.load = copies.snapshot, copies.load
+        self.hidden = HiddenState(partial(copies.snapshot, self.private))
         self._executions: list[Execution] | None = None
         self._last: Callable[[], Any] = lambda: None
 
@@ -134,20 +136,6 @@ class Recorder:
             self._executions = None
         return executions
 
-    def snapshot(self, fields: Iterable[Field]) -> Values:
-        """Copies of the fields' values; the same array as last time where nothing has changed."""
-        return {field: self._copy_of(field).take() for field in fields}
-
-    def load(self, values: Values) -> None:
-        for field, array in values.items():
-            self._copy_of(field).put(array)
-
-    def _copy_of(self, field: Field) -> "_Copy":
-        try:
-            return self._copies[field]
-        except KeyError:
-            return self._copies.setdefault(field, _Copy(field))
-
     @contextmanager
     def borrowed(self, inputs: Iterable[Field]) -> Iterator[None]:
         """Let a replay or a derivative use the live fields, and give the user's values back."""
@@ -157,6 +145,19 @@ class Recorder:
                 yield
         finally:
             self.load(live)
+
+
+class _Copies(dict[Field, "_Copy"]):
+    def __missing__(self, field: Field) -> "_Copy":
+        return self.setdefault(field, _Copy(field))
+
+    def snapshot(self, fields: Iterable[Field]) -> Values:
+        """Copies of the fields' values; the same array as last time where nothing has changed."""
+        return {field: self[field].take() for field in fields}
+
+    def load(self, values: Values) -> None:
+        for field, array in values.items():
+            self[field].put(array)
 
 
 class _Copy:

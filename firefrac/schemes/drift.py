@@ -5,7 +5,7 @@ each jump leaves a small error. Near the stability limit those add up to a stead
 with a high power of the step.
 """
 
-from firefrac.assembly.fields import Number, write
+from firefrac.assembly.fields import Number
 from firefrac.program.store import Store
 from firefrac.schemes.ledger import DISSIPATION, Ledger
 
@@ -41,4 +41,4 @@ class Drift:
         elif halvings and largest > 4 * halved_at:  # the body has since been loaded
             halvings, halved_at = halvings - 1, largest
         for number, value in zip(self._numbers, (gain, largest, halvings, halved_at), strict=True):
-            write(number, value)
+            number.array[0] = value

@@ -14,7 +14,7 @@ from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.drift import Drift
 from firefrac.schemes.inversion import inversion_guard
-from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.mechanics import Mechanics, internal_force
 from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.schemes.stability import StabilityLimit
 from firefrac.schemes.state import State
@@ -122,7 +122,7 @@ class Explicit(Scheme):
 
         flow = Mechanics(step, old.damage, conserving=False)
         damage = DamageRule(step)
-        internal = Mechanics(step, new.damage, conserving=False, static=True, after=True).force()
+        internal = internal_force(step)
         _, before, trial = entries(*step.keep_potential(), trial_energy)
         return [
             *step.loads(mean=False),

@@ -15,7 +15,7 @@ from firefrac.program.stages import Stage
 from firefrac.program.tape import Recorder
 from firefrac.schemes import drift
 from firefrac.schemes.changes import Changes
-from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.mechanics import internal_force
 from firefrac.schemes.start import initial_stages, starts_abruptly
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
@@ -45,8 +45,8 @@ class Keeper:
 
         new, entries, loading = step.new, step.entries, step.loading
         force = step.store.functions["force"] if step.lumped else step.vector()
-        elastic = Mechanics(step, new.damage, conserving=False, static=True, after=True)
-        measure = [step.loads(mean=False)[0], *levels(step.energies() | {force: elastic.force()})]
+        forms = step.energies() | {force: internal_force(step)}
+        measure = [step.loads(mean=False)[0], *levels(forms)]
         v0, still, fixed = entries(step.old.velocity, loading.still_mask, loading.fixed_mask)
         r, f = entries(force, step.load)
         opening = [

@@ -17,6 +17,14 @@ from firefrac.schemes.step import Step
 from firefrac.solvers.system import Equation
 
 
+def internal_force(step: Step) -> ufl.Form:
+    """The elastic force of the new state. Deriving it is slow, so the step keeps it."""
+    if step.internal_force is None:
+        elastic = Mechanics(step, step.new.damage, conserving=False, static=True, after=True)
+        step.internal_force = elastic.force()
+    return step.internal_force
+
+
 class Mechanics:
     """The stiffness is that at `damage`; viscosity and yield stress are those at the old damage.
 

@@ -13,7 +13,7 @@ from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
 from firefrac.problem.problem import Problem
-from firefrac.schemes.mechanics import Mechanics
+from firefrac.schemes.mechanics import internal_force
 from firefrac.schemes.step import Step
 
 ITERATIONS = 40
@@ -41,7 +41,7 @@ class StabilityLimit:
         self._references = {step.new[k]: fd.Function(step.variables[k].space) for k in names}
         self._drift = assembly(self._drift_form(step)) if names else None
         if problem.finite:
-            force = Mechanics(step, step.new.damage, False, static=True, after=True).force()
+            force = internal_force(step)
             self._stiffness = assembly(derive(force, step.new.displacement, self._x))
         else:
             self._stiffness = assembly(self._intact_force(problem))

@@ -52,6 +52,7 @@ class Step:
         #: 1 in a step whose damage may start out of equilibrium, and else 0.
         self.abrupt = Slot(0.0)
         self.counts = Counts()
+        self.internal_force: ufl.Form | None = None
         self.entries = Entries(problem.mesh.comm)
         self.ledger = Ledger(self.entries, self.store)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.

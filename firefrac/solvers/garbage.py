@@ -2,8 +2,11 @@
 
 import gc
 from typing import Any
+from weakref import WeakSet
 
 from firedrake.petsc import PETSc
+
+_parts: WeakSet[Any] = WeakSet()
 
 
 def collect_garbage(comm: Any) -> None:
@@ -11,7 +14,13 @@ def collect_garbage(comm: Any) -> None:
     PETSc.garbage_cleanup(comm)
 
 
+def track(part: Any) -> None:
+    """Take note of an object that lives as long as some solver's matrices do."""
+    _parts.add(part)
+
+
 def free_earlier_solvers(comm: Any) -> None:
-    """The same for those in reference cycles, such as the last scheme of a parameter sweep."""
-    gc.collect()
+    """Collect those in reference cycles too, such as the last scheme's in a parameter sweep."""
+    if _parts:  # the search takes a tenth of a second
+        gc.collect()
     collect_garbage(comm)

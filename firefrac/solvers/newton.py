@@ -72,8 +72,7 @@ class Goal:
     first: float | None = None
 
     def restricted(self, rows: np.ndarray) -> "Goal":
-        parts = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **parts)
+        return Goal(*[v[rows] if type(v) is np.ndarray else v for v in vars(self).values()])
 
 
 class Newton:

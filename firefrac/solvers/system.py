@@ -13,6 +13,7 @@ from firefrac.assembly.derivatives import derive
 from firefrac.assembly.fields import Field, Versions, anywhere, read, total, write
 from firefrac.assembly.jacobian import Jacobian, Numbering
 from firefrac.assembly.vectors import Assembly
+from firefrac.solvers.garbage import track
 from firefrac.solvers.preconditioners import FieldRows
 
 
@@ -55,6 +56,7 @@ class System:
         spaces = [equation.function.function_space() for equation in equations]
         self.numbering = Numbering(spaces)
         self.comm = self.numbering.comm
+        track(self.numbering)
         self.fixed = self.pack([e.fixed for e in equations], 0.0).astype(bool)
         self.fixed_rows = np.flatnonzero(self.fixed)
         self._assembly = Assembly([equation.form for equation in equations], spaces, self.comm)
