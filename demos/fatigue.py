@@ -27,7 +27,7 @@ parser.add_argument("--error", type=float, default=0.01, help="of the cycle jump
 args = parser.parse_args()
 
 width, notch, thickness, peak, ratio = 50.0, 18.0, 10.0, 4500.0, 0.1
-length, h = (1.5, 0.75) if args.quick else (0.8, 0.4)
+length, h = (1.2, 0.6) if args.quick else (0.8, 0.4)
 mesh = ff.specimens.compact_tension(width, notch, size=3.0, fine=h, band=2.5 * length)
 
 crack = ff.AT1(Gc=13.0, length=length, fatigue=ff.Fatigue(args.threshold))

@@ -1,4 +1,4 @@
-"""The wide draw of the property tests."""
+"""The wide draw of the property tests, and the other tests that take too long."""
 
 import os
 import subprocess
@@ -8,18 +8,30 @@ from xml.etree import ElementTree
 
 from page import Check, Section
 
-TESTS = Path(__file__).resolve().parents[1] / "tests" / "whole" / "test_properties.py"
+TESTS = Path(__file__).resolve().parents[1] / "tests"
 SEEDS = "0:40"
 
 
-def case(output: Path, images: Path) -> Section:
-    seeds, report = os.environ.get("FIREFRAC_SEEDS", SEEDS), output / "report.xml"
+def _passed(quantity: str, output: Path, *arguments: str, seeds: str = "") -> Check:
+    report = output / "report.xml"
     report.unlink(missing_ok=True)
-    command = [sys.executable, "-m", "pytest", str(TESTS), f"--junitxml={report}"]
+    command = [sys.executable, "-m", "pytest", *arguments, f"--junitxml={report}"]
     status = subprocess.run(command, env=os.environ | {"FIREFRAC_SEEDS": seeds}).returncode
     tests = list(ElementTree.parse(report).iter("testcase"))
     sound = sum(len(test) == 0 for test in tests)
-    check = Check("Cases with every property", f"{sound} of {len(tests)}", "", "all", status == 0)
+    return Check(quantity, f"{sound} of {len(tests)}", "", "all", status == 0)
+
+
+def long_tests(output: Path, images: Path) -> Section:
+    text = (
+        "## Long tests\n\nThe tests with the mark `long` take too long to compile for `make test`."
+    )
+    return Section([_passed("Tests that pass", output, str(TESTS), "-m", "long")], text)
+
+
+def case(output: Path, images: Path) -> Section:
+    seeds, tests = os.environ.get("FIREFRAC_SEEDS", SEEDS), TESTS / "whole" / "test_properties.py"
+    check = _passed("Cases with every property", output, str(tests), seeds=seeds)
     text = f"""
 ## Properties of drawn cases
 

@@ -30,6 +30,7 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "fatigue": fatigue.case,
     "calibration": calibration.case,
     "properties": properties.case,
+    "long_tests": properties.long_tests,
 }
 
 

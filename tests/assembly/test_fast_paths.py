@@ -65,7 +65,10 @@ def test_what_is_too_large_goes_to_firedrake(monkeypatch):
     assert integral()[0][0] == pytest.approx(1 / 8)
 
 
-@pytest.mark.parametrize(("name", "crack"), [("Explicit", "AT1"), ("Staggered", "Cohesive")])
+@pytest.mark.parametrize(
+    ("name", "crack"),
+    [("Explicit", "AT1"), pytest.param("Staggered", "Cohesive", marks=pytest.mark.long)],
+)
 def test_runs_equal_the_general_path(name, crack, monkeypatch):
     def final():
         mesh = fd.RectangleMesh(96, 6, 8, 0.5)  # long, so that the zone is a small part of it

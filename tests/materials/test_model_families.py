@@ -13,6 +13,7 @@ from bodies import (
     run,
     scalar,
     scheme_for,
+    some_long,
     taped,
     taylor_rate,
     torn_bar,
@@ -90,7 +91,7 @@ def family(name, comm=MPI.COMM_WORLD, viscous=False):
     return parameter, torn_bar(material, mesh, lambda t: 1.3 * ramp(t), [NOTCH], degree=degree)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", some_long(FAMILIES, "second gradient"))
 def test_ledger_and_gradient(name):
     parameter, problem = family(name, viscous=name == "creep")
     history = run(ff.Staggered(problem, dt=0.1), 4.0)

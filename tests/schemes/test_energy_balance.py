@@ -1,5 +1,7 @@
 """The ledger closes through full rupture, and its columns are what their formulas say."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from bodies import (
     imbalance,
     run,
     scheme_for,
+    some_long,
     torn_bar,
 )
 
@@ -40,8 +43,9 @@ def rupture(scheme, until=6.0):
     return history
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize(
+    ("split", "dimension"), some_long(product(SPLITS, [2, 3]), ("Spectral", 3))
+)
 def test_staggered_rupture(split, dimension):
     for crack in CRACKS:
         history = rupture(

@@ -62,6 +62,19 @@ def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_pa
     assert min(taylor_rate(functional, controls, only) for only in (0, 1)) >= 1.9
 
 
+@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
+@pytest.mark.parametrize("name", ["Staggered", "Monolithic"])
+def test_a_slow_dynamic_run_frees_the_same_energy(name):
+    static = rusting(bar_mesh())
+    material = replace(static.problem.material, density=1e-4)
+    problem = torn_bar(material, static.problem.mesh, 0.03, prestress=True)
+    slow, history = (
+        run(scheme(problem, dt=0.02), 3.0) for scheme in (ff.QuasiStatic, getattr(ff, name))
+    )
+    assert history["dissipated_rust"][-1] == pytest.approx(slow["dissipated_rust"][-1], rel=0.02)
+    assert abs(history["imbalance"]).max() < 1e-9 * history["dissipated_rust"][-1]
+
+
 def test_a_failed_step_leaves_the_variables_as_they_were():
     scheme = rusting(bar_mesh())
     before = scheme.step().rust.dat.data_ro.copy()

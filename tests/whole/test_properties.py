@@ -1,6 +1,6 @@
 """What must hold whatever the model, on drawn cases.
 
-`make test` takes the `QUICK` seeds, and `make validate` a wide range. FIREFRAC_SEEDS=100:120 takes
+`make test` takes the `QUICK` seed, and `make validate` a wide range. FIREFRAC_SEEDS=100:120 takes
 those. The properties of a case are one test, since they share the kernels that it compiles.
 """
 
@@ -19,8 +19,8 @@ from firefrac.assembly.kernels import loop
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning", "ignore:The mesh cannot")
 
 WIDE = os.environ.get("FIREFRAC_SEEDS")
-#: One case for each scheme, and cheap to compile.
-QUICK = [6, 10, 14, 23]
+#: Cheap to compile.
+QUICK = [14]
 ENERGIES = ("kinetic", "elastic", "fracture", "dissipated", "work", "numerical")
 
 
