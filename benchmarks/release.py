@@ -70,7 +70,8 @@ def branching(name: str, crack: str) -> Turns:
 def tension() -> Turns:
     problem = cases.tension(cases.tension_mesh())
     yield from _steps(ff.QuasiStatic(problem, dt=1e-3), 10, 10, "")
-    yield from _steps(ff.QuasiStatic(problem, dt=cases.TENSION_STEP), cases.TENSION_STEPS, 1)
+    for _ in range(5):  # one step is most of a run, so a single run is at the mercy of the drift
+        yield from _steps(ff.QuasiStatic(problem, dt=cases.TENSION_STEP), cases.TENSION_STEPS, 1)
 
 
 def block(name: str, dimension: int, cells: int, steps: int) -> Turns:

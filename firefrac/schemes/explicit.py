@@ -101,8 +101,8 @@ class Explicit(Scheme):
                 "Explicit cannot take Kelvin-Voigt viscosity, which would shrink its stable step "
                 "with the square of the cell size. Use ff.Staggered, or leave the viscosity out."
             )
-        mass, force, last = step.vector(), step.vector(), Number()
-        self._mass, self._force, self._last = mass, force, last
+        mass, force, last = step.vector(), self._force, Number()
+        self._mass, self._last = mass, last
         speed, trial_energy = step.vector(), Number()
         force0, load0 = step.store.add("force", force), step.store.add("load", step.load)
         last0 = step.store.add("last_step", last)

@@ -24,14 +24,15 @@ from firefrac.schemes.step import Step
 class Keeper:
     """Keeps the ledger true to the fields.
 
-    `levels(forms)` assembles those and whatever else the scheme derives from the fields alone.
-    `first_only(force)` is what its first step needs besides, given the initial internal force.
+    `force` receives the internal force. `levels(forms)` assembles those and whatever else the
+    scheme derives from the fields alone. `first_only(force)` is what its first step needs besides.
     """
 
     def __init__(
         self,
         problem: Problem,
         step: Step,
+        force: Field,
         levels: Callable[[dict[Field, ufl.Form]], list[Stage]],
         first_only: Callable[[Field], list[Stage]],
     ) -> None:
@@ -44,7 +45,6 @@ class Keeper:
         self._assigned = False  # whether the user has written to the fields
 
         new, entries, loading = step.new, step.entries, step.loading
-        force = step.store.functions["force"] if step.lumped else step.vector()
         forms = step.energies() | {force: internal_force(step)}
         measure = [step.loads(mean=False)[0], *levels(forms)]
         v0, still, fixed = entries(step.old.velocity, loading.still_mask, loading.fixed_mask)

@@ -1,6 +1,7 @@
 """The internal forces of a step, with viscosity and plastic flow, derived from the densities."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import ufl
@@ -16,13 +17,15 @@ from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
 from firefrac.solvers.system import Equation
 
+_FORCES: WeakKeyDictionary[Step, ufl.Form] = WeakKeyDictionary()
+
 
 def internal_force(step: Step) -> ufl.Form:
-    """The elastic force of the new state. Deriving it is slow, so the step keeps it."""
-    if step.internal_force is None:
+    """The elastic force of the new state. Deriving it is slow, so it is kept for each step."""
+    if step not in _FORCES:
         elastic = Mechanics(step, step.new.damage, conserving=False, static=True, after=True)
-        step.internal_force = elastic.force()
-    return step.internal_force
+        _FORCES[step] = elastic.force()
+    return _FORCES[step]
 
 
 class Mechanics:

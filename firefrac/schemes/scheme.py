@@ -59,10 +59,10 @@ class Scheme:
             self._step = step = Step(
                 problem, problem.fields(), problem.loading, Clock(), choices, self._lumps_mass
             )
-            self._evolution = Evolution(step)
+            self._evolution, self._force = Evolution(step), step.vector()
             self._advance = Program([*self._stages(), *step.ledger.closing()], step.store.previous)
             self._programs = [self._advance]
-            self._keeper = Keeper(problem, step, self._levels, self._first_only)
+            self._keeper = Keeper(problem, step, self._force, self._levels, self._first_only)
         self._recorder, self.state = self._keeper.recorder, self._keeper.state
         #: The iterations and cuts of the last step.
         self.counts = dict.fromkeys([*asdict(step.counts), *self._tallies], 0)

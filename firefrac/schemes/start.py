@@ -26,18 +26,14 @@ def initial_stages(step: Step) -> list[Stage]:
     if forms:
         stages.append(Assemble(forms))
     if problem.bounds.has_precrack or problem.initial_damage is not None:
-        relaxing = Step(problem, fields, problem.loading, clock, step.choices.unfollowed())
-        stages += _relaxed_damage(_settled(relaxing, "displacement", "plastic"))
+        choices, later = step.choices.unfollowed(), ["displacement", "plastic"]
+        stages += _relaxed_damage(
+            Step(problem, fields, problem.loading, clock, choices, later=later)
+        )
     if problem.preloading is not None:
-        straining = Step(problem, fields, problem.preloading, clock, step.choices, step.lumped)
-        stages += _prestress(_settled(straining, "plastic"))
+        early, choices = problem.preloading, step.choices
+        stages += _prestress(Step(problem, fields, early, clock, choices, step.lumped, ["plastic"]))
     return stages
-
-
-def _settled(step: Step, *later: str) -> Step:
-    """Let the materials read the start itself, but for the variables that are computed `later`."""
-    step.problem = step.problem.at(step.new | {name: step.old.get(name) for name in later})
-    return step
 
 
 @no_annotations

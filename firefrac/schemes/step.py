@@ -1,6 +1,6 @@
 """What the equations of a step are written with: old and new fields, the clock, the loads."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache, partial
 
 import firedrake as fd
@@ -30,6 +30,8 @@ class Step:
 
     Within a step the materials read the old state, and so does `problem`. `after` is the same
     problem once they read the new one. `lumped` says whether the scheme lumps the mass.
+    In a step that computes the start, the materials read that: all but the variables that come
+    `later`.
     """
 
     def __init__(
@@ -40,11 +42,13 @@ class Step:
         clock: Clock,
         choices: Choices,
         lumped: bool = False,
+        later: Collection[str] | None = None,
     ) -> None:
         self.grid, self.loading, self.store = problem.grid, loading, Store()
         self.new = new
         self.old = Fields({name: self.store.add(name, f, public=True) for name, f in new.items()})
-        self.problem, self.after = problem.at(self.old), problem.at(new)
+        read = self.old if later is None else new | {name: self.old.get(name) for name in later}
+        self.problem, self.after = problem.at(read), problem.at(new)
         #: Whether the two differ.
         self.reads_state = any(region.reads for region in problem.regions)
         self.variables = {variable.name: variable for variable in problem.variables}
@@ -52,7 +56,6 @@ class Step:
         #: 1 in a step whose damage may start out of equilibrium, and else 0.
         self.abrupt = Slot(0.0)
         self.counts = Counts()
-        self.internal_force: ufl.Form | None = None
         self.entries = Entries(problem.mesh.comm)
         self.ledger = Ledger(self.entries, self.store)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.

@@ -14,6 +14,7 @@ import pytest
 from firedrake.petsc import PETSc
 
 import firefrac as ff
+from firefrac._installation import TESTED_FIREDRAKE
 
 ROOT = Path(__file__).resolve().parents[2]
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation"]
@@ -128,3 +129,8 @@ def test_every_requirement_is_pinned_and_the_citation_has_the_version():
     assert required <= {name(line) for line in pins if "==" in line}
     assert f"\nversion: {config['metadata']['version']}\n" in (ROOT / "CITATION.cff").read_text()
     assert ff.__version__ == config["metadata"]["version"]
+
+
+def test_the_manual_names_the_tested_firedrake():
+    page = (ROOT / "docs" / "install.md").read_text()
+    assert tuple(re.findall(r"\*\*Firedrake ([\d.]+)\*\*", page)) == TESTED_FIREDRAKE
