@@ -41,6 +41,7 @@ from firefrac.meshes import read_mesh
 from firefrac.output.history import History
 from firefrac.output.results import load_results
 from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
+from firefrac.problem.adaptive import Adaptive
 from firefrac.problem.conditions import (
     BodyForce,
     Displacement,
@@ -64,10 +65,10 @@ from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigri
 __version__ = "0.1.0"
 
 __all__ = [
-    "AT1", "AT2", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "ConvergenceError",
-    "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation", "Curve",
-    "CycleJumps", "Displacement", "Experiment", "Explicit", "ExponentialDegradation", "Fatigue",
-    "FieldFlux", "FieldValue", "FieldVariable", "Healing", "History", "HistoryVariable",
+    "AT1", "AT2", "Adaptive", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive",
+    "ConvergenceError", "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation",
+    "Curve", "CycleJumps", "Displacement", "Experiment", "Explicit", "ExponentialDegradation",
+    "Fatigue", "FieldFlux", "FieldValue", "FieldVariable", "Healing", "History", "HistoryVariable",
     "Hyperelastic", "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "MeasuredCurve",
     "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean", "NonlocalGradient",
     "Opening", "Periodic", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem",

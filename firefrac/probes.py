@@ -1,6 +1,6 @@
 """Probes: functions of the state that return one number, the same on every rank.
 
-Each works out its weights when it first sees a state, so that later calls cost microseconds. All
+Each works out its weights when it first sees a state on a mesh, so that later calls cost microseconds. All
 but `CrackTip` are recorded on a pyadjoint tape, and can be part of a functional.
 """
 
@@ -39,10 +39,11 @@ class _Probe:
     )
 
     def __call__(self, state: Any) -> float:
-        reader = self._readers.get(state)
-        if reader is None:
+        problem, reader = self._readers.get(state, (None, None))
+        if problem is not state.problem:  # as after a remeshing
             with stop_annotating():
-                reader = self._readers[state] = self._prepare(state)
+                reader = self._prepare(state)
+            self._readers[state] = state.problem, reader
         return reader(state)
 
     def _prepare(self, state: Any) -> Reader:
@@ -300,5 +301,5 @@ def _cells_around(space: Any, x: np.ndarray) -> list[tuple[float, dict[int, floa
             return found
         seen.append(cells[0])
         nodes = numbers[cell_nodes(space, ghosts=True)[cells[0]]]
-        weights = dict(zip(nodes.tolist(), basis_at(space, reference[0]).tolist(), strict=True))
+        weights = dict(zip(nodes.tolist(), basis_at(space, reference)[0].tolist(), strict=True))
         found.append((float(distances[0]), weights))

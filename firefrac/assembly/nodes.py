@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from FIAT.functional import PointEvaluation
 from firedrake.petsc import PETSc
 
 from firefrac.assembly.fast import attempt
@@ -83,12 +84,25 @@ def nodes_at(space: Any, points: np.ndarray) -> list[int]:
     return nodes
 
 
-def basis_at(space: Any, reference: np.ndarray) -> np.ndarray:
-    """The value of each of a cell's basis functions at a point of the reference cell."""
+def _reference_element(space: Any) -> Any:
     element = space.finat_element
-    basis = getattr(element, "base_element", element).fiat_equivalent
-    (values,) = basis.tabulate(0, [reference]).values()
-    return values[:, 0]
+    return getattr(element, "base_element", element).fiat_equivalent
+
+
+def basis_at(space: Any, points: np.ndarray) -> np.ndarray:
+    """For each point of the reference cell, the values of a cell's basis functions."""
+    (values,) = _reference_element(space).tabulate(0, points).values()
+    return values.T
+
+
+def reference_nodes(space: Any) -> np.ndarray | None:
+    """Where a cell's nodes lie in the reference cell; None unless they are values at points."""
+    nodes = _reference_element(space).dual_basis()
+    if space.ufl_element().mapping() != "identity" or any(
+        type(n) is not PointEvaluation for n in nodes
+    ):
+        return None
+    return np.array([next(iter(node.get_point_dict())) for node in nodes])
 
 
 def tagged_cells(mesh: Any, tags: Any) -> np.ndarray:

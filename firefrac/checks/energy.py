@@ -20,7 +20,7 @@ class Accounts:
     """Follows the ledger from its `first` row on. `stiffness()` is the energy of a unit strain."""
 
     def __init__(self, first: Row, stiffness: Callable[[], float]) -> None:
-        self._first, self._stiffness, self._supplied, self._stored = first, stiffness, 0.0, 0.0
+        self._first, self.stiffness, self._supplied, self._stored = first, stiffness, 0.0, 0.0
         #: The part of the imbalance that the user has put in, by changing fields or parameters.
         self.excused = 0.0
 
@@ -33,7 +33,7 @@ class Accounts:
         return self._supplied
 
     def _exceeds(self, energy: float, limit: float) -> bool:
-        return energy > limit > 0 and energy > NEGLIGIBLE * self._stiffness()
+        return energy > limit > 0 and energy > NEGLIGIBLE * self.stiffness()
 
     def imbalance(self, row: Row) -> Finding | None:
         missing, supplied = abs(row["imbalance"] - self.excused), self.take_up(row)

@@ -8,7 +8,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from firefrac.assembly.fields import anywhere
+from firefrac.assembly.fields import anywhere, read_local, write
+from firefrac.assembly.nodes import node_count
 from firefrac.checks.crushing import Crushing
 from firefrac.checks.energy import Accounts, Row
 from firefrac.checks.loose import loose_piece
@@ -59,6 +60,23 @@ class Inspector:
         self._crushing.start()
         self._accounts, self._slits = Accounts(self._row(), lambda: scene.stiffness), Slits(scene)
         self._growths, self._latest = 0, (np.nan, False)
+
+    def take_over(self, other: "Inspector", prolongation: Any) -> None:
+        """Go on from the inspector of a coarser mesh."""
+        scene = self._scene
+        for name in ("_found", "_given", "_waiting", "_growths", "_accounts"):
+            setattr(self, name, getattr(other, name))
+        self._accounts.stiffness = lambda: scene.stiffness
+        nodal, owned = fd.Function(scene.grid.scalars), node_count(other._scene.grid.scalars)
+        how = prolongation.values(other._scene.grid.scalars, scene.grid.scalars)
+
+        def carried(values: np.ndarray) -> np.ndarray:
+            write(nodal, how.apply(values[:owned].astype(float)))
+            return read_local(nodal).copy()
+
+        scene.start, self._seen = carried(other._scene.start), carried(other._seen) == 1
+        self._crushing.start()
+        self._slits.take_over(other._slits, prolongation)
 
     def resume(self) -> None:
         """Go on from a state that was read from a file, and whose past was judged at the time."""

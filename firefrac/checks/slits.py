@@ -43,6 +43,13 @@ class Slits:
         #: The time of that state.
         self.time = 0.0
 
+    def take_over(self, other: "Slits", prolongation: Any) -> None:
+        """Go on from a coarser mesh."""
+        self._most, self.time = other._most, other.time
+        for old, new in zip(other._held, self._held, strict=True):
+            how = prolongation.values(old.function_space(), new.function_space())
+            write(new, how.apply(read(old)))
+
     @property
     def _tips(self) -> Tips:
         return self._scene.problem.tips

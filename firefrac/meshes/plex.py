@@ -36,10 +36,7 @@ def build_mesh(
     for label in tags.LABELS.values():
         plex.createLabel(label)
     names = _on_first_rank(lambda: mark(plex, *loaded, source) if loaded else [], source, comm)
-    for label in comm.bcast(names):
-        plex.createLabel(label)
-        if comm.rank == 0:
-            plex.setLabelValue(label, 0, 1)  # A checkpoint leaves out an empty label.
+    tags.write_names(plex, comm.bcast(names))
     return fd.Mesh(plex, comm=comm, **options)
 
 

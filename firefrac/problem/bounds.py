@@ -48,13 +48,8 @@ class DamageBounds:
     def _precrack(self, condition: Precrack) -> np.ndarray:
         if condition.end is None:
             return self._marked(condition.where)
-        try:
-            start, end = np.array([condition.where, condition.end], dtype=float).reshape(2, 2)
-        except (TypeError, ValueError):
-            raise InputError(f"{condition} needs two points (x, y), or one place.") from None
+        start, end = segment(condition)
         length = np.linalg.norm(end - start)
-        if not length > 0:
-            raise InputError(f"{condition} has no length.")
         along = (end - start) / length
         corners = self._grid.corners[..., :2] - start
         # A segment along a mesh line takes the cells on its left, or on the boundary the only ones.
@@ -65,3 +60,14 @@ class DamageBounds:
             if self._grid.count(crossed):
                 return self._grid.nodes_of(self._grid.scalars, crossed)
         raise InputError(f"{condition} selects nothing: it crosses no cell. Check the units.")
+
+
+def segment(condition: Precrack) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends of a pre-crack that is given by them."""
+    try:
+        start, end = np.array([condition.where, condition.end], dtype=float).reshape(2, 2)
+    except (TypeError, ValueError):
+        raise InputError(f"{condition} needs two points (x, y), or one place.") from None
+    if not np.linalg.norm(end - start) > 0:
+        raise InputError(f"{condition} has no length.")
+    return start, end

@@ -1,6 +1,6 @@
 """Function spaces, quadrature rules and nodal masks on one mesh."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -13,7 +13,15 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from pyadjoint import stop_annotating
 
-from firefrac.assembly.fields import read, read_local, read_nodes, version, write, write_local
+from firefrac.assembly.fields import (
+    read,
+    read_local,
+    read_nodes,
+    version,
+    writable,
+    write,
+    write_local,
+)
 from firefrac.assembly.nodes import cell_nodes, cell_subset, node_count, on_cells, summed
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
@@ -24,6 +32,9 @@ _LUMPED_SHARES = {2: (1 / 19, 16 / 57), 3: (1 / 36, 4 / 27)}
 #: The share of the way from a node to its cell's centre at which a jump is looked up.
 _INWARD = 1e-4
 _SAMPLE_POINTS = [(0.137, 0.823, 0.391), (0.519, 0.487, 0.533), (0.911, 0.203, 0.767)]
+
+#: Restates on a refined mesh what the user has written for the first one.
+Carry = Callable[[Any], Any]
 
 
 def gauss(degree: int) -> dict[str, Any]:
@@ -38,7 +49,9 @@ def is_continuous(space: Any) -> bool:
 class Discretisation:
     """Lagrange elements: of `degree` for the displacement, and linear for the damage."""
 
-    def __init__(self, mesh: Any, degree: int, quadrature: str | int) -> None:
+    def __init__(
+        self, mesh: Any, degree: int, quadrature: str | int, carry: Carry | None = None
+    ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise InputError(f"{mesh!r} is not a Firedrake mesh. Read a file with ff.read_mesh.")
         self.dimension = mesh.geometric_dimension
@@ -52,6 +65,7 @@ class Discretisation:
         if degree not in (1, 2):
             raise InputError(f"degree is {degree!r}, but must be 1 or 2.")
         self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+        self.carry: Carry = carry or (lambda expression: expression)
         self._coordinates = read_nodes(mesh.coordinates), read_nodes(mesh.coordinates).copy()
         self._version = version(mesh.coordinates)
         self.simplex = mesh.ufl_cell().is_simplex
@@ -190,6 +204,12 @@ class Discretisation:
         own[cell_nodes(space)[cells]] = 1.0
         write(marks, np.repeat(summed(space, own), space.block_size))
         return read_local(marks).reshape(-1, space.block_size)[:, 0] > 0
+
+    def cells_with(self, nodes: np.ndarray) -> np.ndarray:
+        """Marks the owned cells at some owned vertices, those of other ranks included."""
+        marks = fd.Function(self.scalars)
+        writable(marks)[nodes] = 1.0
+        return on_cells(marks).any(axis=1)
 
     def inverse_weights(self, space: Any) -> np.ndarray:
         """One over each local node's quadrature weight.

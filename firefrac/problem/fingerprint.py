@@ -29,6 +29,8 @@ def fingerprint(problem: Problem) -> dict[str, str | float]:
         "pre-crack nodes": float(grid.count(read_nodes(bounds.lower))),
         "breakable nodes": float(grid.count(read_nodes(bounds.upper))),
     }
+    if problem.adapt:
+        entries["adaptive size"] = float(problem.adapt.size) if problem.adapt.size else "ℓ/2"
     for region in problem.regions:
         entries |= _material(region)
     for name, loading in problem.field_loadings.items():

@@ -21,7 +21,7 @@ from firefrac.problem.conditions import (
 )
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.periodic import Periodic
-from firefrac.problem.places import Place, locate
+from firefrac.problem.places import Place, locate, predicates_in
 from firefrac.problem.signals import Clock, Signal, Wave, signal
 
 #: Makes a form of an integrand, given the rule of the mass.
@@ -92,7 +92,7 @@ class Loading:
     def _component(self, condition: Action, axis: int, value: object) -> _Component:
         if axis >= self._grid.dimension:
             raise InputError(f"{condition} gives z, but the mesh is 2D. Leave z out.")
-        return _Component(condition, axis, signal(value, _name(condition, axis)))
+        return _Component(condition, axis, signal(value, _name(condition, axis), self._grid.carry))
 
     def _integrator(self, condition: Action) -> Integrator:
         grid, mesh, where = self._grid, self._grid.mesh, condition.where
@@ -106,8 +106,7 @@ class Loading:
 
         place = self._contact(condition)
         outer, inner = place.exterior_facets, place.interior_facets
-        predicate = any(map(callable, where if isinstance(where, list | tuple) else [where]))
-        if predicate or place.cells or (place.has_points and (outer or inner)):
+        if predicates_in(where) or place.cells or (place.has_points and (outer or inner)):
             raise InputError(
                 f"{condition} must name either facets or points. For part of a side, multiply the "
                 "value by a ufl.conditional; for a region, use a BodyForce."

@@ -180,17 +180,32 @@ def _nodes_where(predicate: Predicate, mesh: Any, degree: int) -> np.ndarray:
         with stop_annotating():
             coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
     x = read_local(coordinates).reshape(-1, space.value_size).T.copy()
-    failure = None
+    holds, failure = np.empty(0), None
+    try:
+        holds = evaluate_predicate(predicate, x)
+    except InputError as error:
+        failure = str(error)
+    if failures := [text for text in mesh.comm.allgather(failure) if text]:
+        raise InputError(failures[0])
+    return np.flatnonzero(holds)
+
+
+def evaluate_predicate(predicate: Predicate, x: np.ndarray) -> np.ndarray:
+    """Whether it holds at each column of `x`."""
     try:
         holds = np.asarray(predicate(x))
-        if holds.dtype != bool or holds.shape not in ((), x.shape[1:]):
-            failure = f"returned {holds.dtype} values of shape {holds.shape}"
+        if holds.dtype == bool and holds.shape in ((), x.shape[1:]):
+            return np.broadcast_to(holds, x.shape[1:])
+        failure = f"returned {holds.dtype} values of shape {holds.shape}"
     except Exception as error:
         failure = f"raised {type(error).__name__}: {error}"
-    if failures := [text for text in mesh.comm.allgather(failure) if text]:
-        raise InputError(
-            f"The function that gives a place {failures[0]}. It gets an array of shape (dim, n) "
-            "and must return n booleans; join conditions with & and |, as in "
-            "lambda x: (x[0] < 1) & (x[1] > 0)."
-        )
-    return np.flatnonzero(np.broadcast_to(holds, x.shape[1:]))
+    raise InputError(
+        f"The function that gives a place {failure}. It gets an array of shape (dim, n) "
+        "and must return n booleans; join conditions with & and |, as in "
+        "lambda x: (x[0] < 1) & (x[1] > 0)."
+    )
+
+
+def predicates_in(where: Any) -> list[Predicate]:
+    items = where if isinstance(where, list | tuple) else [where]
+    return [item for item in items if callable(item) and not isinstance(item, Expr)]

@@ -20,6 +20,7 @@ from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Parameter, Range
 from firefrac.materials.variables import FieldVariable
 from firefrac.problem import summary
+from firefrac.problem.adaptive import Adaptive, Refined, check_adaptable, needs_fine_cells
 from firefrac.problem.bounds import DamageBounds
 from firefrac.problem.conditions import Condition, FieldCondition, Intact, Precrack, VectorCondition
 from firefrac.problem.discretisation import Discretisation
@@ -39,7 +40,8 @@ class Problem:
     "nodal" or a Gauss degree, and `degree` is that of the displacement elements. The initial fields
     are numbers, expressions or Functions; vectors may be sequences of those. With `prestress=True`
     the body starts in equilibrium with the conditions at time zero; a list of conditions is used in
-    their place, and released at the start.
+    their place, and released at the start. With `adapt`, each scheme refines a copy of the mesh
+    where damage forms.
     """
 
     @no_annotations
@@ -57,26 +59,29 @@ class Problem:
         initial_velocity: Any = None,
         initial_damage: Any = None,
         prestress: bool | Sequence[Condition] = False,
+        adapt: Adaptive | None = None,
     ) -> None:
         conditions = _listed(conditions)
         self._keywords = {
             "plane": plane, "thickness": thickness, "quadrature": quadrature, "degree": degree,
             "initial_displacement": initial_displacement, "initial_velocity": initial_velocity,
-            "initial_damage": initial_damage, "prestress": prestress,
+            "initial_damage": initial_damage, "prestress": prestress, "adapt": adapt,
         }  # fmt: skip
         if plane not in ("strain", "stress"):
             raise InputError(f'plane is {plane!r}, but must be "strain" or "stress".')
-        self.grid = grid = Discretisation(mesh, degree, quadrature)
+        self.adapt, carrier = adapt, adapt.carrier if isinstance(adapt, Refined) else None
+        self.grid = grid = Discretisation(mesh, degree, quadrature, carrier)
         self.mesh, self.dimension, self.material = mesh, grid.dimension, material
         self.plane = plane if grid.dimension == 2 else None
         self.thickness = thickness if grid.dimension == 2 else 1
         self.dx = ufl.dx(domain=mesh, metadata=grid.rule)
-        depth = lifted(_scalar(self.thickness, "thickness"))
+        depth = grid.carry(lifted(_scalar(self.thickness, "thickness")))
         self.initial_displacement = self._vector(initial_displacement, "initial_displacement")
         self.initial_velocity = self._vector(initial_velocity, "initial_velocity")
         self.initial_damage = None
         if initial_damage is not None:
-            self.initial_damage = ufl.as_ufl(lifted(_scalar(initial_damage, "initial_damage")))
+            given = lifted(_scalar(initial_damage, "initial_damage"))
+            self.initial_damage = grid.carry(ufl.as_ufl(given))
         initial = {
             "displacement": self.initial_displacement,
             "velocity": self.initial_velocity,
@@ -92,21 +97,30 @@ class Problem:
         self.finite = any(model.elasticity.finite for model in self.models)
 
         self.conditions = conditions
+        #: Those that hold the pre-stress, if it has its own.
+        self.preloading_conditions = early = (
+            [] if isinstance(prestress, bool) else _listed(prestress)
+        )
+        if adapt is not None and carrier is None:
+            check_adaptable(adapt, self.regions)
+            # The others are placed once a scheme has refined the mesh for them.
+            conditions, early = (
+                [c for c in cs if not needs_fine_cells(c)] for cs in (conditions, early)
+            )
         self.loading = Loading(grid, grid.displacements, _mechanical(conditions), depth)
         #: The conditions on each field of the user's own.
-        self.field_loadings = self._field_loadings(depth)
+        self.field_loadings = self._field_loadings(conditions, depth)
         breakable = np.zeros(cell_count(mesh), dtype=bool)
         for region in self.regions:
             breakable |= region.cells & (region.model.crack is not None)
-        limits = [c for c in self.conditions if isinstance(c, Precrack | Intact)]
+        limits = [c for c in conditions if isinstance(c, Precrack | Intact)]
         self.bounds = DamageBounds(grid, limits, breakable)
 
         if initial_damage is not None and not self.has_damage:
             raise InputError("initial_damage needs a material with a crack model.")
         self.preloading = self.loading if prestress else None
         if not isinstance(prestress, bool):
-            early = _mechanical(_listed(prestress))
-            self.preloading = Loading(grid, grid.displacements, early, depth)
+            self.preloading = Loading(grid, grid.displacements, _mechanical(early), depth)
         if self.preloading and initial_displacement is not None:
             raise InputError(
                 "prestress computes the initial displacement. Give only one of the two."
@@ -117,11 +131,12 @@ class Problem:
                 region.check("initial_damage", self.initial_damage, unit)
 
         self._second_gradient = second_gradient_product(self.regions[0])
-        summary.warn_about_resolution(self.regions)
+        if carrier is None:
+            summary.warn_about_resolution(self.regions, adapt)
 
-    def _field_loadings(self, thickness: Expr) -> dict[str, Loading]:
+    def _field_loadings(self, given: Sequence[Condition], thickness: Expr) -> dict[str, Loading]:
         spaces = {v.name: v.space for v in self.variables if isinstance(v.own, FieldVariable)}
-        conditions = [c for c in self.conditions if isinstance(c, FieldCondition)]
+        conditions = [c for c in given if isinstance(c, FieldCondition)]
         for condition in conditions:
             if condition.field not in list(spaces):
                 raise InputError(
@@ -140,9 +155,19 @@ class Problem:
             value = ufl.as_vector([lifted(_scalar(entry, name)) for entry in value])
         if getattr(value, "ufl_shape", None) != (self.dimension,):
             raise InputError(f"{name} must be a vector with {self.dimension} components.")
+        value = self.grid.carry(value)
         if any(domain is not self.mesh for domain in ufl.domain.extract_domains(value)):
             raise InputError(f"{name} lives on another mesh. Interpolate it onto this one.")
         return unmixed(value)
+
+    def follow(self) -> None:
+        """On a refined mesh, bring the copies of the user's Functions up to date. Collective."""
+        if isinstance(self.adapt, Refined):
+            self.adapt.carrier.follow()
+
+    def restated(self, mesh: Any, adapt: Refined) -> "Problem":
+        """The same problem on a refinement of its mesh."""
+        return Problem(mesh, self.material, self.conditions, **self._keywords | {"adapt": adapt})
 
     @no_annotations
     def refresh(self) -> None:
@@ -268,7 +293,7 @@ class Problem:
         self.refresh()
         cracks = any(isinstance(model.crack, PhaseField) for model in self.models)
         bare = cracks and self.grid.count(read_nodes(self.bounds.lower)[self.tips.nodes] == 0) > 0
-        return summary.report(self.regions, bare)
+        return summary.report(self.regions, bare, self.adapt)
 
 
 def _scalar(value: Any, name: str) -> Any:

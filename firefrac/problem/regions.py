@@ -61,7 +61,9 @@ class Region:
         self.reads = [symbol for symbol in self.state if symbol in extract_coefficients(data)]
         self._has_symbols = bool(self.reads or self.rules)
         rules = [entry for rule in self.rules.values() for entry in entries(rule)]
-        data = self.resolved(ufl.as_vector([*data, *rules]) if rules else data)
+        data = ufl.as_vector([*data, *rules]) if rules else data
+        self._is_carried = self.grid.carry(data) is not data
+        data = self.resolved(data)
         #: The Functions and Constants that the material reads.
         self.sources = sources(unmixed(data))
         #: Those of them that are the user's, and so can change.
@@ -76,6 +78,8 @@ class Region:
 
     def resolved(self, expression: Any) -> Any:
         """An expression or a form in the material's data, with values in place of the symbols."""
+        if self._is_carried:
+            expression = self.grid.carry(expression)
         if not (self._has_symbols and isinstance(expression, ufl.core.expr.Expr | ufl.Form)):
             return expression
         return ufl.replace(expression, self.state)

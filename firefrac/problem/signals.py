@@ -13,7 +13,7 @@ from firefrac.assembly.fields import writable
 from firefrac.errors import InputError, brief
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
-from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.discretisation import Carry, Discretisation
 from firefrac.problem.expressions import Slot, lifted, uniform_value, user_inputs
 from firefrac.problem.periodic import Periodic
 
@@ -42,7 +42,7 @@ class Clock:
 class Formula:
     """A number, a UFL expression, or a function of time that returns one."""
 
-    def __init__(self, value: Any, name: str) -> None:
+    def __init__(self, value: Any, name: str, carry: Carry) -> None:
         (self._time,) = placeholders(1)
         if is_function(value):
             try:
@@ -55,7 +55,7 @@ class Formula:
                 ) from error
         if not isinstance(value, Real) and getattr(value, "ufl_shape", None) != ():
             raise InputError(f"{name} must be a scalar, but is {brief(str(value))}.")
-        self._expression = ufl.as_ufl(lifted(value))
+        self._expression = ufl.as_ufl(carry(lifted(value)))
         self.inputs = user_inputs(self._expression)
         self.steady = self._time not in extract_coefficients(self._expression)
         self.zero = isinstance(self._expression, ufl.classes.Zero)
@@ -145,9 +145,9 @@ class Wave:
 
     steady = False
 
-    def __init__(self, periodic: Periodic, name: str) -> None:
+    def __init__(self, periodic: Periodic, name: str, carry: Carry) -> None:
         self.periodic = periodic
-        self.ends = signal(periodic.low, f"{name} (low)"), signal(periodic.high, f"{name} (high)")
+        self.ends = [signal(getattr(periodic, k), f"{name} ({k})", carry) for k in ("low", "high")]
         self.inputs: list[Any] = [source for end in self.ends for source in end.inputs]
         self.zero: bool = all(end.zero for end in self.ends)
 
@@ -178,9 +178,9 @@ class Wave:
 Signal = Formula | TimeTable | Wave
 
 
-def signal(value: Any, name: str) -> Signal:
+def signal(value: Any, name: str, carry: Carry) -> Signal:
     if isinstance(value, Periodic):
-        return Wave(value, name)
+        return Wave(value, name, carry)
     if isinstance(value, Real | ufl.core.expr.Expr) or callable(value):
-        return Formula(value, name)
+        return Formula(value, name, carry)
     return TimeTable(value, name)

@@ -11,6 +11,7 @@ from firefrac.materials import tensors
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_zero
+from firefrac.problem.adaptive import Adaptive
 from firefrac.problem.regions import Region
 from firefrac.problem.strengths import strengths
 
@@ -29,15 +30,16 @@ def wave_speed(model: Model) -> Expr:
     return ufl.sqrt(axial_modulus(model) / model.material.density)
 
 
-def _resolution(region: Region) -> tuple[float, float] | None:
+def _resolution(region: Region, size: float | None = None) -> tuple[float, float] | None:
     if not isinstance(crack := region.model.crack, PhaseField):
         return None
-    return region.grid.extremes(region.grid.sizes[region.cells] / region.values(crack.length))
+    sizes = np.minimum(region.grid.sizes[region.cells], size or np.inf)
+    return region.grid.extremes(sizes / region.values(crack.length))
 
 
-def warn_about_resolution(regions: Sequence[Region]) -> None:
-    for region in regions:
-        if (ratios := _resolution(region)) and ratios[0] > 1 + 1e-9:
+def warn_about_resolution(regions: Sequence[Region], adapt: Adaptive | None) -> None:
+    for region in [] if adapt and adapt.size is None else regions:
+        if (ratios := _resolution(region, adapt.size if adapt else None)) and ratios[0] > 1 + 1e-9:
             warnings.warn(
                 f"{region.label}The mesh cannot resolve the crack's length scale: h/ℓ is "
                 f"{ratios[0]:.3g} in its finest cell. Refine to h ≤ ℓ/2 where the crack will run, "
@@ -46,10 +48,13 @@ def warn_about_resolution(regions: Sequence[Region]) -> None:
             )
 
 
-def report(regions: Sequence[Region], has_bare_tips: bool) -> str:
+def report(regions: Sequence[Region], has_bare_tips: bool, adapt: Adaptive | None) -> str:
     grid = regions[0].grid
     cells = grid.comm.allreduce(cell_count(grid.mesh))
     lines = [f"{grid.scalars.dim()} nodes, {cells} cells, h = {_span(grid.extremes(grid.sizes))}"]
+    if adapt:
+        size = f"{adapt.size:.4g}" if adapt.size else "ℓ/2"
+        lines.append(f"The mesh is refined to h ≤ {size} wherever damage forms.")
     for region in regions:
         model, facts = region.model, []
         if ratios := _resolution(region):

@@ -41,13 +41,25 @@ def name_label(kind: str, tag: int, name: str) -> str:
     return f"{_NAME_PREFIX}:{kind}:{tag}:{quote(normalise(name), safe='')}"
 
 
+def name_labels(plex: Any) -> list[str]:
+    labels = (plex.getLabelName(i) for i in range(plex.getNumLabels()))
+    return sorted(label for label in labels if label.startswith(_NAME_PREFIX + ":"))
+
+
+def write_names(plex: Any, labels: list[str]) -> None:
+    """Add the labels of names to a DMPlex that is still on the first rank. Collective."""
+    for label in labels:
+        plex.createLabel(label)
+        if plex.comm.rank == 0:
+            plex.setLabelValue(label, 0, 1)  # A checkpoint leaves out an empty label.
+
+
 def read_names(plex: Any) -> dict[str, list[tuple[str, int]]]:
     """Return the (kind, tag) pairs that each name stands for."""
     names = defaultdict(list)
-    for label in sorted(plex.getLabelName(i) for i in range(plex.getNumLabels())):
-        if label.startswith(_NAME_PREFIX + ":"):
-            _, kind, tag, name = label.split(":")
-            names[unquote(name)].append((kind, int(tag)))
+    for label in name_labels(plex):
+        _, kind, tag, name = label.split(":")
+        names[unquote(name)].append((kind, int(tag)))
     return dict(names)
 
 

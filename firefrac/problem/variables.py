@@ -117,6 +117,7 @@ def _own(grid: Discretisation, declarations: Sequence[OwnVariable]) -> StateVari
             f"{first}: initial must be a number, a scalar UFL expression or Function{others}, "
             f"but is {brief(str(first.initial))}."
         )
+    initial = grid.carry(initial)
     if any(domain is not grid.mesh for domain in ufl.domain.extract_domains(initial)):
         raise InputError(f"{first}: initial lives on another mesh. Interpolate it onto this one.")
     return StateVariable(

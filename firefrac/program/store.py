@@ -14,10 +14,12 @@ class Store:
         self.numbers: dict[str, Number] = {}
         #: The Functions that users see, and that are therefore variables on the tape.
         self.public: list[fd.Function] = []
+        #: The Functions that hold nodal forces or masses, and not a field's values.
+        self.forces: set[fd.Function] = set()
         #: For each field, the one that holds its value from before the step.
         self.previous: dict[Field, Field] = {}
 
-    def add(self, name: str, field: Field, public: bool = False) -> Field:
+    def add(self, name: str, field: Field, public: bool = False, force: bool = False) -> Field:
         """Returns the field's value from before the step."""
         is_number = isinstance(field, Number)
         named = self.numbers if is_number else self.functions
@@ -25,6 +27,7 @@ class Store:
             raise InputError(f"The scheme has a {name!r} of its own. Rename your variable.")
         named[name] = field
         self.public += [field] * public
+        self.forces.update([field] * force)
         self.previous[field] = Number() if is_number else fd.Function(field.function_space())
         return self.previous[field]
 

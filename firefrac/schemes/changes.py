@@ -8,6 +8,7 @@ from pyadjoint import no_annotations
 
 from firefrac.assembly.fields import Field, is_uniform, read, total, touch
 from firefrac.errors import InputError
+from firefrac.problem.adaptive import Refined
 from firefrac.problem.problem import Problem
 
 
@@ -43,6 +44,7 @@ class Changes:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._grid, self._comm = problem, problem.grid, problem.mesh.comm
+        self._first = problem.adapt.first.grid if isinstance(problem.adapt, Refined) else None
         material = dict.fromkeys(f for region in problem.regions for f in region.inputs)
         others = [f for f in problem.inputs if f not in material]
         self._inputs = _Copies([*material, *others])
@@ -52,6 +54,7 @@ class Changes:
     def look(self, touched: bool) -> Change:
         """What has changed since the last look, given whether this rank's fields were `touched`."""
         moved = self._grid.has_moved() or self._problem.grid is not self._grid
+        moved = moved or (self._first is not None and self._first.has_moved())
         flags = [moved, touched, *self._inputs.differences()]
         moved, touched, *changed = total(self._comm, flags) > 0 if self._comm.size > 1 else flags
         if moved:

@@ -43,6 +43,14 @@ class Coupled:
         breaking = self.damage.equations(
             lambda model: model.elastic_strain(u, mechanics.plastic(model))
         )
+
+        def watch_all(iteration: int, failed: bool) -> None:
+            if step.lookout and not failed:
+                with step.head_start.noting(solve.stored if dt is None else []):
+                    step.lookout.watch(iteration)
+            if watch:
+                watch(iteration, failed)
+
         solve = Alternation(
             free,
             step.solve("damage", breaking, defaults.damage(problem)),
@@ -50,8 +58,9 @@ class Coupled:
             tolerance,
             max_iterations,
             coupled_first=dt is not None,
-            watch=watch,
+            watch=watch_all,
             aim=aim,
+            guess=lambda: step.head_start.take(solve.stored),
         )
         return [
             *self.damage.prepare(),

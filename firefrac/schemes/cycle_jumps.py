@@ -60,6 +60,9 @@ class CycleJumps(QuasiStatic):
             problem, dt, options, tolerance=tolerance, max_iterations=max_iterations,
             max_cuts=max_cuts,
         )  # fmt: skip
+
+    def _build(self, problem: Problem) -> None:
+        super()._build(problem)
         with stop_annotating():
             self._programs += self._trend.build()
 

@@ -38,6 +38,7 @@ class Explicit(Scheme):
 
     _lumps_mass = True
     _look_every = 100
+    _survey_every = 10
 
     def __init__(
         self,
@@ -47,23 +48,28 @@ class Explicit(Scheme):
         *,
         max_cuts: int = 8,
     ) -> None:
-        self._automatic: float | None = None
+        self._automatic = 1.0 if dt is None else None
         super().__init__(problem, 1.0 if dt is None else dt, options, max_cuts=max_cuts)
+        self._prime()
+
+    def _build(self, problem: Problem) -> None:
+        super()._build(problem)
         self._limit = StabilityLimit(self._step, self._lumped_mass())
-        if dt is None:
-            self.dt = self._automatic = SAFETY * self.stability_limit
-        # The velocity half a step before the start is that of a step like the first.
+
+    def _prime(self) -> None:
+        """The velocity half a step earlier is that of a step like the first on this mesh."""
         first = self._step.entries.assign({self._last: self._step.entries(self._step.tau)[0]})
         self._keeper.call(Program([first]), 0.0, self._step_size())
 
     @property
     def stability_limit(self) -> float:
         """2/ω_max at the present state."""
+        self.problem.follow()
         return self._limit.value()
 
     def _step_size(self, time: float | None = None) -> float:
         if self.dt == self._automatic:
-            self.dt = self._automatic = SAFETY * self._drift.factor * self.stability_limit
+            self.dt = self._automatic = SAFETY * self._drift.factor * self._limit.value()
         return super()._step_size(time)
 
     def _take(self, size: float, end: float, last: bool = False) -> State:
@@ -74,15 +80,16 @@ class Explicit(Scheme):
 
     def _vet_replay(self, size: float) -> None:
         super()._vet_replay(size)
-        if size > (limit := self.stability_limit):  # the step is then cut
+        if size > (limit := self._limit.value()):  # the step is then cut
             raise ConvergenceError(f"with these parameters it needs dt ≤ {limit:.4g}")
 
     def _checked(self, dt: Any) -> float:
         size = super()._checked(dt)
-        if size > (limit := self.stability_limit):
+        if size > (limit := self._limit.value()):
             raise InputError(
                 f"dt = {size:.4g} is unstable: at t = {self.state.time:g} the explicit scheme "
-                f"needs dt ≤ {limit:.4g}. Leave dt out to follow that limit, or use ff.Staggered."
+                f"needs dt ≤ {limit:.4g}{' on its refined mesh' * bool(self.problem.adapt)}. "
+                "Leave dt out to follow that limit, or use ff.Staggered."
             )
         return size
 
@@ -104,9 +111,10 @@ class Explicit(Scheme):
         mass, force, last = step.vector(), self._force, Number()
         self._mass, self._last = mass, last
         speed, trial_energy = step.vector(), Number()
-        force0, load0 = step.store.add("force", force), step.store.add("load", step.load)
+        force0 = step.store.add("force", force, force=True)
+        load0 = step.store.add("load", step.load, force=True)
         last0 = step.store.add("last_step", last)
-        step.store.add("mass", mass)
+        step.store.add("mass", mass, force=True)
         self._drift = Drift(ledger, step.store)
 
         u, u0, v0, tau, tau0 = entries(

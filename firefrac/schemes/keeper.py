@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable, Mapping
 
 import firedrake as fd
+import numpy as np
 import ufl
 
+from firefrac.adaptation.prolongation import Prolongation
 from firefrac.assembly.fields import Field, anywhere, read, version, write
 from firefrac.checks.inspector import Inspector
 from firefrac.errors import InputError
@@ -16,6 +18,7 @@ from firefrac.program.tape import Recorder
 from firefrac.schemes import drift
 from firefrac.schemes.changes import Changes
 from firefrac.schemes.mechanics import internal_force
+from firefrac.schemes.remeshing import hand_over
 from firefrac.schemes.start import initial_stages, starts_abruptly
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
@@ -57,12 +60,31 @@ class Keeper:
             *first_only(force),
         ]
         self._measure = Program(measure)
+        if step.lookout:
+            self._arrive = Program([*measure, step.ledger.remeshing()], step.store.previous)
         self._open = Program(opening, {new.velocity: step.old.velocity})
 
     def start(self) -> None:
         """Fill the fields with their initial values."""
         self.call(self._initial, self.state.time, 0.0)
         self._start_damage = read(self.state.damage).copy()
+
+    def take_over(self, other: "Keeper", prolongation: Prolongation) -> None:
+        """Take the state from a coarser mesh. `arrive` completes that."""
+        step, old = self._step, other._step
+        hand_over((old.store, step.store), (other.recorder, self.recorder), prolongation)
+        step.head_start.take_over(old.head_start, prolongation)
+        self.state.succeed(other.state)
+        self._opened = self._assigned = True
+        scalars = prolongation.values(old.grid.scalars, step.grid.scalars)
+        self._start_damage = scalars.apply(other._start_damage)
+        # Damage at new nodes is not in equilibrium.
+        fresh = np.diff(scalars.matrix.indptr) > 1
+        damaged = anywhere(step.grid.comm, read(step.new.damage)[fresh].any())
+        write(step.abrupt, damaged or float(old.abrupt))
+
+    def arrive(self) -> None:
+        self.call(self._arrive, self.state.time, 0.0)
 
     def starts_abruptly(self) -> bool:
         return starts_abruptly(self._step, self.state.time, self._start_damage)
@@ -83,6 +105,7 @@ class Keeper:
     def catch_up(self, inspector: Inspector) -> bool:
         """Take up fields and parameters that were set from outside. Tells if there were any."""
         step, state = self._step, self.state
+        step.problem.follow()
         change = self._changes.look(self._versions != list(map(version, self.recorder.public)))
         stale = change.inputs or self.recorder.is_untaped()
         first = state.step == 0
@@ -110,9 +133,15 @@ class Keeper:
     def snapshot(self) -> tuple[dict[str, fd.Function], dict[str, float]]:
         store, state = self._step.store, self.state
         numbers = {name: float(number) for name, number in store.numbers.items()}
+        if self._step.lookout:
+            numbers["nodes"] = self._step.grid.scalars.dim()
         return dict(store.functions), numbers | {"time": state.time, "step": state.step}
 
     def restore(self, numbers: Mapping[str, float]) -> None:
+        if numbers.get("nodes") not in (None, self._step.grid.scalars.dim()):
+            raise InputError(
+                "The mesh has been refined since that snapshot. Go back with a checkpoint instead."
+            )
         # The first release saved neither the potential nor the explicit scheme's drift.
         potential = numbers["elastic"] + numbers["fracture"]
         numbers = {"potential": potential, **dict.fromkeys(drift.NUMBERS, 0.0), **numbers}

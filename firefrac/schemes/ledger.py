@@ -32,22 +32,27 @@ COLUMNS: dict[str, dict[str, float]] = {
 
 
 class Ledger:
-    def __init__(self, entries: Entries, store: Store) -> None:
+    def __init__(self, entries: Entries, store: Store, remeshes: bool = False) -> None:
         self._entries, self._store = entries, store
         self.new = {name: Number() for name in (*LEVELS, *TOTALS, "initial")}
         self.old = {name: store.add(name, number) for name, number in self.new.items()}
         self._totals = list(TOTALS)
         self._columns = {column: dict(weights) for column, weights in COLUMNS.items()}
         self._increments: dict[str, list[Number]] = defaultdict(list)
+        if remeshes:
+            self._declare("remeshing", "imbalance")
+
+    def _declare(self, name: str, *part_of: str) -> None:
+        self.new[name] = Number()
+        self.old[name] = self._store.add(name, self.new[name])
+        for column in (*part_of, name):
+            self._columns.setdefault(column, {})[name] = 1.0
 
     def declare_dissipation(self, kind: str) -> str:
         """Add a column that is a part of `dissipated`, and return its name."""
         name = f"dissipated_{kind}"
-        self.new[name] = Number()
-        self.old[name] = self._store.add(name, self.new[name])
+        self._declare(name, "dissipated", "imbalance")
         self._totals.append(name)
-        for column in ("dissipated", "imbalance", name):
-            self._columns.setdefault(column, {})[name] = 1.0
         return name
 
     def add(self, column: str) -> Number:
@@ -79,6 +84,11 @@ class Ledger:
     def opening(self) -> Stage:
         levels = self._entries(*(self.new[name] for name in LEVELS))
         return self._entries.assign({self.new["initial"]: sum(levels)})
+
+    def remeshing(self) -> Stage:
+        """Book what the levels have lost on the way to a new mesh."""
+        (before,) = self._entries(self.old["remeshing"])
+        return self._entries.assign({self.new["remeshing"]: before - self.increment(*LEVELS)})
 
     def closing(self) -> list[Stage]:
         totals = {

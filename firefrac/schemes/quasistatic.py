@@ -47,8 +47,8 @@ class QuasiStatic(Scheme):
         self._step_size(0.0)
         require_supports(step.grid, step.loading.fixed, "QuasiStatic")
         guess, balance, applied, internal = (step.vector() for _ in range(4))
-        applied0 = step.store.add("applied", applied)
-        internal0 = step.store.add("internal", internal)
+        applied0 = step.store.add("applied", applied, force=True)
+        internal0 = step.store.add("internal", internal, force=True)
         coupled, guard = Coupled(step), CollapseGuard(step)
         # The imbalance is some times the tolerance, so small problems try for rounding level.
         exact = not self._tolerance and not is_large(self.problem)

@@ -3,16 +3,22 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import asdict
+from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import firedrake as fd
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
-from firefrac.assembly.fields import Field, write
+from firefrac.adaptation import problems
+from firefrac.adaptation.lookout import Outrun, Survey
+from firefrac.adaptation.opening import with_hidden_starts
+from firefrac.assembly.fields import Field, anywhere, write
 from firefrac.checks.inspector import Inspector
 from firefrac.errors import ConvergenceError, InputError, brief
+from firefrac.logs import log_stage
 from firefrac.problem.fingerprint import fingerprint
 from firefrac.problem.problem import Problem
 from firefrac.problem.signals import Clock
@@ -21,11 +27,12 @@ from firefrac.program.program import Program
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.evolution import Evolution
 from firefrac.schemes.keeper import Keeper
+from firefrac.schemes.remeshing import retire
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
 from firefrac.schemes.timeline import Timeline, checked_size
 from firefrac.solvers.choices import Choices
-from firefrac.solvers.garbage import collect_garbage, free_earlier_solvers
+from firefrac.solvers.garbage import Leftovers, collect_garbage, free_earlier_solvers
 from firefrac.solvers.options import Options
 
 StepSize = float | Callable[[float], float]
@@ -42,6 +49,8 @@ class Scheme:
     _means_loads: ClassVar[bool] = False
     #: Steps between two looks at the result. The cheaper a step, the more.
     _look_every: ClassVar[int] = 50
+    #: Steps between two searches of an adaptive mesh for places where damage is about to start.
+    _survey_every: ClassVar[int] = 1
     #: What it counts besides the solvers' iterations.
     _tallies: ClassVar[tuple[str, ...]] = ("cuts",)
 
@@ -50,27 +59,101 @@ class Scheme:
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"A scheme needs an ff.Problem, not {brief(repr(problem))}.")
-        self.problem, self.dt, self.max_cuts = problem, dt, max_cuts
+        self.dt, self.max_cuts = dt, max_cuts
         self._comm, self._timeline = problem.mesh.comm, Timeline()
+        self._leftovers = Leftovers(self._comm)
         free_earlier_solvers(self._comm)
         problem.refresh()
+        self._choices = Choices(options or {}, list(problem.field_loadings))
+        self._build(problems.opened(problem) if problem.adapt else problem)
+        #: The iterations and cuts of the last step.
+        self.counts = dict.fromkeys([*asdict(self._step.counts), *self._tallies], 0)
+        if problem.adapt:
+            self._resolve_start()
+        if not problem.adapt or annotate_tape():
+            self._start()
+
+    def _build(self, problem: Problem) -> None:
+        """Make all that belongs to one mesh."""
+        #: The problem; with `adapt`, on the present mesh.
+        self.problem = problem
         with stop_annotating():
-            choices = Choices(options or {}, list(problem.field_loadings))
             self._step = step = Step(
-                problem, problem.fields(), problem.loading, Clock(), choices, self._lumps_mass
+                problem, problem.fields(), problem.loading, Clock(), self._choices, self._lumps_mass
             )
             self._evolution, self._force = Evolution(step), step.vector()
-            self._advance = Program([*self._stages(), *step.ledger.closing()], step.store.previous)
+            stages = [*self._stages(), *step.ledger.closing(), *filter(None, [step.lookout])]
+            self._advance = Program(stages, step.store.previous)
             self._programs = [self._advance]
             self._keeper = Keeper(problem, step, self._force, self._levels, self._first_only)
         self._recorder, self.state = self._keeper.recorder, self._keeper.state
-        #: The iterations and cuts of the last step.
-        self.counts = dict.fromkeys([*asdict(step.counts), *self._tallies], 0)
-        self._keeper.start()
         #: Finds the reasons not to believe the run.
         self.inspector = Inspector(
             problem, step.new, step.load, step.ledger.row, self._has_inertia, self._look_every
         )
+
+    def _start(self) -> None:
+        self.problem.follow()
+        self._keeper.start()
+        self.inspector.start()
+
+    @no_annotations
+    def _resolve_start(self) -> None:
+        """Refine, and start afresh, until the mesh is fine enough for the initial state."""
+        while True:
+            self._start()
+            assert self._step.lookout is not None
+            survey = with_hidden_starts(self.problem, self._step.lookout.survey())
+            if not anywhere(self._comm, survey.overtaken().any()):
+                return
+            self._build(problems.refined_for(self.problem, survey))
+
+    def _on(self, problem: Problem) -> Self:
+        """The same scheme, without a state yet, for the problem on another mesh."""
+        twin = copy(self)
+        twin._build(problem)
+        return twin
+
+    def restarted(self, problem: Problem) -> Self:
+        """The same scheme at its start, for its adaptive problem on another mesh."""
+        twin = self._on(problem)
+        twin._start()
+        return twin
+
+    def become(self, twin: Self) -> None:
+        """Move to the mesh of a `twin`. The state and the inspector stay the same objects."""
+        old = self._step
+        for name in ("state", "inspector"):
+            getattr(self, name).__dict__ = vars(getattr(twin, name))
+            setattr(twin, name, getattr(self, name))
+        self.__dict__ = vars(twin)
+        retire(old.store)
+
+    def _remesh(self, survey: Survey) -> None:
+        with log_stage("remeshing"):
+            twin = self._on(problems.refined_for(self.problem, survey))
+            prolongation = problems.prolongation(self.problem, twin.problem)
+            twin.problem.follow()
+            twin._keeper.take_over(self._keeper, prolongation)
+            twin._prime()
+            twin._keeper.arrive()
+            twin.inspector.take_over(self.inspector, prolongation)
+            nodes = self.problem.grid.scalars.dim()
+            self.become(twin)
+            del prolongation
+            self._leftovers.add(nodes)
+
+    def _prime(self) -> None:
+        """Prepare the first step on a mesh."""
+
+    def _on_fine_cells(self, attempt: Callable[[], State]) -> State:
+        """Take a step, and again on a finer mesh for as long as its damage outruns the fine cells."""
+        while True:
+            try:
+                return attempt()
+            except Outrun as outrun:
+                survey = outrun.survey
+            self._remesh(survey)
 
     def _stages(self) -> list[Stage]:
         """One step."""
@@ -92,8 +175,10 @@ class Scheme:
         """Take one step, of size `dt` if given. If it fails, the state stays as it was."""
         self.begin()
         if dt is None:
-            return self._next(math.inf)
-        return self._take(*self._timeline.plan(self.state.time, self._checked(dt), math.inf))
+            return self._on_fine_cells(partial(self._next, math.inf))
+        return self._on_fine_cells(
+            lambda: self._take(*self._timeline.plan(self.state.time, self._checked(dt), math.inf))
+        )
 
     def steps(self, until: float) -> Iterator[State]:
         """Yield the state after every step. The last step ends exactly at `until`."""
@@ -104,7 +189,7 @@ class Scheme:
     def _steps(self, until: float) -> Iterator[State]:
         while self.state.time < until:
             self.begin()
-            yield self._next(until)
+            yield self._on_fine_cells(partial(self._next, until))
 
     def _next(self, until: float) -> State:
         """Take a step of the scheme's own size."""
@@ -125,9 +210,15 @@ class Scheme:
         vars(step.counts).update(dict.fromkeys(vars(step.counts), 0))
         self._tally, calls = dict.fromkeys(self._tallies, 0), itertools.count()
 
+        # A tape calls the action again, when the scheme may have moved on to another mesh.
+        here, number = copy(self) if step.lookout else self, state.step
+
         def action() -> None:
+            replay = next(calls) > 0
+            if step.lookout:
+                step.lookout.expect(number % here._survey_every == 0, replay)
             try:
-                self._cover(start, size, replay=next(calls) > 0)
+                here._cover(start, size, replay)
             except Stuck as stuck:
                 raise self._failure(stuck.cause, start, stuck.time, stuck.length) from None
 
@@ -136,7 +227,7 @@ class Scheme:
         finally:
             self._keeper.acknowledge()
         write(step.abrupt, 0.0)
-        self.counts = vars(step.counts) | self._tally
+        self.counts = vars(step.counts) | here._tally
         state.time, state.step = end, state.step + 1
         if state.step % 100 == 0:
             collect_garbage(self._comm)
@@ -173,7 +264,8 @@ class Scheme:
 
     def record(self) -> dict[str, float]:
         """The history's row for the present state."""
-        return {"time": self.state.time, **self._step.ledger.row(), **self.counts}
+        nodes = {"nodes": self.problem.grid.scalars.dim()} if self.problem.adapt else {}
+        return {"time": self.state.time, **self._step.ledger.row(), **self.counts, **nodes}
 
     def snapshot(self) -> tuple[dict[str, fd.Function], dict[str, float]]:
         """The live Functions and the numbers that make up the whole state."""

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -12,11 +13,15 @@ from firefrac.program.functionals import combination, weighted_sum
 from firefrac.program.tape import HiddenState
 from firefrac.schemes.step import Step
 
+#: So many carried forms are kept, since Firedrake assembles a form faster the second time.
+_REMEMBERED = 30
+
 
 class State:
     """The same object at every step: its Functions are overwritten, so copy what you keep.
 
-    Each variable of your own is an attribute too, by its name.
+    Each variable of your own is an attribute too, by its name. On an adaptive mesh a remeshing
+    replaces the Functions and `problem`, and fills the old Functions with NaN.
     """
 
     displacement: fd.Function
@@ -39,6 +44,29 @@ class State:
         self.reaction: fd.Function = step.reaction
         #: Which of this rank's displacement entries are prescribed.
         self.supported: np.ndarray = step.loading.fixed
+        #: The names of the Functions that the state has had on earlier meshes.
+        self._former = WeakKeyDictionary[fd.Function, str]()
+        self._carried: dict[Any, Any] = {}
+
+    def succeed(self, other: "State") -> None:
+        """Be what `other` was on a coarser mesh."""
+        self.time, self.step, store = other.time, other.step, other._step.store
+        self._former.update(other._former)
+        self._former.update({f: name for name, f in store.functions.items() if f in store.public})
+
+    def carry(self, expression: Any) -> Any:
+        """A UFL expression or form from an earlier mesh of an adaptive run, on the present one.
+
+        The state's fields in it become the present ones. Without `adapt` it is returned as it is.
+        """
+        if self.problem.adapt is None:
+            return expression
+        if expression not in self._carried:
+            known = {f: self._step.store.functions[name] for f, name in self._former.items()}
+            self._carried = dict([*self._carried.items()][-_REMEMBERED:])
+            self._carried[expression] = self.problem.adapt.carrier(expression, known)
+        self.problem.follow()
+        return self._carried[expression]
 
     @cached_property
     def stress(self) -> Expr:

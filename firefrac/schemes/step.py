@@ -6,6 +6,7 @@ from functools import cache, partial
 import firedrake as fd
 import ufl
 
+from firefrac.adaptation.lookout import Lookout
 from firefrac.assembly.fields import Field, Number
 from firefrac.materials.parameters import Expr
 from firefrac.problem.expressions import Slot
@@ -17,6 +18,7 @@ from firefrac.problem.variables import Fields
 from firefrac.program.nodal import Entries
 from firefrac.program.stages import Assemble, Stage
 from firefrac.program.store import Store
+from firefrac.schemes.head_start import HeadStart
 from firefrac.schemes.ledger import Ledger
 from firefrac.solvers.choices import Choices
 from firefrac.solvers.newton import Counts
@@ -57,11 +59,14 @@ class Step:
         self.abrupt = Slot(0.0)
         self.counts = Counts()
         self.entries = Entries(problem.mesh.comm)
-        self.ledger = Ledger(self.entries, self.store)
+        self.ledger = Ledger(self.entries, self.store, remeshes=problem.adapt is not None)
+        #: On an adaptive mesh: the step's last stage, and the unknowns of a search that it can end.
+        self.lookout = Lookout(self.after, new) if problem.adapt and later is None else None
+        self.head_start = HeadStart(clock)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()
         self.reaction.rename("reaction")
-        self.store.add("reaction", self.reaction, public=True)
+        self.store.add("reaction", self.reaction, public=True, force=True)
 
     def vector(self) -> fd.Function:
         return fd.Function(self.grid.displacements)

@@ -30,7 +30,8 @@ class Alternation:
     It ends with `free` solved in full, and no entry of `bounded` further than `tolerance` from its
     optimality condition, measured as a projected Jacobi step. It goes on towards a smaller `aim`
     for a few iterations. With `coupled_first`, Newton's method on the coupled system is tried
-    first. Derivatives are always those of the coupled system, not of the iterations.
+    first. Derivatives are always those of the coupled system, not of the iterations. `guess` may
+    know better values to start from than the equations do.
     """
 
     def __init__(
@@ -43,7 +44,9 @@ class Alternation:
         coupled_first: bool = False,
         watch: Watcher | None = None,
         aim: float | None = None,
+        guess: Callable[[], Values] = dict,
     ) -> None:
+        self._guess = guess
         self._watch = watch or (lambda iteration, failed: None)
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
@@ -59,8 +62,9 @@ class Alternation:
         return self._make_coupled()
 
     def forward(self) -> None:
-        self._bounded.guess()
-        self._free.guess()
+        known = self._guess()
+        self._bounded.guess(known)
+        self._free.guess(known)
         if self._coupled_first:
             # Moving supports strain the cells beside them in the guess, which would damage those.
             self._free.solve(self._reduction)

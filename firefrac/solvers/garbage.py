@@ -24,3 +24,19 @@ def free_earlier_solvers(comm: Any) -> None:
     if _parts:  # the search takes a tenth of a second
         gc.collect()
     collect_garbage(comm)
+
+
+class Leftovers:
+    """Meshes that are no longer used, which are collected once they are worth the search."""
+
+    WORTH = 20_000
+
+    def __init__(self, comm: Any) -> None:
+        self._comm, self._nodes = comm, 0
+
+    def add(self, nodes: int) -> None:
+        self._nodes += nodes
+        if self._nodes > self.WORTH:
+            self._nodes = 0
+            gc.collect()
+        collect_garbage(self._comm)

@@ -60,10 +60,12 @@ class BoundedSolve:
         self.guess()
         self.solve()
 
-    def guess(self) -> None:
+    def guess(self, known: Values | None = None) -> None:
         """Put the unknowns at their guess, which must be within the bounds, and on the supports."""
         system, equations = self.system, self.equations
         x = system.pack([e.start if e.guess is None else e.guess for e in equations], 0.0)
+        if known:
+            x = np.clip(system.pack([known[f] for f in self.stored], 0.0), *self.bounds())
         rows = system.fixed_rows
         if rows.size:
             x = x.copy()

@@ -1,0 +1,138 @@
+"""Finds the cells that are too coarse for the damage that is in them, or is about to be."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firefrac.assembly.fields import anywhere, read, read_local
+from firefrac.assembly.nodes import cell_nodes
+from firefrac.assembly.vectors import assembly
+from firefrac.errors import ResultWarning
+from firefrac.materials.dissipation import Past
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr, is_function
+from firefrac.materials.tensors import TINY
+from firefrac.parallel import give_warning
+from firefrac.problem.adaptive import wanted_sizes
+from firefrac.problem.problem import Problem
+from firefrac.problem.variables import Fields
+from firefrac.program.stages import Stage
+
+#: A cell must be fine once it has this damage, or once its drive is this share of the resistance.
+DAMAGE, DRIVE = 0.15, 0.8
+#: A large cell can hide a peak, so its drive times its size must stay below this many lengths ℓ.
+HIDDEN = 1.0
+#: The damage at which the drive is measured besides 0, since AT2 has no resistance there.
+PROBE = 0.2
+#: A replay has the meshes that it was given, and warns only at this multiple of the limits.
+LENIENCE = 2.0
+#: The first iterates of a step may be far from anything that it ends with.
+SETTLING = 4
+
+
+@dataclass(frozen=True)
+class Survey:
+    """For each owned cell: its highest damage, its drive over its resistance, and two sizes."""
+
+    damage: np.ndarray
+    drive: np.ndarray
+    sizes: np.ndarray
+    #: The size that damage needs, and its length ℓ. NaN where there can be none.
+    wanted: np.ndarray
+    lengths: np.ndarray
+    #: The nodal damage, ghosts included.
+    nodal: np.ndarray
+
+    @property
+    def coarse(self) -> np.ndarray:
+        return self.sizes > self.wanted * (1 + 1e-6)
+
+    def damaging(self, share: float = 1.0) -> np.ndarray:
+        """The cells that have reached some share of the limits for a fine cell."""
+        return (self.damage > share * DAMAGE) | (self.drive > share * DRIVE)
+
+    def hiding(self, share: float = 1.0) -> np.ndarray:
+        return self.drive * self.sizes > share * HIDDEN * self.lengths
+
+    def overtaken(self, share: float = 1.0) -> np.ndarray:
+        return self.coarse & (self.damaging(share) | self.hiding(share))
+
+
+class Outrun(Exception):
+    """A step must be taken again on a finer mesh. It is raised on all ranks, and is not cut."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+
+
+class Lookout(Stage):
+    """The last stage of a step on an adaptive mesh. `problem` reads the state from the `fields`."""
+
+    def __init__(self, problem: Problem, fields: Fields) -> None:
+        assert problem.adapt is not None
+        self._grid, self._damage = problem.grid, fields.damage
+        grid, test = problem.grid, fd.TestFunction(problem.grid.cells)
+        self._nodes = cell_nodes(grid.scalars)
+        self._wanted, self._lengths = wanted_sizes(problem.adapt, problem.regions)
+        self._wanted[~read_local(problem.bounds.upper)[self._nodes].any(axis=1)] = np.nan
+        coarse = grid.nodes_of(grid.scalars, grid.sizes > self._wanted * (1 + 1e-6))
+        self._exposed = np.flatnonzero(coarse[: len(read(fields.damage))])
+        cracked = [region for region in problem.regions if region.model.crack]
+        forms = [r.integrand(_drive(r.model, fields)) * test * r.measure() for r in cracked]
+        self._drives = assembly(sum(forms, ufl.Form([])))
+        self._thorough, self._replay, self._warned = True, False, False
+
+    def expect(self, thorough: bool, replay: bool) -> None:
+        """Before a step. Only a `thorough` look is at the drive, which costs an assembly."""
+        self._thorough, self._replay = thorough, replay
+
+    def survey(self) -> Survey:
+        grid, nodal = self._grid, read_local(self._damage).copy()
+        drive = np.where(np.isnan(self._wanted), 0.0, self._drives()[0] / grid.volumes)
+        highest = np.maximum.reduce([nodal[column] for column in self._nodes.T])
+        return Survey(highest, drive, grid.sizes, self._wanted, self._lengths, nodal)
+
+    def forward(self) -> None:
+        share = LENIENCE if self._replay else 1.0
+        if not (self._thorough or self._is_exposed(share)):
+            return
+        survey = self.survey()
+        if not anywhere(self._grid.comm, survey.overtaken(share).any()):
+            return
+        if not self._replay:
+            raise Outrun(survey)
+        if not self._warned:
+            self._warned = True
+            message = (
+                "A replay keeps the meshes of the run that was taped, and with these parameters "
+                "the damage leaves their fine cells. Tape a new run."
+            )
+            give_warning(ResultWarning(message, kind="coarse cells"), self._grid.comm)
+
+    def watch(self, iteration: int) -> None:
+        """Break off an iteration whose crack has reached the coarse cells."""
+        if iteration >= SETTLING and not self._replay and self._is_exposed(1.0):
+            raise Outrun(self.survey())
+
+    def _is_exposed(self, share: float) -> bool:
+        highest = read(self._damage)[self._exposed].max(initial=0.0)
+        return anywhere(self._grid.comm, highest > share * DAMAGE)
+
+
+def _drive(model: Model, fields: Fields) -> Expr:
+    """The energy that a little uniform damage would release, over what it would take."""
+    assert model.crack is not None
+    strain, flat = model.elastic_strain(fields.displacement, fields.plastic), [0] * model.dimension
+    threshold, step = model.crack.threshold, 1e-3
+    if is_function(threshold):
+        energy = model.elastic_energy(strain, fields.damage)
+        total = model.elasticity.strain(ufl.grad(fields.displacement))
+        threshold = threshold(Past(total, fields.damage, energy, energy, at=model.at))
+    releases, costs = [], []
+    for start in (0.0, PROBE):
+        a, b = ufl.as_ufl(start), ufl.as_ufl(start + step)
+        releases.append(model.elastic_energy(strain, a) - model.elastic_energy(strain, b))
+        costs.append(model.damage_energy(strain, b, flat) - model.damage_energy(strain, a, flat))
+    return ufl.max_value(*releases) / ufl.max_value(ufl.max_value(*costs) + step * threshold, TINY)
