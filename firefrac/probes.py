@@ -1,7 +1,7 @@
 """Probes: functions of the state that return one number, the same on every rank.
 
-Each works out its weights when it first sees a state on a mesh, so that later calls cost microseconds. All
-but `CrackTip` are recorded on a pyadjoint tape, and can be part of a functional.
+Each works out its weights when it first sees a state on a mesh, so that later calls cost
+microseconds. All but `CrackTip` are recorded on a pyadjoint tape, and can be part of a functional.
 """
 
 import re

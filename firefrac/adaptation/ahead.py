@@ -1,10 +1,10 @@
 """Where to refine, so that the next remeshing is far off and few cells are wasted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from firefrac.adaptation.lookout import HIDDEN, Survey
+from firefrac.adaptation.lookout import DAMAGE, DRIVE, HIDDEN, Survey
 from firefrac.assembly.fields import read
 from firefrac.meshes.bisection import Criterion, Refinement, sizes
 from firefrac.meshes.levels import Level, gathered
@@ -19,8 +19,8 @@ VAGUE = 2.0
 MARGIN, ROOM = {2: 0.5, 3: 0.0}, {2: 2.5, 3: 0.75}
 #: A crack's direction is taken from this much of it, and by dimension followed at most this far.
 BEHIND, AHEAD = 6.0, {2: 30.0, 3: 6.0}
-#: The slope at which the zone ahead widens.
-SPREAD = 0.08
+#: The zone ahead reaches at most this far to each side at first, and widens at this slope.
+WIDTH, SPREAD = 4.0, 0.06
 #: A node with this damage is part of a crack.
 CRACKED = 0.6
 
@@ -39,7 +39,8 @@ def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
     hot = survey.damaging() & ~vague & np.isfinite(survey.wanted)
     radii = np.where(survey.coarse, ROOM[n], MARGIN[n]) * lengths
     rows = np.column_stack([centres, radii, survey.wanted])
-    front = np.column_stack([centres, lengths, survey.wanted])[hot & (survey.damage < CRACKED / 2)]
+    starting = (survey.drive > DRIVE) & (survey.damage < DAMAGE)
+    front = np.column_stack([centres, lengths, survey.wanted])[hot & starting]
     damage = survey.nodal[: len(given := read(problem.bounds.lower))]
     cracked = np.column_stack([problem.grid.vertices[: len(given)], given])[damage > CRACKED]
     ahead = _ahead(gathered(mesh, front), gathered(mesh, cracked))
@@ -75,7 +76,7 @@ def in_balls(balls: np.ndarray) -> Criterion:
     if not len(balls):
         return lambda corners, _: np.zeros(len(corners), dtype=bool)
     centres, (radii, wanted) = balls[:, :-2], balls[:, -2:].T
-    # With this further coordinate, the nearest centre is that of the ball that a point is deepest in.
+    # With one more coordinate, the nearest centre is that of the ball that a point is deepest in.
     tree = search_tree(np.column_stack([centres, np.sqrt(radii.max() ** 2 - radii**2)]))
 
     def criterion(corners: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -93,26 +94,37 @@ def _ahead(front: np.ndarray, cracked: np.ndarray) -> np.ndarray:
     """Balls along the way on which each loaded tip is heading.
 
     A row of `front` has a point at which damage is starting, its ℓ and its size. A row of `cracked`
-    has a node, and whether it is on a pre-crack. A tip is a cracked node with all others behind it.
+    has a node, and whether it is on a pre-crack.
     """
     n, balls = front.shape[1] - 2, [front[:0]]
     if not (len(front) and len(cracked)):
         return balls[0]
     cracked = cracked[np.lexsort(cracked.T)]
     nodes, grown = cracked[:, :n], cracked[cracked[:, n] == 0, :n]
-    tree = search_tree(nodes)
-    distances, nearest = tree.query(front[:, :n])
-    order = np.flatnonzero(distances < 2 * BEHIND * front[:, n])
-    order = order[np.lexsort([-distances[order], nearest[order]])]
-    for k in order[np.unique(nearest[order], return_index=True)[1]]:
-        tip, (length, size) = nodes[nearest[k]], front[k, n:]
-        lead = tip - nodes[tree.query_ball_point(tip, BEHIND * length)].mean(axis=0)
-        if np.linalg.norm(lead) < 0.3 * BEHIND * length:
-            continue
-        direction = lead / np.linalg.norm(lead)
+    distances, nearest = search_tree(front[:, :n]).query(nodes)
+    lengths, wanted = front[nearest, n:].T
+    for k, direction in _tips(nodes, lengths, distances < WIDTH * lengths):
+        tip, length = nodes[k], lengths[k]
         near = grown[np.linalg.norm(grown - tip, axis=1) < AHEAD[n] * length]
         trail = ((tip - near) @ direction).max(initial=0.0)
         way = np.arange(0.0, min(ROOM[n] * length + 3 * trail, AHEAD[n] * length), length)
-        radii = np.clip(distances[k], 1.5 * length, 4 * length) + SPREAD * way
-        balls.append(np.column_stack([tip + way[:, None] * direction, radii, 0 * way + size]))
+        radii = np.clip(distances[k] + length, 2 * length, WIDTH * length) + SPREAD * way
+        balls.append(np.column_stack([tip + way[:, None] * direction, radii, 0 * way + wanted[k]]))
     return np.concatenate(balls)
+
+
+def _tips(
+    nodes: np.ndarray, lengths: np.ndarray, loaded: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """The `loaded` nodes of a crack that lead their neighbours most, each with its direction."""
+    tree, places = search_tree(nodes), np.flatnonzero(loaded)
+    leads = np.zeros_like(nodes)
+    for k in places:
+        behind = nodes[tree.query_ball_point(nodes[k], BEHIND * lengths[k])]
+        leads[k] = (nodes[k] - behind.mean(axis=0)) / (BEHIND * lengths[k])
+    amounts = np.linalg.norm(leads, axis=1)
+    left = amounts > 0.3
+    for k in places[np.argsort(-amounts[places].round(9), kind="stable")]:
+        if left[k]:
+            left[tree.query_ball_point(nodes[k], 2 * lengths[k])] = False
+            yield k, leads[k] / amounts[k]

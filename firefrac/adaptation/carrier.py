@@ -32,9 +32,9 @@ class _Twin:
 
 
 class Carrier:
-    """Call it with an expression or a form. A Function gets a copy, which `follow` keeps up to date.
+    """Call it with an expression or a form. Collective.
 
-    Collective.
+    A Function gets a copy, which `follow` keeps up to date.
     """
 
     def __init__(self, level: Level) -> None:

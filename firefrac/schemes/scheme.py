@@ -147,7 +147,7 @@ class Scheme:
         """Prepare the first step on a mesh."""
 
     def _on_fine_cells(self, attempt: Callable[[], State]) -> State:
-        """Take a step, and again on a finer mesh for as long as its damage outruns the fine cells."""
+        """Take a step, and again on a finer mesh while its damage outruns the fine cells."""
         while True:
             try:
                 return attempt()
