@@ -199,6 +199,10 @@ class CrackTip(_Probe):
         return tip
 
 
+def is_built_in(probe: Any) -> bool:
+    return isinstance(probe, _Probe)
+
+
 def force_pairs(probes: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The name of each force with that of each displacement, along its own axis if there is one.
 
@@ -206,7 +210,7 @@ def force_pairs(probes: Mapping[str, Any]) -> list[tuple[str, str]]:
     """
     forces, moves = {}, {}
     for name, probe in probes.items():
-        word = "" if isinstance(probe, _Probe) else name.lower()
+        word = "" if is_built_in(probe) else name.lower()
         axis = getattr(probe, "component", None)
         if isinstance(probe, Reaction) or re.search(r"force|load|reaction", word):
             forces[name] = axis

@@ -17,15 +17,19 @@ from tqdm import tqdm
 
 from firefrac.errors import Collapse, ConvergenceError, InputError
 from firefrac.output import checkpoints
-from firefrac.output.description import Description
 from firefrac.output.files import check_destination
 from firefrac.output.folder import Output
 from firefrac.output.history import History
 from firefrac.output.timer import CHECKPOINT, ROWS, STOP, Timer, deliver
 from firefrac.parallel import Ranks
-from firefrac.probes import force_pairs
+from firefrac.probes import force_pairs, is_built_in
 
 Probe = Callable[[Any], float]
+
+_STALE = (
+    "With `adapt`, a form or a Function that was made beforehand belongs to an earlier mesh. Take "
+    "the fields from the state that the probe gets, or write `assemble(state.carry(form))`."
+)
 
 
 def run(
@@ -88,12 +92,11 @@ def run(
             loop.start()
             loop.advance()
         else:
-            description = Description(scheme.problem, probes)
-            folder = Output(Path(output).expanduser(), scheme, description, ranks)
+            folder = Output(Path(output).expanduser(), scheme, probes, ranks)
             stack.enter_context(closing(folder))
             stack.enter_context(timer)
             checkpoint = folder.claim(overwrite, resume)
-            loop.start((checkpoint, description) if checkpoint else None)
+            loop.start((checkpoint, folder) if checkpoint else None)
             loop.advance_with(folder, deformed)
             received = ranks.largest(timer.signal)
     if received:
@@ -111,7 +114,7 @@ class _Loop:
     frames: int
     progress: bool
 
-    def start(self, saved: tuple[checkpoints.Checkpoint, Description] | None = None) -> None:
+    def start(self, saved: tuple[checkpoints.Checkpoint, Output] | None = None) -> None:
         """Make the first row, or take state and history from a checkpoint. No file changes."""
         with stop_annotating():
             own = self.ranks.together(self.scheme.record)
@@ -130,20 +133,23 @@ class _Loop:
                 report = self.ranks.together(self.scheme.problem.report)
                 self._say(report)
 
-    def _resume(self, checkpoint: checkpoints.Checkpoint, description: Description) -> None:
+    def _resume(self, checkpoint: checkpoints.Checkpoint, output: Output) -> None:
         time, columns = checkpoint.manifest["time"], checkpoint.manifest["columns"]
         if self.until < time:
             raise InputError(
                 f"The run in {checkpoint.folder.parents[1]} has already reached t = {time:g}. "
                 "Give a later `until`, or read its results with `load_results`."
             )
-        saved = checkpoints.read(checkpoint, self.scheme, description)
+        twin = checkpoints.on_saved_mesh(checkpoint, self.scheme)
+        saved = checkpoints.read(checkpoint, twin, output.description(twin))
         if changed := sorted(set(columns) ^ set(self.history)):
             raise InputError(
                 f"This run and the one in {checkpoint.folder.parents[1]} differ in the columns "
                 f"{changed}. Resume with the same `probes`."
             )
         self.history = self.ranks.together(checkpoint.history)
+        if twin is not self.scheme:
+            self.scheme.become(twin)
         checkpoints.restore(checkpoint, self.scheme, saved)
         self.scheme.inspector.recall(self.history.warnings)
         if self.progress:
@@ -157,9 +163,17 @@ class _Loop:
         row = dict(self.ranks.together(self.scheme.record))
         for name, probe in self.probes.items():
             row[name] = self.ranks.together(_measure, name, probe, self.scheme.state)
+        if self.history.rows and self.scheme.problem.adapt:
+            self._refuse_stale_probes(row)
         self.history.append(row)
         self.time = row["time"]
         self.history.warnings = self.scheme.inspector.warnings
+
+    def _refuse_stale_probes(self, row: Mapping[str, float]) -> None:
+        history = self.history
+        for name, probe in self.probes.items() if row["nodes"] != history["nodes"][-1] else []:
+            if math.isnan(row[name]) and not (math.isnan(history[name][-1]) or is_built_in(probe)):
+                raise InputError(f"The probe {name!r} gives NaN after a remeshing. {_STALE}")
 
     def _look(self, final: bool) -> None:
         """Bring the warnings up to date, as before the state is saved."""
@@ -259,6 +273,8 @@ def _measure(name: str, probe: Probe, state: Any) -> float:
         value = probe(state)
     except Exception as error:
         error.add_note(f"It came from the probe {name!r} at t = {state.time:g}.")
+        if getattr(state.problem, "adapt", None) and not is_built_in(probe):
+            error.add_note(_STALE)
         raise
     if isinstance(value, float):
         return float(value)

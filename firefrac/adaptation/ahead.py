@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from firefrac.adaptation.lookout import DAMAGE, DRIVE, HIDDEN, Survey
+from firefrac.adaptation.lookout import DRIVE, HIDDEN, Survey
 from firefrac.assembly.fields import read
 from firefrac.meshes.bisection import Criterion, Refinement, sizes
 from firefrac.meshes.levels import Level, gathered
@@ -23,6 +23,8 @@ BEHIND, AHEAD = 6.0, {2: 30.0, 3: 6.0}
 WIDTH, SPREAD = 4.0, 0.06
 #: A node with this damage is part of a crack.
 CRACKED = 0.6
+#: A tip is on its way if the step has damaged it by this share of the most that it has any other.
+GROWING = 0.1
 
 
 def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
@@ -39,11 +41,13 @@ def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
     hot = survey.damaging() & ~vague & np.isfinite(survey.wanted)
     radii = np.where(survey.coarse, ROOM[n], MARGIN[n]) * lengths
     rows = np.column_stack([centres, radii, survey.wanted])
-    starting = (survey.drive > DRIVE) & (survey.damage < DAMAGE)
+    starting = (survey.drive > DRIVE / 2) & (survey.damage < CRACKED)
+    starting &= survey.growth >= GROWING * problem.grid.extremes(survey.growth[starting])[1]
     front = np.column_stack([centres, lengths, survey.wanted])[hot & starting]
     damage = survey.nodal[: len(given := read(problem.bounds.lower))]
     cracked = np.column_stack([problem.grid.vertices[: len(given)], given])[damage > CRACKED]
-    ahead = _ahead(gathered(mesh, front), gathered(mesh, cracked))
+    slits = problem.grid.vertices[problem.tips.nodes]
+    ahead = _ahead(*(gathered(mesh, part) for part in (front, cracked, slits)))
     within = in_balls(np.concatenate([gathered(mesh, rows[hot]), ahead]))
     return level.refinement.refined(
         lambda corners, origins: _exceeds(corners, targets[origins]) | within(corners, origins)
@@ -90,25 +94,29 @@ def in_balls(balls: np.ndarray) -> Criterion:
     return criterion
 
 
-def _ahead(front: np.ndarray, cracked: np.ndarray) -> np.ndarray:
+def _ahead(front: np.ndarray, cracked: np.ndarray, slits: np.ndarray) -> np.ndarray:
     """Balls along the way on which each loaded tip is heading.
 
     A row of `front` has a point at which damage is starting, its ℓ and its size. A row of `cracked`
-    has a node, and whether it is on a pre-crack.
+    has a node, and whether it is on a pre-crack. At the tips of `slits` a crack has only its tail.
     """
     n, balls = front.shape[1] - 2, [front[:0]]
     if not (len(front) and len(cracked)):
         return balls[0]
     cracked = cracked[np.lexsort(cracked.T)]
     nodes, grown = cracked[:, :n], cracked[cracked[:, n] == 0, :n]
-    distances, nearest = search_tree(front[:, :n]).query(nodes)
+    fronts = search_tree(front[:, :n])
+    distances, nearest = fronts.query(nodes)
     lengths, wanted = front[nearest, n:].T
-    for k, direction in _tips(nodes, lengths, distances < WIDTH * lengths):
+    free = search_tree(slits).query(nodes)[0] > 2 * lengths
+    for k, direction in _tips(nodes, lengths, free & (distances < WIDTH * lengths)):
         tip, length = nodes[k], lengths[k]
-        near = grown[np.linalg.norm(grown - tip, axis=1) < AHEAD[n] * length]
-        trail = ((tip - near) @ direction).max(initial=0.0)
+        back = (tip - grown) @ direction
+        aside = np.linalg.norm(tip - grown - back[:, None] * direction, axis=1)
+        trail = back[(aside < WIDTH * length) & (back < AHEAD[n] * length)].max(initial=0.0)
         way = np.arange(0.0, min(ROOM[n] * length + 3 * trail, AHEAD[n] * length), length)
-        radii = np.clip(distances[k] + length, 2 * length, WIDTH * length) + SPREAD * way
+        zone = front[fronts.query_ball_point(tip, WIDTH * length), :n]
+        radii = np.linalg.norm(zone - tip, axis=1).max(initial=2 * length) + SPREAD * way
         balls.append(np.column_stack([tip + way[:, None] * direction, radii, 0 * way + wanted[k]]))
     return np.concatenate(balls)
 
@@ -118,13 +126,18 @@ def _tips(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """The `loaded` nodes of a crack that lead their neighbours most, each with its direction."""
     tree, places = search_tree(nodes), np.flatnonzero(loaded)
-    leads = np.zeros_like(nodes)
+
+    def centre(k: int, radius: float) -> np.ndarray:
+        return nodes[tree.query_ball_point(nodes[k], radius * lengths[k])].mean(axis=0)
+
+    leads = np.zeros(len(nodes))
     for k in places:
-        behind = nodes[tree.query_ball_point(nodes[k], BEHIND * lengths[k])]
-        leads[k] = (nodes[k] - behind.mean(axis=0)) / (BEHIND * lengths[k])
-    amounts = np.linalg.norm(leads, axis=1)
-    left = amounts > 0.3
-    for k in places[np.argsort(-amounts[places].round(9), kind="stable")]:
+        leads[k] = np.linalg.norm(nodes[k] - centre(k, BEHIND)) / (BEHIND * lengths[k])
+    left = leads > 0.3
+    for k in places[np.argsort(-leads[places].round(9), kind="stable")]:
         if left[k]:
-            left[tree.query_ball_point(nodes[k], 2 * lengths[k])] = False
-            yield k, leads[k] / amounts[k]
+            left[tree.query_ball_point(nodes[k], WIDTH * lengths[k])] = False
+            # The node itself may lie at a corner of the band, but both centres are on its axis.
+            way = centre(k, BEHIND / 2) - centre(k, 2 * BEHIND)
+            if (distance := np.linalg.norm(way)) > 0.7 * lengths[k]:
+                yield k, way / distance

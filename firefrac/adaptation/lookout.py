@@ -34,11 +34,13 @@ SETTLING = 4
 
 @dataclass(frozen=True)
 class Survey:
-    """For each owned cell: its highest damage, its drive over its resistance, and two sizes."""
+    """For each owned cell: its highest damage, its drive over its resistance, and its size."""
 
     damage: np.ndarray
     drive: np.ndarray
     sizes: np.ndarray
+    #: The most that the damage has grown in the present step.
+    growth: np.ndarray
     #: The size that damage needs, and its length ℓ. NaN where there can be none.
     wanted: np.ndarray
     lengths: np.ndarray
@@ -70,9 +72,9 @@ class Outrun(Exception):
 class Lookout(Stage):
     """The last stage of a step on an adaptive mesh. `problem` reads the state from the `fields`."""
 
-    def __init__(self, problem: Problem, fields: Fields) -> None:
+    def __init__(self, problem: Problem, fields: Fields, old: Fields) -> None:
         assert problem.adapt is not None
-        self._grid, self._damage = problem.grid, fields.damage
+        self._grid, self._damage, self._before = problem.grid, fields.damage, old.damage
         grid, test = problem.grid, fd.TestFunction(problem.grid.cells)
         self._nodes = cell_nodes(grid.scalars)
         self._wanted, self._lengths = wanted_sizes(problem.adapt, problem.regions)
@@ -91,8 +93,11 @@ class Lookout(Stage):
     def survey(self) -> Survey:
         grid, nodal = self._grid, read_local(self._damage).copy()
         drive = np.where(np.isnan(self._wanted), 0.0, self._drives()[0] / grid.volumes)
-        highest = np.maximum.reduce([nodal[column] for column in self._nodes.T])
-        return Survey(highest, drive, grid.sizes, self._wanted, self._lengths, nodal)
+        highest, growth = (
+            np.maximum.reduce([values[column] for column in self._nodes.T])
+            for values in (nodal, nodal - read_local(self._before))
+        )
+        return Survey(highest, drive, grid.sizes, growth, self._wanted, self._lengths, nodal)
 
     def forward(self) -> None:
         share = LENIENCE if self._replay else 1.0

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -22,6 +23,8 @@ from firefrac.schemes.scheme import Scheme
 
 #: The entries of each unknown, by name.
 Values = Mapping[str, np.ndarray]
+#: An adaptive run is replayed while no unknown has changed by more than this share.
+NEAR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +85,16 @@ class Simulation:
                 )
         self._misfits = [misfit_for(data) for data in experiment.measurements]
         self._controls: dict[str, Control] = {}
+        self._recorded: Values = {}
 
     def run(self, values: Values) -> list[Comparison]:
         functions = {k: v.function(self._mesh, values[k]) for k, v in self.unknowns.items()}
-        if self._controls and self._can_replay(functions):
-            self._replay(functions)
-        else:
+        replayable = (
+            self._controls and self._suits_the_meshes(values) and self._can_replay(functions)
+        )
+        if not (replayable and self._replay(functions)):
             self._record(functions)
+            self._recorded = {name: values[name].copy() for name in self.unknowns}
         self._comparisons = [misfit.compare() for misfit in self._misfits]
         if not all(np.isfinite(c.residuals).all() for c in self._comparisons):
             raise ConvergenceError("A simulated value is not finite. Check the probes and bounds.")
@@ -101,7 +107,7 @@ class Simulation:
         with set_working_tape(self._tape), stop_annotating():  # which restores the user's setting
             continue_annotation()
             self._scheme = scheme = self._experiment.model(self._mesh, **functions)
-            if not isinstance(scheme, Scheme) or scheme.problem.mesh is not self._mesh:
+            if not isinstance(scheme, Scheme) or scheme.problem.first_mesh is not self._mesh:
                 raise InputError(
                     "The model must return a scheme on the mesh that it is given, such as "
                     f"ff.QuasiStatic(problem, dt=...), but returned {brief(repr(scheme))}."
@@ -143,19 +149,35 @@ class Simulation:
     def _stability_limit(self) -> float:
         return self._scheme.stability_limit if isinstance(self._scheme, Explicit) else math.inf
 
+    def _suits_the_meshes(self, values: Values) -> bool:
+        """Far from where it was taped, an adaptive run needs other meshes.
+
+        Close by it keeps them, so that the search ends on a smooth function.
+        """
+        return self._scheme.problem.adapt is None or all(
+            np.allclose(values[name], recorded, rtol=NEAR, atol=0)
+            for name, recorded in self._recorded.items()
+        )
+
     def _can_replay(self, functions: dict[str, fd.Function]) -> bool:
         """A replay keeps the time steps, so an explicit run needs the same stability limit."""
         for name, function in functions.items():
             write(self._controls[name].control, read(function))
         return math.isclose(self._stability_limit(), self._limit, rel_tol=1e-9)
 
-    def _replay(self, functions: dict[str, fd.Function]) -> None:
+    def _replay(self, functions: dict[str, fd.Function]) -> bool:
+        """False if the damage has left the fine cells of an adaptive run."""
         for name, function in functions.items():
             self._controls[name].update(function)
-        with set_working_tape(self._tape):
+        with set_working_tape(self._tape), warnings.catch_warnings():
+            warnings.filterwarnings("error", "A replay keeps the meshes", ResultWarning)
             self._tape.reset_blocks()
-            for block in self._tape.get_blocks():
-                block.recompute()
+            try:
+                for block in self._tape.get_blocks():
+                    block.recompute()
+            except ResultWarning:
+                return False
+        return True
 
     def tangent(self, name: str) -> np.ndarray:
         """The derivative of all residuals with respect to a scalar."""

@@ -91,30 +91,34 @@ class FieldMisfit:
     def __init__(self, data: MeasuredField) -> None:
         self.data = data
         self._valid, self._measured, self._errors = data.usable()
-        self._matrix: Any = None
+        self._sampler: _Sampler | None = None
         #: The field's variables on the tape with their shares, and the latest time and variable.
-        self._terms: list[tuple[float, Any]] = []
+        self._terms: list[tuple[float, Any, _Sampler]] = []
         self._last: tuple[float, Any] | None = None
 
     def start(self, state: Any, until: float) -> None:
         _check_times(np.array([self.data.time]), state.time, until, 1e-9, 0.0)
         self._time = np.clip(self.data.time, state.time, until)
-        self._function = getattr(state, self.data.field)
         self._terms, self._last = [], None
-        if self._matrix is None:
-            with stop_annotating():
-                self._matrix, self._rows = _sampling(self._function, self.data, self._valid)
-            self._nodal, self._sampled = self._matrix.createVecs()
+        self._term(1.0, getattr(state, self.data.field).block_variable)  # refuses bad points
 
     def observe(self, state: Any) -> None:
-        variable = self._function.block_variable
+        variable = getattr(state, self.data.field).block_variable
         if not self._terms and state.time >= self._time:
             variable.save_output(overwrite=False)
-            self._terms = [(1.0, variable)]
+            share = 0.0
             if self._last is not None:
                 share = (state.time - self._time) / (state.time - self._last[0])
-                self._terms = [(1 - share, variable), (share, self._last[1])]
+                self._terms = [self._term(share, self._last[1])]
+            self._terms.append(self._term(1 - share, variable))
         self._last = state.time, variable
+
+    def _term(self, share: float, variable: Any) -> tuple[float, Any, "_Sampler"]:
+        """In an adaptive run, each variable may be on another mesh."""
+        space = variable.output.function_space()
+        if self._sampler is None or self._sampler.space != space:
+            self._sampler = _Sampler(variable.output, self.data, self._valid)
+        return share, variable, self._sampler
 
     def compare(self) -> Comparison:
         simulated = self._sample("saved_output")
@@ -127,18 +131,38 @@ class FieldMisfit:
     def seed(self, weights: np.ndarray) -> None:
         table = np.zeros(self._valid.shape)
         table[self._valid] = weights / self._errors
-        self._sampled.array[:] = table[self._rows].ravel()
-        self._matrix.multTranspose(self._sampled, self._nodal)
-        for share, variable in self._terms:
-            variable.add_adj_output(as_function(self._function, share * self._nodal.array_r, True))
+        for share, variable, sampler in self._terms:
+            gradient = share * sampler.transpose(table)
+            variable.add_adj_output(as_function(variable.output, gradient, dual=True))
 
     def _sample(self, attribute: str) -> np.ndarray:
-        functions = [(share, getattr(variable, attribute)) for share, variable in self._terms]
-        self._nodal.array[:] = sum(share * read(f) for share, f in functions if f is not None)
-        self._matrix.mult(self._nodal, self._sampled)
         table = np.zeros(self._valid.shape)
-        table[self._rows] = self._sampled.array_r.reshape(-1, self._valid.shape[1])
-        return total(self._function.comm, table)
+        for share, variable, sampler in self._terms:
+            if (function := getattr(variable, attribute)) is not None:
+                table += share * sampler.apply(function)
+        return table
+
+
+class _Sampler:
+    """From a field to a table of its values at the points of a measurement, and back."""
+
+    def __init__(self, function: fd.Function, data: MeasuredField, valid: np.ndarray) -> None:
+        self.space, self._shape = function.function_space(), valid.shape
+        with stop_annotating():
+            self._matrix, self._rows = _sampling(function, data, valid)
+        self._nodal, self._sampled = self._matrix.createVecs()
+
+    def apply(self, function: fd.Function) -> np.ndarray:
+        self._nodal.array[:] = read(function)
+        self._matrix.mult(self._nodal, self._sampled)
+        table = np.zeros(self._shape)
+        table[self._rows] = self._sampled.array_r.reshape(-1, self._shape[1])
+        return total(function.comm, table)
+
+    def transpose(self, table: np.ndarray) -> np.ndarray:
+        self._sampled.array[:] = table[self._rows].ravel()
+        self._matrix.multTranspose(self._sampled, self._nodal)
+        return self._nodal.array_r.copy()
 
 
 def misfit_for(data: Measurement) -> CurveMisfit | FieldMisfit:

@@ -17,6 +17,8 @@ from firefrac.meshes.raw import check_size
 Criterion = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _SHIFT = 2**31
+#: The width of a class of equal lengths, in the logarithm of their square. Checkpoints rely on it.
+_TIE = math.log(2) / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ class _Middles:
         return np.column_stack(np.divmod(keys, _SHIFT))
 
     def hang_on(self, cells: np.ndarray) -> np.ndarray:
-        return (self[_keys(cells[:, _pairs(cells)])] >= 0).any(axis=1)
+        return self[_keys(cells[:, _pairs(cells)])].max(axis=1) >= 0
 
 
 def _pairs(simplices: np.ndarray) -> np.ndarray:
@@ -128,14 +130,18 @@ def _keys(edges: np.ndarray) -> np.ndarray:
 def _longest(points: np.ndarray, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The two columns that hold each simplex's longest edge, and its key.
 
-    Lengths are rounded and keys settle ties, so that no rounding error has a say.
+    Lengths within a few percent count as equal, and scrambled keys settle such ties. Or on an even
+    mesh, one cut would lead from edge to slightly longer edge across the whole body.
     """
     pairs = _pairs(simplices)
     edges = simplices[:, pairs]
-    arms = points[edges[..., 0]] - points[edges[..., 1]]
-    lengths = np.floor(1e5 * np.log(np.einsum("ijk,ijk->ij", arms, arms)) + 1 / math.pi)
-    keys = np.where(lengths == lengths.max(axis=1, keepdims=True), _keys(edges), -1)
-    return pairs[keys.argmax(axis=1)], keys.max(axis=1)
+    arms, keys = points[edges[..., 0]] - points[edges[..., 1]], _keys(edges)
+    lengths = np.floor(np.log(np.einsum("ijk,ijk->ij", arms, arms)) / _TIE + 1 / math.pi)
+    scrambled = keys.astype(np.uint64)
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):  # one to one, and zero for no edge
+        scrambled = (scrambled ^ scrambled >> np.uint64(29)) * np.uint64(factor)
+    best = (scrambled * (lengths == lengths.max(axis=1, keepdims=True))).argmax(axis=1)
+    return pairs[best], keys[np.arange(len(keys)), best]
 
 
 def _halves(simplices: np.ndarray, ends: np.ndarray, middles: np.ndarray) -> np.ndarray:

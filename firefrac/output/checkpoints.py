@@ -1,8 +1,9 @@
 """Checkpoints: folders that hold the whole state of a run, and that appear whole or not at all.
 
 Each holds the fields in a Firedrake checkpoint file, the history, and a manifest with the format
-version, the scalar state, the warnings, a description of the model and a checksum of the other two
-files. Entries may be added to the manifest within a version, so a reader takes those it finds.
+version, the scalar state, the warnings, a description of the model and a checksum of the other
+files. An adaptive run adds its refinement. Entries may be added to the manifest within a version,
+so a reader takes those it finds.
 """
 
 import json
@@ -23,7 +24,7 @@ from mpi4py import MPI
 
 from firefrac.assembly.fields import write
 from firefrac.errors import InputError
-from firefrac.output import migrations, transfer
+from firefrac.output import migrations, refinement, transfer
 from firefrac.output.description import Description, differing
 from firefrac.output.files import sync
 from firefrac.output.history import History, warning_records, warnings_from
@@ -91,7 +92,9 @@ def save(parent: Path, scheme: Any, history: History, more: dict[str, Any], rank
 
     def complete() -> None:
         np.save(partial / _HISTORY, np.column_stack(list(history.values())))
-        manifest["checksums"] = {name: _checksum(partial / name) for name in (_FIELDS, _HISTORY)}
+        if scheme.problem.adapt:
+            manifest.update(refinement.save(partial, scheme.problem))
+        manifest["checksums"] = {name: _checksum(partial / name) for name in _files(manifest)}
         (partial / _MANIFEST).write_text(json.dumps(manifest, indent=1, default=float))
         for path in (*partial.iterdir(), partial):
             sync(path)
@@ -135,6 +138,10 @@ def _make_room(parent: Path, size: int) -> None:
     os.remove(trial.name)
 
 
+def _files(manifest: dict[str, Any]) -> list[str]:
+    return [_FIELDS, _HISTORY, *[refinement.FILE] * ("first_mesh" in manifest)]
+
+
 def _describe(function: fd.Function) -> str:
     element = function.ufl_element()
     return f"{element.family()} of degree {element.degree()} and shape {function.ufl_shape}"
@@ -156,7 +163,7 @@ def newest(parent: Path) -> Checkpoint:
             manifest = json.loads((folder / _MANIFEST).read_text())
             version = manifest["format_version"]
             if version == FORMAT_VERSION:
-                for name in (_FIELDS, _HISTORY):
+                for name in _files(manifest):
                     if _checksum(folder / name) != manifest["checksums"][name]:
                         raise ValueError(f"{name} is cut short or altered")
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -186,6 +193,11 @@ def load_functions(parent: Path, comm: MPI.Comm) -> dict[str, fd.Function]:
     with Ranks(comm) as ranks:
         checkpoint = ranks.on_root(newest, parent)
     return _load(checkpoint, checkpoint.manifest["nodal"], comm)[1]
+
+
+def on_saved_mesh(checkpoint: Checkpoint, scheme: Any) -> Any:
+    """The scheme to `read` into: with `adapt` a twin, which the scheme can then become."""
+    return refinement.on_saved_mesh(checkpoint.folder, checkpoint.manifest, scheme, _START_AGAIN)
 
 
 def read(checkpoint: Checkpoint, scheme: Any, description: Description) -> dict[str, np.ndarray]:

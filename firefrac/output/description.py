@@ -49,7 +49,7 @@ class Description:
 
     @no_annotations
     def __init__(self, problem: Problem, probes: Mapping[str, Any]) -> None:
-        self._problem, self._grid = problem, problem.grid
+        self.problem, self._grid = problem, problem.grid
         self._weights = cache(self._weigh)
         self._clock, self._assemblies = Clock(), dict[Any, Assembly]()
         self._fixed = dict(self._places()) | dict(self._start())
@@ -58,13 +58,13 @@ class Description:
     @no_annotations
     def __call__(self, time: float) -> dict[str, Entry]:
         entries = dict(self._fixed)
-        for region in self._problem.regions:
+        for region in self.problem.regions:
             entries |= {region.label + name: entry for name, entry in self._material(region)}
             entries |= {region.label + name: entry for name, entry in self._laws(region)}
         times = [time * share for share in _TIMES]
-        for field, loading in self._problem.field_loadings.items():
+        for field, loading in self.problem.field_loadings.items():
             entries |= {f"{name} of {field}": rows for name, rows in self._loading(loading, times)}
-        return entries | dict(self._loading(self._problem.loading, times))
+        return entries | dict(self._loading(self.problem.loading, times))
 
     def _weigh(self, space: Any) -> np.ndarray:
         """Three weights for each owned entry. Keys tell the two faces of a slit apart."""
@@ -80,14 +80,14 @@ class Description:
         return total(self._grid.comm, sums).tolist()
 
     def _places(self) -> Iterator[tuple[str, Entry]]:
-        grid, bounds = self._grid, self._problem.bounds
+        grid, bounds = self._grid, self.problem.bounds
         yield "the pre-cracks", [self._sums(grid.scalars, read(bounds.lower))]
         yield "the intact places", [self._sums(grid.scalars, 1 - read(bounds.upper))]
-        for region in self._problem.regions:
+        for region in self.problem.regions:
             yield f"{region.label}the place", [self._sums(grid.cells, region.cells)]
 
     def _start(self) -> Iterator[tuple[str, Entry]]:
-        problem, grid = self._problem, self._grid
+        problem, grid = self.problem, self._grid
         for variable in problem.variables:
             value, space, sums = variable.initial, variable.space, [0.0] * 4
             if not (value is None or isinstance(value, ufl.classes.Zero)):
@@ -116,7 +116,7 @@ class Description:
 
     def _laws(self, region: Region) -> Iterator[tuple[str, Entry]]:
         """The variables' rules, and what depends on the state, at states of many magnitudes."""
-        problem, symbols = self._problem, self._problem.symbols
+        problem, symbols = self.problem, self.problem.symbols
         laws = {f"the rule of {name}": rule for name, rule in region.rules.items()}
         z, densities = region.densities(region.model.size)
         named = {name: value for name, value, _ in parameters(region.model.material)} | densities

@@ -3,7 +3,7 @@
 import fcntl
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from firefrac.output.history import History, csv_text, warning_records
 from firefrac.output.results import CHECKPOINTS, HISTORY, INDEX, WARNINGS, Results, save_figure
 from firefrac.parallel import Ranks
 
-_PICTURES = ("crack.png", "ledger.png", "probes.png", "force_displacement.png")
+_PICTURES = ("crack.png", "ledger.png", "probes.png", "force_displacement.png", "mesh.png")
 Pairs = Sequence[tuple[str, str]]
 
 
@@ -28,8 +28,9 @@ class Output:
     on resuming the other files are cut back to it.
     """
 
-    def __init__(self, folder: Path, scheme: Any, description: Description, ranks: Ranks) -> None:
-        self.folder, self._description = folder, description
+    def __init__(self, folder: Path, scheme: Any, probes: Mapping[str, Any], ranks: Ranks) -> None:
+        self.folder, self._probes = folder, probes
+        self._description = Description(scheme.problem, probes)
         self._scheme, self._ranks = scheme, ranks
         self._lock: int | None = None
         self._checkpoint: checkpoints.Checkpoint | None = None
@@ -39,6 +40,12 @@ class Output:
     def close(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
+
+    def description(self, scheme: Any) -> Description:
+        """That of the scheme's problem on its present mesh."""
+        if self._description.problem is not scheme.problem:
+            self._description = Description(scheme.problem, self._probes)
+        return self._description
 
     def claim(self, overwrite: bool, resume: bool) -> checkpoints.Checkpoint | None:
         """Make and lock the folder, and find the checkpoint to resume from. Nothing is removed."""
@@ -138,7 +145,7 @@ class Output:
 
     def _save(self, frames: int) -> None:
         parent, scheme = self.folder / CHECKPOINTS, self._scheme
-        more = {"frames": frames, "description": self._description(scheme.state.time)}
+        more = {"frames": frames, "description": self.description(scheme)(scheme.state.time)}
         checkpoints.save(parent, scheme, self._history, more, self._ranks)
         self._rows_saved = self._history.rows
 
@@ -161,11 +168,13 @@ class Output:
         from firefrac.output.plots import mark_warnings, panels_figure
 
         results = Results(self.folder, self._history)
-        crack, ledger, curves, response = (self.folder / name for name in _PICTURES)
+        crack, ledger, curves, response, mesh = (self.folder / name for name in _PICTURES)
         figure = results.plot_field("damage", deformed=deformed)
         if self._history.warnings:
             mark_warnings(figure.axes[0], results.frame(), deformed, self._history.warnings)
         save_figure(figure, crack)
+        if self._scheme.problem.adapt:
+            results.plot_mesh(deformed=deformed, path=mesh)
         results.plot_ledger(path=ledger)
         if probes:
             save_figure(panels_figure(self._history, [(name, "time") for name in probes]), curves)

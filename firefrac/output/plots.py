@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
@@ -79,6 +80,22 @@ def draw_field(
         _draw_solid(axes, frame, points, values, scale, see_through=name == "damage")
     label = name.replace("_", " ") + (f" {component}" if component else "")
     axes.set_title(f"{label} at t = {frame.time:.4g}")
+
+
+def draw_mesh(axes: Any, frame: Frame, deformed: float) -> None:
+    """Draw the cells' edges over the damage. Short edges get thin lines, or they would hide it."""
+    points, cells, scale = positions(frame, deformed), frame.cells, colours("damage", 0, 1, True)
+    if points.shape[1] == 2:
+        draw_field(axes, frame, "damage", None, deformed, scale)
+        edges = np.stack([cells, np.roll(cells, 1, axis=1)], axis=2).reshape(-1, 2)
+        lines = points[np.unique(np.sort(edges), axis=0)]
+        lengths = np.linalg.norm(lines[:, 0] - lines[:, 1], axis=1) / np.ptp(points, axis=0).max()
+        widths = np.clip(40 * lengths, 0.04, 0.4)
+        axes.add_collection(LineCollection(list(lines), colors="tab:blue", linewidths=widths))
+    else:
+        _draw_solid(axes, frame, points, frame["damage"], scale, see_through=False)
+        axes.collections[-1].set(edgecolor="tab:blue", linewidth=0.15)
+    axes.set_title(f"{len(cells):,} cells at t = {frame.time:.4g}")
 
 
 def mark_warnings(
@@ -180,8 +197,8 @@ def ledger_figure(history: History) -> Figure:
     """The energies over time, and below them what is missing from their balance."""
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     energies, balance = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    jump = ["jump"] if "jump" in history and history["jump"].any() else []
-    draw_curves(energies, history, [*_LEDGER, *jump], "time")
+    rare = [name for name in ("jump", "remeshing") if name in history and history[name].any()]
+    draw_curves(energies, history, [*_LEDGER, *rare], "time")
     energies.set(xlabel="", ylabel="energy")
     draw_curves(balance, history, ["imbalance"], "time")
     return figure

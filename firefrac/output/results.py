@@ -75,6 +75,22 @@ class Results:
             axes.figure.colorbar(scale, ax=axes, shrink=0.8)
         return save_figure(axes.figure, path)
 
+    def plot_mesh(
+        self,
+        *,
+        time: float | None = None,
+        deformed: float = 0.0,
+        axes: Any = None,
+        path: PathLike | None = None,
+    ) -> Any:
+        """Plot the cells, and the damage on them. In 3D those are the cells of the surface."""
+        from firefrac.output import plots
+
+        frame = self.frame(time)
+        axes = axes or plots.new_axes(frame)
+        plots.draw_mesh(axes, frame, deformed)
+        return save_figure(axes.figure, path, dpi=220)
+
     def plot_curves(
         self, *names: str, against: str = "time", axes: Any = None, path: PathLike | None = None
     ) -> Any:
@@ -135,12 +151,12 @@ def _range(name: str, values: np.ndarray) -> tuple[float, float]:
     return (0.0, 1.0) if name == "damage" else (float(values.min()), float(values.max()))
 
 
-def save_figure(figure: Any, path: PathLike | None) -> Any:
+def save_figure(figure: Any, path: PathLike | None, dpi: int = 130) -> Any:
     """Save a figure if there is a path, and return it."""
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(Path(path)) as temporary:
-            figure.figure.savefig(temporary, dpi=130, format=Path(path).suffix[1:] or "png")
+            figure.figure.savefig(temporary, dpi=dpi, format=Path(path).suffix[1:] or "png")
     return figure
 
 

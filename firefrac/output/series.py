@@ -30,9 +30,15 @@ class Series:
 
     def __init__(self, index: Path, state: Any, count: int, ranks: Ranks) -> None:
         self.count = count
-        self._state, self._ranks = state, ranks
-        self._file = ranks.together(lambda: fd.VTKFile(str(index), comm=ranks.comm, mode="a"))
-        problem, grid, dx = state.problem, state.problem.grid, state.problem.dx
+        self._index, self._state, self._ranks = index, state, ranks
+        self._open()
+
+    def _open(self) -> None:
+        """Prepare for the state's present mesh."""
+        state, ranks = self._state, self._ranks
+        self._file = ranks.together(lambda: fd.VTKFile(str(self._index), comm=ranks.comm, mode="a"))
+        self._problem = problem = state.problem
+        grid, dx = problem.grid, problem.dx
         shown = {v.label: getattr(state, v.label) for v in problem.variables if v.shown}
         shown["stress"] = state.stress
 
@@ -48,6 +54,8 @@ class Series:
         self._volumes = read(fd.assemble(fd.TestFunction(grid.scalars) * dx))
 
     def write(self) -> None:
+        if self._state.problem is not self._problem:
+            self._open()
         self._ranks.together(self._write)
         self.count += 1
 

@@ -209,7 +209,7 @@ class Discretisation:
         """Marks the owned cells at some owned vertices, those of other ranks included."""
         marks = fd.Function(self.scalars)
         writable(marks)[nodes] = 1.0
-        return on_cells(marks).any(axis=1)
+        return on_cells(marks).max(axis=1) > 0
 
     def inverse_weights(self, space: Any) -> np.ndarray:
         """One over each local node's quadrature weight.

@@ -160,6 +160,11 @@ class Problem:
             raise InputError(f"{name} lives on another mesh. Interpolate it onto this one.")
         return unmixed(value)
 
+    @property
+    def first_mesh(self) -> Any:
+        """The mesh that the user gave, of which `mesh` may be a refinement."""
+        return self.adapt.first.mesh if isinstance(self.adapt, Refined) else self.mesh
+
     def follow(self) -> None:
         """On a refined mesh, bring the copies of the user's Functions up to date. Collective."""
         if isinstance(self.adapt, Refined):

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from firefrac.materials.parameters import Expr
+from firefrac.problem.adaptive import Refined
 from firefrac.problem.problem import Problem
 from firefrac.program.functionals import combination, weighted_sum
 from firefrac.program.tape import HiddenState
@@ -59,7 +60,7 @@ class State:
 
         The state's fields in it become the present ones. Without `adapt` it is returned as it is.
         """
-        if self.problem.adapt is None:
+        if not isinstance(self.problem.adapt, Refined):
             return expression
         if expression not in self._carried:
             known = {f: self._step.store.functions[name] for f, name in self._former.items()}

@@ -1,0 +1,41 @@
+"""The refinement of an adaptive run's mesh, as a checkpoint keeps it: the edges that were cut."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firefrac.adaptation import problems
+from firefrac.errors import InputError
+from firefrac.problem.problem import Problem
+
+FILE = "refinement.npy"
+
+
+def save(folder: Path, problem: Problem) -> dict[str, int]:
+    """Returns what the manifest must hold besides. Not collective."""
+    level = problems.level_of(problem)
+    np.save(folder / FILE, level.refinement.edges)
+    return {"first_mesh": level.family.checksum}
+
+
+def on_saved_mesh(folder: Path, manifest: dict[str, Any], scheme: Any, remedy: str) -> Any:
+    """The scheme itself if it is on the checkpoint's mesh, or else a twin of it that is."""
+    was_adaptive, is_adaptive = "first_mesh" in manifest, scheme.problem.adapt is not None
+    if was_adaptive != is_adaptive:
+        raise InputError(
+            f"{folder} was written by a run {'with' if was_adaptive else 'without'} `adapt`. "
+            f"Resume with the original Problem. {remedy}"
+        )
+    if not is_adaptive:
+        return scheme
+    level, edges = problems.level_of(scheme.problem), np.load(folder / FILE)
+    if manifest["first_mesh"] != level.family.checksum:
+        raise InputError(
+            f"{folder} was written by a run that started from another mesh. "
+            f"Resume with the original mesh. {remedy}"
+        )
+    if np.array_equal(edges, level.refinement.edges):
+        return scheme
+    refinement = level.family.first.refinement.repeated(edges)
+    return scheme.restarted(problems.refined(scheme.problem, refinement))

@@ -1,0 +1,91 @@
+"""Bisection, and the names, slits and fields that go with it onto the new mesh."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from draws import View, draw
+
+import firefrac as ff
+from firefrac.adaptation.ahead import in_balls
+from firefrac.adaptation.prolongation import Prolongation
+from firefrac.assembly.fields import read, write
+from firefrac.meshes.bisection import sizes
+from firefrac.meshes.levels import Family
+from firefrac.problem.places import locate
+
+
+def box(cell, numbering=None):
+    case = draw(0)
+    case = type(case)(**vars(case) | {"cell": cell, "distorted": True})
+    return case.mesh(View(numbering=numbering))
+
+
+def around(refinement, *centre, size=0.04):
+    return refinement.refined(in_balls(np.array([[*centre, 0.1, size]])))
+
+
+def twice(family):
+    n = family.first.mesh.geometric_dimension
+    once = around(family.first.refinement, *[0.3, 0.05, 0.0][:n])
+    return once, around(once, *[0.45, 0.1, 0.1][:n])
+
+
+def measure(mesh, where):
+    place = locate(mesh, where)
+    return fd.assemble(fd.Constant(1) * fd.ds(place.exterior_facets, domain=mesh))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("cell", ["triangle", "tetra"])
+def test_a_refinement_is_conforming_local_and_keeps_its_names(cell):
+    family = Family(box(cell))
+    first, (_, fine) = family.first.mesh, twice(family)
+    corners, n = fine.points[fine.cells], first.geometric_dimension
+    near = np.linalg.norm(corners.mean(axis=1) - [0.45, 0.1, 0.1][:n], axis=1) < 0.1
+    assert 0.02 < sizes(corners)[near].max() <= 0.04 and sizes(corners).max() > 0.15
+    longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
+    assert (longest / sizes(corners)).max() < 4
+
+    mesh = family.level(fine).mesh
+    # A hanging node would leave faces inside the body without a neighbour.
+    for where in ("on_boundary", "skin", "y0", "x1"):
+        assert measure(mesh, where) == pytest.approx(measure(first, where), rel=1e-12)
+    x = mesh.coordinates.dat.data_ro_with_halos
+    notch = locate(mesh, "notch").nodes(fd.FunctionSpace(mesh, "CG", 1))
+    on_it = np.isclose(x[:, 0], 0.4 if n == 2 else 0.5) & (x[:, 1] == 0)
+    assert set(notch) == set(np.flatnonzero(on_it))
+    owned = mesh.comm.allgather(mesh.cell_set.size)
+    assert max(owned) < 1.1 * min(owned)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetra"])
+def test_the_cut_edges_say_everything_whatever_the_numbering(cell):
+    family, other = Family(box(cell)), Family(box(cell, numbering=3))
+    fine = twice(family)[1]
+    for same in (twice(other)[1], other.first.refinement.repeated(fine.edges)):
+        assert np.array_equal(same.cells, fine.cells) and np.array_equal(same.points, fine.points)
+    assert family.checksum == other.checksum
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("element", [("CG", 1), ("CG", 2), ("DG", 0), ("DG", 1)])
+def test_any_field_stays_the_same_field_on_both_faces_of_a_slit(element):
+    family = Family(ff.specimens.notched_plate(1, 0.2, 0.5, size=0.1))
+    old, new = map(family.level, twice(family))
+    f, g = (fd.Function(fd.FunctionSpace(level.mesh, *element)) for level in (old, new))
+    chance = np.random.default_rng(old.mesh.comm.rank)
+    write(f, chance.uniform(size=len(read(f))))
+    how = Prolongation(old, new).values(f.function_space(), g.function_space())
+    write(g, how.apply(read(f)))
+
+    def integrals(h):
+        mesh = h.function_space().mesh()
+        x, faces = fd.SpatialCoordinate(mesh), locate(mesh, "notch").exterior_facets
+        jump = h * fd.FacetNormal(mesh)[1] * fd.ds(faces, degree=4)
+        return [fd.assemble(x[0] * h**2 * fd.dx(degree=5)), fd.assemble(jump)]
+
+    assert integrals(g) == pytest.approx(integrals(f), rel=1e-11)
+    weights, total = chance.uniform(size=len(read(g))), old.mesh.comm.allreduce
+    assert total(how.transpose(weights) @ read(f)) == pytest.approx(total(weights @ read(g)))
+    if element == ("CG", 1):
+        assert (how.apply(np.ones_like(read(f))) == 1).all()
