@@ -25,8 +25,8 @@ def _launch(script: str, name: str, arguments: object, ranks: int) -> tuple[list
     return command, environment
 
 
-def measure(name: str, *arguments: object, ranks: int = 1) -> dict:
-    command, environment = _launch("measurements.py", name, arguments, ranks)
+def measure(name: str, *arguments: object, ranks: int = 1, script: str = "measurements.py") -> dict:
+    command, environment = _launch(script, name, arguments, ranks)
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(output.stdout.rpartition("RESULT")[2].splitlines()[0])
 
@@ -151,6 +151,48 @@ def profile() -> Iterator[Row]:
         yield f"Communication in a step, {name}", text, "", None
 
 
+def _speed_up(label: str, ours: dict, theirs: dict, target: float) -> Row:
+    ratio = theirs["seconds"] / ours["seconds"]
+    text = (
+        f"{ratio:.1f} times: {ours['seconds']:.3g} s and {ours['nodes']} nodes at the end against "
+        f"{theirs['seconds']:.3g} s and {theirs['nodes']}"
+    )
+    return label, text, f"≥ {target} times", ratio >= target
+
+
+def _remeshing(label: str, r: dict) -> Row:
+    text = f"{r['remeshing']:.2%} of the fracture energy; {r['remeshings']} remeshings took "
+    text += f"{r['remeshing seconds'] / r['seconds']:.0%} of the time"
+    return f"{label}: remeshing", text, "< 1%", r["remeshing"] < 0.01
+
+
+def adaptive_plates() -> Iterator[Row]:
+    for load in ("tension", "shear"):
+        r, label = measure("notched", load, script="adaptive.py"), f"Adaptive notched {load}"
+        ours, theirs = r["adaptive"], r["uniform"]
+        off = ours["peak"] / theirs["peak"] - 1
+        text = f"{off:+.2%}: {ours['peak']:.1f} against {theirs['peak']:.1f} N"
+        yield f"{label}: peak", text, "±1%", abs(off) <= 0.01
+        yield f"{label}: distance of the paths", f"{r['gap']:.1f}ℓ", "≤ 2ℓ", r["gap"] <= 2
+        yield _speed_up(f"{label} against the uniform mesh", ours, theirs, 8)
+        yield _remeshing(label, ours)
+    r = measure("remeshings", 60, script="adaptive.py")
+    text = f"{1e3 * (r['late'] - r['early']):+.0f} MB of {1e3 * r['early']:.0f}"
+    yield "Memory from remeshing 20 to 60", text, "< +5%", r["late"] < 1.05 * r["early"]
+
+
+def adaptive_impact() -> Iterator[Row]:
+    ours, fan, uniform = (
+        measure("kalthoff", kind, script="adaptive.py") for kind in ("adaptive", "fan", "uniform")
+    )
+    label, off = "Adaptive Kalthoff-Winkler", ours["angle"] - fan["angle"]
+    text = f"{ours['angle']:.1f}° against {fan['angle']:.1f}° in the fan"
+    yield f"{label}: angle", text, "±2°", abs(off) <= 2
+    yield _speed_up(f"{label} against the uniform mesh", ours, uniform, 10)
+    yield _speed_up(f"{label} against the fan", ours, fan, 1)
+    yield _remeshing(label, ours)
+
+
 def release() -> Iterator[Row]:
     races = {
         "Explicit branching, AT1": ("branching", ["Explicit", "AT1"], 1),
@@ -175,7 +217,8 @@ def release() -> Iterator[Row]:
 
 
 _SPEED = (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint)
-GROUPS = {f.__name__: f for f in (*_SPEED, checks, tables, profile, release)}
+_ADAPTIVE = (adaptive_plates, adaptive_impact)
+GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release)}
 
 
 def main() -> int:

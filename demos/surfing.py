@@ -22,12 +22,14 @@ parser.add_argument("--output", type=Path, default=Path("output/surfing"), metav
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 parser.add_argument("--crack", choices=["AT1", "AT2"], default="AT1")
 parser.add_argument("--gauss", action="store_true", help="Gauss quadrature in place of nodal")
+parser.add_argument("--adaptive", action="store_true", help="start from coarse cells everywhere")
 args = parser.parse_args()
 
 # The strip is 2 × 1 mm, with a slit of 0.5 mm at mid height.
 E, nu, Gc = 210e3, 0.3, 2.7
 length, h = (0.08, 0.04) if args.quick else (0.03, 0.0075)
-mesh = ff.specimens.notched_plate(2, 1, 0.5, size=0.05, fine=h, band=4 * length)
+sizes = {"size": 4 * length} if args.adaptive else {"size": 0.05, "fine": h, "band": 4 * length}
+mesh = ff.specimens.notched_plate(2, 1, 0.5, **sizes)
 crack = getattr(ff, args.crack)(Gc=Gc, length=length)
 steel = ff.Material(elasticity=ff.Isotropic(E=E, nu=nu), crack=crack)
 
@@ -55,19 +57,25 @@ conditions = [
     surf("right", fd.sign(y - 0.5)),
 ]
 problem = ff.Problem(
-    mesh, steel, conditions, quadrature=2 if args.gauss else "nodal", prestress=True
+    mesh,
+    steel,
+    conditions,
+    quadrature=2 if args.gauss else "nodal",
+    prestress=True,
+    adapt=ff.Adaptive(size=h) if args.adaptive else None,
 )
 scheme = ff.QuasiStatic(problem, dt=0.1 if args.quick else 0.025)
 
 # The J-integral, as an integral of Eshelby's tensor over a frame of 0.15 mm along the boundary.
 distance = fd.min_value(fd.min_value(x, 2 - x), fd.min_value(y, 1 - y))
-weight = fd.Function(scheme.state.damage.function_space())
+weight = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
 weight.interpolate(fd.min_value(distance / 0.15, 1))
 stress, gradient = scheme.state.stress, fd.grad(scheme.state.displacement)
 eshelby = gradient.T * stress - fd.inner(stress, gradient) / 2 * fd.Identity(2)
 j_integral = fd.dot(eshelby, fd.grad(weight))[0] * problem.dx
 
-probes = {"tip": ff.CrackTip("x"), "J": lambda state: fd.assemble(j_integral)}
+# `carry` brings the form onto the present mesh of an adaptive run, and does nothing in another.
+probes = {"tip": ff.CrackTip("x"), "J": lambda state: fd.assemble(state.carry(j_integral))}
 history = ff.run(
     scheme, until=1.0, output=args.output, overwrite=args.overwrite, probes=probes, frames=10
 )

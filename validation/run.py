@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import adaptive
 import branching
 import calibration
 import dynamic
@@ -27,6 +28,9 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "quadrature": quadrature.case,
     "kalthoff_winkler": dynamic.kalthoff_winkler,
     "crack_3d": dynamic.crack_3d,
+    "adaptive_surfing": adaptive.surfing,
+    "adaptive_hole": adaptive.hole,
+    "adaptive_beam": adaptive.beam,
     "fatigue": fatigue.case,
     "calibration": calibration.case,
     "properties": properties.case,

@@ -8,7 +8,9 @@ from firefrac.checks.scene import Finding
 IMBALANCE, GAIN = 0.01, 0.1
 #: The largest `numerical`, without jumps, as a share of what the cracks have taken.
 NUMERICAL = 0.25
-#: Without inertia it is only the error of the work's sum, which is harmless below this share.
+#: The same for `remeshing`.
+REMESHING = 0.1
+#: Without inertia `numerical` is only the error of the work's sum, and harmless below this share.
 HARMLESS = 0.05
 #: Energies below this share of that of a unit strain may be rounding errors.
 NEGLIGIBLE = 1e-14
@@ -45,13 +47,26 @@ class Accounts:
             "Tighten the scheme's `tolerance` or the solver's `snes_rtol`.",
         )
 
+    def remeshing(self, row: Row, cracked: bool) -> Finding | None:
+        changed, taken = abs(row.get("remeshing", 0.0)), self._taken(row)
+        if not (cracked and self._exceeds(changed, REMESHING * taken)):
+            return None
+        return Finding(
+            f"Remeshing has changed the energy by {changed / taken:.0%} of the fracture energy, so "
+            "the first mesh is too coarse for the waves or the fields on it",
+            "Start from a finer mesh.",
+        )
+
+    def _taken(self, row: Row) -> float:
+        grown = row["fracture"] - self._first["fracture"]
+        return grown + row["dissipated"] - row["dissipated_viscous"]
+
     def numerical(
         self, row: Row, cracked: bool, has_inertia: bool, cycles: float
     ) -> Finding | None:
         """A periodic load has put the elastic energy in again in each of its `cycles`."""
         lost, supplied = row["numerical"] - row["jump"], self.take_up(row)
-        grown = row["fracture"] - self._first["fracture"]
-        taken = grown + row["dissipated"] - row["dissipated_viscous"]
+        taken = self._taken(row)
         harmless = 0 if has_inertia else HARMLESS * max(supplied, cycles * self._stored)
         limit = max(NUMERICAL * taken, harmless)
         if cracked and taken > 0 and self._exceeds(abs(lost), limit):

@@ -24,7 +24,7 @@ from firefrac.problem.problem import Problem
 from firefrac.problem.variables import Fields
 
 #: The kinds that judge a run as a whole, and so may no longer hold once it has gone on.
-_AT_THE_END = ("slit tip", "numerical energy", "collapse")
+_AT_THE_END = ("slit tip", "numerical energy", "remeshing", "collapse")
 #: Pieces are counted at one in so many of the looks that find new cracks, and at the end.
 _PIECES_EVERY = 4
 
@@ -135,6 +135,7 @@ class Inspector:
             cycles = min((time / wave.period for wave in scene.problem.waves), default=0.0)
             facts = (row, self._growths > 0, self._has_inertia, cycles)
             self._check("numerical energy", time, self._accounts.numerical, *facts)
+            self._check("remeshing", time, self._accounts.remeshing, *facts[:2])
         self._give()
 
     def collapsed(self, error: Collapse, time: float) -> None:

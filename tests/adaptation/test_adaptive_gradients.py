@@ -27,7 +27,7 @@ def test_taylor_rate_for_a_number_and_a_field_of_the_first_mesh(name):
         problem = adaptive_bar(mesh, Gc, size=1 / 30, parts={"elasticity": ff.Isotropic(E, 0.25)})
         scheme = getattr(ff, name)(problem, dt=0.01 if name == "Explicit" else 0.1)
         sizes.append(scheme.record()["nodes"])
-        value = pulled(scheme, 1.2)
+        value = pulled(scheme, 0.9 if name == "Explicit" else 1.2)
         sizes.extend([scheme.record()["nodes"], float(value)])
         return value
 

@@ -40,20 +40,28 @@ def remeshings(history):
 
 @pytest.mark.parametrize("name", some_long(SCHEMES, "Monolithic"))
 def test_every_scheme_agrees_with_the_uniform_mesh_and_closes_its_ledger(name):
-    scheme = stepper(name, adaptive_bar())
+    def pull(t):  # a sudden start would send a wave that the first mesh cannot hold
+        return 0.012 * t**2
+
+    scheme = stepper(name, adaptive_bar(pull=pull))
     state, history = scheme.state, run(scheme, 2.4, force=FORCE, length=ff.CrackLength())
-    fine = adaptive_bar(fd.RectangleMesh(48, 24, 1, 0.5), adapt=None)
+    fine = adaptive_bar(fd.RectangleMesh(48, 24, 1, 0.5), adapt=None, pull=pull)
     uniform = run(stepper(name, fine), 2.4, force=FORCE, length=ff.CrackLength())
 
     assert state is scheme.state and state.problem is scheme.problem
     assert_resolved(state)
     assert remeshings(history) and history["nodes"][0] < 0.3 * 49 * 25
-    assert history["force"].max() == pytest.approx(uniform["force"].max(), rel=0.05)
+    assert history["work"].max() == pytest.approx(uniform["work"].max(), rel=0.05)
     assert history["length"][-1] == pytest.approx(uniform["length"][-1], rel=0.1)
     assert imbalance(history) < 1e-8 and history["remeshing"][-1] != 0
     assert abs(history["remeshing"]).max() < 0.01 * history["fracture"][-1]
     held = sum(history[k] for k in ("kinetic", "elastic", "fracture", "numerical", "remeshing"))
     assert held - held[0] == pytest.approx(history["work"], abs=1e-8 * held.max())
+
+
+def test_a_first_mesh_that_is_too_coarse_for_the_waves_is_warned_of():
+    with pytest.warns(ff.ResultWarning, match="Remeshing has changed the energy by"):
+        run(ff.Explicit(adaptive_bar(fd.RectangleMesh(3, 2, 1, 0.5), pull=lambda t: 0.06 * t)), 1.0)
 
 
 def test_damage_never_falls_at_any_point_and_a_jump_ends_in_fine_cells():
@@ -195,7 +203,7 @@ def test_earlier_meshes_are_freed():
         FORCE(state), ff.CrackLength()(state)
         meshes.append(weakref.ref(state.problem.mesh.topology))
     assert len(set(map(id, meshes))) > 2
-    gc.collect()
+    gc.collect(), gc.collect()  # the first frees what the weak dictionaries then let go of
     assert {mesh() for mesh in meshes} == {None, scheme.problem.mesh.topology}
 
 

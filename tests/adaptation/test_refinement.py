@@ -30,6 +30,12 @@ def twice(family):
     return once, around(once, *[0.45, 0.1, 0.1][:n])
 
 
+def notch_points(mesh):
+    nodes = locate(mesh, "notch").nodes(mesh.coordinates.function_space())
+    own = mesh.coordinates.dat.data_ro_with_halos[nodes].tolist()
+    return sorted(set(map(tuple, mesh.comm.allreduce(own))))
+
+
 def measure(mesh, where):
     place = locate(mesh, where)
     return fd.assemble(fd.Constant(1) * fd.ds(place.exterior_facets, domain=mesh))
@@ -50,10 +56,9 @@ def test_a_refinement_is_conforming_local_and_keeps_its_names(cell):
     # A hanging node would leave faces inside the body without a neighbour.
     for where in ("on_boundary", "skin", "y0", "x1"):
         assert measure(mesh, where) == pytest.approx(measure(first, where), rel=1e-12)
-    x = mesh.coordinates.dat.data_ro_with_halos
-    notch = locate(mesh, "notch").nodes(fd.FunctionSpace(mesh, "CG", 1))
-    on_it = np.isclose(x[:, 0], 0.4 if n == 2 else 0.5) & (x[:, 1] == 0)
-    assert set(notch) == set(np.flatnonzero(on_it))
+    (before, after) = (notch_points(each) for each in (first, mesh))
+    assert set(before) <= set(after) and (len(after) > len(before)) == (n == 3)
+    assert np.ptp(after, axis=0) == pytest.approx(np.ptp(before, axis=0))
     owned = mesh.comm.allgather(mesh.cell_set.size)
     assert max(owned) < 1.1 * min(owned)
 
