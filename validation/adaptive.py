@@ -25,7 +25,10 @@ Physical Volume("body") = {{3}};
 Field[1] = Box; Field[1].VIn = {fine}; Field[1].VOut = {size}; Field[1].Thickness = 6;
 Field[1].XMin = -8; Field[1].XMax = 8; Field[1].YMin = 3; Field[1].YMax = 26;
 Field[1].ZMin = -7; Field[1].ZMax = 7;
-Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0;
+Field[2] = MathEval;
+Field[2].F = "{pads} + 0.7 * max(0, sqrt((abs(x) - 30.48)^2 + y^2) - 2)";
+Field[3] = Min; Field[3].FieldsList = {{1, 2}};
+Background Field = 3; Mesh.MeshSizeExtendFromBoundary = 0;
 """
 
 
@@ -113,23 +116,26 @@ def _bent_beam(mesh: Any, adapt: ff.Adaptive | None, output: Path) -> ff.History
     ]
     scheme = ff.QuasiStatic(ff.Problem(mesh, gypsum, supports, adapt=adapt), dt=0.03)
     probes = {"force": ff.Reaction(punch, "y")}
-    return ff.run(scheme, 0.24, output=output, overwrite=True, probes=probes, frames=8)
+    return ff.run(scheme, 0.18, output=output, overwrite=True, probes=probes, frames=6)
 
 
 def beam(output: Path, images: Path) -> Section:
-    coarse, fine = (
-        _meshed(BEAM, output, size=7.2, fine=7.2),
-        _meshed(BEAM, output, size=3, fine=0.6),
+    meshes = {
+        "adaptive": _meshed(BEAM, output, size=7.2, fine=7.2, pads=7.2),
+        "fixed mesh": _meshed(BEAM, output, size=3, fine=0.6, pads=3),
+        "fixed, fine at the rollers": _meshed(BEAM, output, size=3, fine=0.6, pads=0.6),
+    }
+    ours, *others = (
+        _bent_beam(mesh, ff.Adaptive() if k == 0 else None, output / str(k))
+        for k, mesh in enumerate(meshes.values())
     )
-    ours = _bent_beam(coarse, ff.Adaptive(), output / "adaptive")
-    fixed = _bent_beam(fine, None, output / "fixed")
-    top, nodes = ours["force"].argmin(), fine.num_vertices()
-    share = ours["nodes"][top] / nodes
+    top, nodes = ours["force"].argmin(), meshes["fixed mesh"].num_vertices()
     checks = [
-        _against("Peak force in N", -ours["force"][top], -fixed["force"].min(), "fixed mesh", 0.03),
-        Check("Nodes at the peak", f"{ours['nodes'][top]:,.0f}", f"{nodes:,}", "a third", share <= 1 / 3),
-        _remeshing(ours),
-    ]  # fmt: skip
+        _against("Peak force in N", -ours["force"][top], -other["force"].min(), name, 0.03)
+        for name, other in zip(list(meshes)[1:], others, strict=True)
+    ]
+    count, few = f"{ours['nodes'][top]:,.0f}", ours["nodes"][top] <= nodes / 3
+    checks += [Check("Nodes at the peak", count, f"{nodes:,}", "a third", few), _remeshing(ours)]
     text = """
 **The beam** is 76.2 × 25.4 × 12.7 mm, in three-point bending, with a notch that is slanted by 45°:
 tetrahedra, a cohesive crack with ℓ = 1.8 mm, and the spectral split. The adaptive run has the

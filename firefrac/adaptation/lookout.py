@@ -14,6 +14,7 @@ from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_function
 from firefrac.materials.tensors import TINY
+from firefrac.meshes.bisection import sizes
 from firefrac.parallel import give_warning
 from firefrac.problem.adaptive import wanted_sizes
 from firefrac.problem.problem import Problem
@@ -79,7 +80,8 @@ class Lookout(Stage):
         self._nodes = cell_nodes(grid.scalars)
         self._wanted, self._lengths = wanted_sizes(problem.adapt, problem.regions)
         self._wanted[~read_local(problem.bounds.upper)[self._nodes].any(axis=1)] = np.nan
-        coarse = grid.nodes_of(grid.scalars, grid.sizes > self._wanted * (1 + 1e-6))
+        self._sizes = sizes(grid.corners)
+        coarse = grid.nodes_of(grid.scalars, self._sizes > self._wanted * (1 + 1e-6))
         self._exposed = np.flatnonzero(coarse[: len(read(fields.damage))])
         cracked = [region for region in problem.regions if region.model.crack]
         forms = [r.integrand(_drive(r.model, fields)) * test * r.measure() for r in cracked]
@@ -97,7 +99,7 @@ class Lookout(Stage):
             np.maximum.reduce([values[column] for column in self._nodes.T])
             for values in (nodal, nodal - read_local(self._before))
         )
-        return Survey(highest, drive, grid.sizes, growth, self._wanted, self._lengths, nodal)
+        return Survey(highest, drive, self._sizes, growth, self._wanted, self._lengths, nodal)
 
     def forward(self) -> None:
         share = LENIENCE if self._replay else 1.0

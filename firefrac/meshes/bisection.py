@@ -16,6 +16,9 @@ from firefrac.meshes.raw import check_size
 #: Given the corners of some cells, and the cell that each is a part of, marks those to be cut.
 Criterion = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+#: By dimension, the longest edge that a cell of the size 1 may have.
+DIAGONAL = {2: 1.5, 3: 3.0}
+
 _SHIFT = 2**31
 #: The width of a class of equal lengths, in the logarithm of their square. Checkpoints rely on it.
 _TIE = math.log(2) / 8
@@ -79,8 +82,14 @@ class Refinement:
 
 
 def sizes(corners: np.ndarray) -> np.ndarray:
-    """As `Discretisation.sizes`."""
-    return np.abs(signed_sizes(corners))
+    """The side of the least square or cube whose corner has a cell's volume and its longest edge.
+
+    Bisection leaves flat cells, and by its volume alone such a one would make a crack too tough.
+    """
+    pairs, n = _pairs(corners), corners.shape[2]
+    arms = corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]]
+    longest = np.sqrt(np.einsum("ijk,ijk->ij", arms, arms).max(axis=1, initial=0.0))
+    return np.maximum(np.abs(signed_sizes(corners)), longest / DIAGONAL[n])
 
 
 def signed_sizes(corners: np.ndarray) -> np.ndarray:
