@@ -13,8 +13,8 @@ help:  ## List the targets
 env:  ## Make .venv; builds Firedrake first if there is none (once, about 20 minutes)
 	@PYTHON="$(PYTHON)" bash scripts/make-env.sh
 
-demo: env  ## Run the rupture and wave demo
-	$(BIN)/python demos/rupture_and_wave.py $(ARGS)
+demo: env  ## Run the demo of a branching crack on an adaptive mesh
+	$(BIN)/python demos/adaptive_branching.py $(ARGS)
 
 # Ranks that share a core crawl, so tests on one process run side by side first, then those on two
 # ranks in one MPI job, then the rest one at a time. Status 5: ARGS selected nothing from a group.

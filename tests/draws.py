@@ -238,7 +238,7 @@ class Case:
         """The scheme. An explicit one cuts `dt` into a number of steps that no view changes."""
         return getattr(ff, self.scheme)(problem, dt=dt / (8 if self.scheme == "Explicit" else 1))
 
-    def pulled(self, view=PLAIN, mesh=None, density=1.0, reach=0.07):
+    def pulled(self, view=PLAIN, mesh=None, density=1.0, reach=0.07, **keywords):
         """The box between two grips, which have strained it by `reach` at the time 2."""
         mesh, n, turn = mesh or self.mesh(view), self.dimension, self.axes(view)
         pull = (view.length * turn @ np.array([1.0, 0.3, -0.2])[:n]).tolist()
@@ -266,7 +266,9 @@ class Case:
             start["initial_damage"] = 0.3 * bump**2
         elif self.start == "moving":
             start["initial_velocity"] = [0.01 / view.time * size * bump for size in pull]
-        return self.problem(mesh, conditions, view, density, prestress=bool(early), **start)
+        return self.problem(
+            mesh, conditions, view, density, prestress=bool(early), **start | keywords
+        )
 
 
 def draw(seed):

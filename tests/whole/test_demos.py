@@ -34,6 +34,14 @@ def broken(folder):
     return frame.points[frame["damage"] > 0.9].T
 
 
+def adaptive_branching(demo, folder):
+    """The crack forks in cells of ℓ/2, and most of the plate keeps its cells of 4ℓ."""
+    x, y = broken(folder)
+    assert np.ptp(y[x > 0.095]) > 6 * demo.length > np.ptp(y[abs(x - 0.055) < 0.002])
+    assert demo.nodes[0] < demo.nodes[-1] < 0.6 * 0.1 * 0.04 / (demo.length / 2) ** 2
+    assert demo.share < 0.01 and imbalance(demo.history) < 1e-10
+
+
 def branching(demo, folder):
     """One crack leaves the notch, and two reach the far edge, well below the Rayleigh speed."""
     x, y = broken(folder)

@@ -119,6 +119,25 @@ def resumed(case, reference, folder):
     assert_same(in_view(case, PLAIN, output=folder, frames=1, resume=True), reference)
 
 
+def adapted(case, reference, folder):
+    """With nothing to refine it is the same run. With smaller cells it closes, and resumes."""
+    if case.cell not in ("triangle", "tetra") or case.crack == "none":
+        return
+
+    def go(size, until=2.0, **options):
+        problem = case.pulled(adapt=ff.Adaptive(size))
+        scheme = ff.Explicit(problem, 0.1 / 16) if options and explicit else case.stepper(problem)
+        return ff.run(scheme, until, probes={"d": peak}, progress=False, frames=1, **options)
+
+    explicit, size = case.scheme == "Explicit", 0.17 if case.dimension == 2 else 0.22
+    assert_same(go(10.0), reference)
+    whole = go(size, output=folder / "whole")
+    the_ledger_closes(case, whole, folder)
+    assert whole["nodes"][-1] > case.mesh().num_vertices() or reference["d"].max() < 0.15
+    go(size, 1.6, output=folder / "parts")
+    assert_same(go(size, output=folder / "parts", resume=True), whole)
+
+
 def slowly_as_without_inertia(case, reference, folder):
     """Short of the load at which a crack would jump, and from rest."""
     if case.scheme == "QuasiStatic":
@@ -170,6 +189,7 @@ PROPERTIES = [
     in_other_units,
     renumbered,
     resumed,
+    adapted,
     slowly_as_without_inertia,
     as_a_thin_plate,
     as_the_general_path,
