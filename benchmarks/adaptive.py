@@ -71,6 +71,7 @@ def remeshings(count: int) -> dict:
     memory = []
     for _ in range(count):
         scheme._remesh(scheme._step.lookout.survey())
+        scheme._leftovers.add(scheme.record()["nodes"])
         scheme.step(1e-5)
         memory.append(resident_memory())
     return {"early": max(memory[: count // 3]), "late": max(memory[-count // 3 :])}
@@ -87,7 +88,7 @@ def _impact(mesh: object, adapt: ff.Adaptive | None, length: float = 2e-4) -> Sc
 
 
 def kalthoff(kind: str) -> dict:
-    """As in the demo. The uniform mesh is timed over 100 steps before the crack, which are cheap."""
+    """As in the demo. The uniform mesh is timed over 100 cheap steps before the crack."""
 
     def plate(**sizes: object) -> object:
         return ff.specimens.notched_plate(0.1, 0.1, NOTCH[0], y=NOTCH[1], **sizes)

@@ -61,10 +61,14 @@ class Inspector:
         self._accounts, self._slits = Accounts(self._row(), lambda: scene.stiffness), Slits(scene)
         self._growths, self._latest = 0, (np.nan, False)
 
+    def succeed(self, other: "Inspector") -> None:
+        """Give warnings when `other` would have, and none twice."""
+        self._given, self._waiting = other._given, other._waiting
+
     def take_over(self, other: "Inspector", prolongation: Any) -> None:
         """Go on from the inspector of a coarser mesh."""
         scene = self._scene
-        for name in ("_found", "_given", "_waiting", "_growths", "_accounts"):
+        for name in ("_found", "_growths", "_accounts"):
             setattr(self, name, getattr(other, name))
         self._accounts.stiffness = lambda: scene.stiffness
         nodal, owned = fd.Function(scene.grid.scalars), node_count(other._scene.grid.scalars)

@@ -17,8 +17,8 @@ from firefrac.program.stages import Stage
 from firefrac.program.tape import Recorder
 from firefrac.schemes import drift
 from firefrac.schemes.changes import Changes
+from firefrac.schemes.handover import hand_over
 from firefrac.schemes.mechanics import internal_force
-from firefrac.schemes.remeshing import hand_over
 from firefrac.schemes.start import initial_stages, starts_abruptly
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
@@ -74,7 +74,7 @@ class Keeper:
         step, old = self._step, other._step
         hand_over((old.store, step.store), (other.recorder, self.recorder), prolongation)
         step.head_start.take_over(old.head_start, prolongation)
-        self.state.succeed(other.state)
+        self.state.time, self.state.step = other.state.time, other.state.step
         self._opened = self._assigned = True
         scalars = prolongation.values(old.grid.scalars, step.grid.scalars)
         self._start_damage = scalars.apply(other._start_damage)

@@ -1,34 +1,102 @@
-"""Hand a state over to the same scheme on a finer mesh."""
+"""How a scheme moves from one mesh to the next."""
 
-import numpy as np
+from collections.abc import Callable
+from copy import copy
+from typing import Self
 
-from firefrac.adaptation.prolongation import Prolongation
-from firefrac.assembly.fields import write
-from firefrac.program.copies import Identity, Links, copy_function, copy_hidden
-from firefrac.program.store import Store
-from firefrac.program.tape import Recorder
+from pyadjoint import no_annotations
 
-
-def hand_over(
-    stores: tuple[Store, Store], recorders: tuple[Recorder, Recorder], prolongation: Prolongation
-) -> None:
-    """Copy everything in the old store to the new one, on the tape if it is on."""
-    links = dict(_links(*stores, prolongation))
-    for function in stores[0].public:
-        copy_function(function, *links.pop(function))
-    copy_hidden(recorders[0].hidden, recorders[1].hidden, links)
-
-
-def _links(old: Store, new: Store, prolongation: Prolongation) -> Links:
-    links: dict = {f: (new.numbers[name], Identity()) for name, f in old.numbers.items()}
-    for name, function in old.functions.items():
-        how = prolongation.forces if function in old.forces else prolongation.values
-        target = new.functions[name]
-        links[function] = target, how(function.function_space(), target.function_space())
-    return links
+from firefrac.adaptation import problems
+from firefrac.adaptation.lookout import Outrun, Survey
+from firefrac.adaptation.opening import with_hidden_starts
+from firefrac.assembly.fields import anywhere
+from firefrac.checks.inspector import Inspector
+from firefrac.logs import log_stage
+from firefrac.problem.problem import Problem
+from firefrac.schemes.handover import retire
+from firefrac.schemes.keeper import Keeper
+from firefrac.schemes.state import State
+from firefrac.schemes.step import Step
+from firefrac.solvers.garbage import Leftovers
 
 
-def retire(store: Store) -> None:
-    """A form that still holds the old Functions must not pass their values off as the state's."""
-    for function in store.public:
-        write(function, np.nan)
+class Remeshable:
+    """The base of `Scheme`. It builds a twin of itself on the new mesh, and becomes that.
+
+    Until then the scheme is untouched, so a failure on the way loses nothing.
+    """
+
+    problem: Problem
+    state: State
+    inspector: Inspector
+    _step: Step
+    _keeper: Keeper
+    _leftovers: Leftovers
+
+    def _build(self, problem: Problem) -> None:
+        """Make all that belongs to one mesh."""
+        raise NotImplementedError
+
+    def _prime(self) -> None:
+        """Prepare the first step on a mesh."""
+
+    def _start(self) -> None:
+        """Give the state its initial values."""
+        self.problem.follow()
+        self._keeper.start()
+        self.inspector.start()
+
+    @no_annotations
+    def _resolve_start(self) -> None:
+        """Refine, and start afresh, until the mesh is fine enough for the initial state."""
+        while True:
+            self._start()
+            assert self._step.lookout is not None
+            survey = with_hidden_starts(self.problem, self._step.lookout.survey())
+            if not anywhere(self.problem.mesh.comm, survey.overtaken().any()):
+                return
+            self._build(problems.refined_for(self.problem, survey))
+
+    def _on_fine_cells(self, attempt: Callable[[], State]) -> State:
+        """Take a step, and again on a finer mesh while its damage outruns the fine cells."""
+        while True:
+            try:
+                return attempt()
+            except Outrun as outrun:
+                survey = outrun.survey
+            nodes = self.problem.grid.scalars.dim()
+            with log_stage("remeshing"):
+                self._remesh(survey)
+                self._leftovers.add(nodes)
+
+    def _remesh(self, survey: Survey) -> None:
+        twin = self._twin(problems.refined_for(self.problem, survey))
+        prolongation = problems.prolongation(self.problem, twin.problem)
+        twin.problem.follow()
+        twin._keeper.take_over(self._keeper, prolongation)
+        twin._prime()
+        twin._keeper.arrive()
+        twin.inspector.take_over(self.inspector, prolongation)
+        self.become(twin)
+
+    def _twin(self, problem: Problem) -> Self:
+        twin = copy(self)
+        twin._build(problem)
+        return twin
+
+    def restarted(self, problem: Problem) -> Self:
+        """A twin at its start, for the adaptive problem on another mesh."""
+        twin = self._twin(problem)
+        twin._start()
+        return twin
+
+    def become(self, twin: Self) -> None:
+        """Move to the mesh of a `twin`. The state and the inspector stay the same objects."""
+        old = self._step
+        twin.state.succeed(self.state)
+        twin.inspector.succeed(self.inspector)
+        for name in ("state", "inspector"):
+            getattr(self, name).__dict__ = vars(getattr(twin, name))
+            setattr(twin, name, getattr(self, name))
+        self.__dict__ = vars(twin)
+        retire(old.store)

@@ -7,18 +7,15 @@ from copy import copy
 from dataclasses import asdict
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import firedrake as fd
-from pyadjoint import annotate_tape, no_annotations, stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from firefrac.adaptation import problems
-from firefrac.adaptation.lookout import Outrun, Survey
-from firefrac.adaptation.opening import with_hidden_starts
-from firefrac.assembly.fields import Field, anywhere, write
+from firefrac.assembly.fields import Field, write
 from firefrac.checks.inspector import Inspector
 from firefrac.errors import ConvergenceError, InputError, brief
-from firefrac.logs import log_stage
 from firefrac.problem.fingerprint import fingerprint
 from firefrac.problem.problem import Problem
 from firefrac.problem.signals import Clock
@@ -27,7 +24,7 @@ from firefrac.program.program import Program
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.evolution import Evolution
 from firefrac.schemes.keeper import Keeper
-from firefrac.schemes.remeshing import retire
+from firefrac.schemes.remeshing import Remeshable
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
 from firefrac.schemes.timeline import Timeline, checked_size
@@ -38,7 +35,7 @@ from firefrac.solvers.options import Options
 StepSize = float | Callable[[float], float]
 
 
-class Scheme:
+class Scheme(Remeshable):
     """Advances a `problem` in steps of `dt`: a number, which you may change, or a function of time.
 
     A step that fails is taken as two halves, up to `max_cuts` times over. `options` are PETSc's.
@@ -74,7 +71,6 @@ class Scheme:
             self._start()
 
     def _build(self, problem: Problem) -> None:
-        """Make all that belongs to one mesh."""
         #: The problem; with `adapt`, on the present mesh.
         self.problem = problem
         with stop_annotating():
@@ -91,69 +87,6 @@ class Scheme:
         self.inspector = Inspector(
             problem, step.new, step.load, step.ledger.row, self._has_inertia, self._look_every
         )
-
-    def _start(self) -> None:
-        self.problem.follow()
-        self._keeper.start()
-        self.inspector.start()
-
-    @no_annotations
-    def _resolve_start(self) -> None:
-        """Refine, and start afresh, until the mesh is fine enough for the initial state."""
-        while True:
-            self._start()
-            assert self._step.lookout is not None
-            survey = with_hidden_starts(self.problem, self._step.lookout.survey())
-            if not anywhere(self._comm, survey.overtaken().any()):
-                return
-            self._build(problems.refined_for(self.problem, survey))
-
-    def _on(self, problem: Problem) -> Self:
-        """The same scheme, without a state yet, for the problem on another mesh."""
-        twin = copy(self)
-        twin._build(problem)
-        return twin
-
-    def restarted(self, problem: Problem) -> Self:
-        """The same scheme at its start, for its adaptive problem on another mesh."""
-        twin = self._on(problem)
-        twin._start()
-        return twin
-
-    def become(self, twin: Self) -> None:
-        """Move to the mesh of a `twin`. The state and the inspector stay the same objects."""
-        old = self._step
-        for name in ("state", "inspector"):
-            getattr(self, name).__dict__ = vars(getattr(twin, name))
-            setattr(twin, name, getattr(self, name))
-        self.__dict__ = vars(twin)
-        retire(old.store)
-
-    def _remesh(self, survey: Survey) -> None:
-        with log_stage("remeshing"):
-            twin = self._on(problems.refined_for(self.problem, survey))
-            prolongation = problems.prolongation(self.problem, twin.problem)
-            twin.problem.follow()
-            twin._keeper.take_over(self._keeper, prolongation)
-            twin._prime()
-            twin._keeper.arrive()
-            twin.inspector.take_over(self.inspector, prolongation)
-            nodes = self.problem.grid.scalars.dim()
-            self.become(twin)
-            del prolongation
-            self._leftovers.add(nodes)
-
-    def _prime(self) -> None:
-        """Prepare the first step on a mesh."""
-
-    def _on_fine_cells(self, attempt: Callable[[], State]) -> State:
-        """Take a step, and again on a finer mesh while its damage outruns the fine cells."""
-        while True:
-            try:
-                return attempt()
-            except Outrun as outrun:
-                survey = outrun.survey
-            self._remesh(survey)
 
     def _stages(self) -> list[Stage]:
         """One step."""

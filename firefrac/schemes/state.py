@@ -50,8 +50,8 @@ class State:
         self._carried: dict[Any, Any] = {}
 
     def succeed(self, other: "State") -> None:
-        """Be what `other` was on a coarser mesh."""
-        self.time, self.step, store = other.time, other.step, other._step.store
+        """Stand for what `other` was on another mesh."""
+        store = other._step.store
         self._former.update(other._former)
         self._former.update({f: name for name, f in store.functions.items() if f in store.public})
 

@@ -60,8 +60,10 @@ class Step:
         self.counts = Counts()
         self.entries = Entries(problem.mesh.comm)
         self.ledger = Ledger(self.entries, self.store, remeshes=problem.adapt is not None)
-        #: On an adaptive mesh: the step's last stage, and the unknowns of a search that it can end.
-        self.lookout = Lookout(self.after, new, self.old) if problem.adapt and later is None else None
+        #: On an adaptive mesh: the step's last stage, and what a step that it broke off had found.
+        self.lookout = (
+            Lookout(self.after, new, self.old) if problem.adapt and later is None else None
+        )
         self.head_start = HeadStart(clock)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()

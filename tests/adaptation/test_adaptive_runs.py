@@ -71,7 +71,7 @@ def test_damage_never_falls_at_any_point_and_a_jump_ends_in_fine_cells():
             zip(map(tuple, state.problem.grid.vertices), state.damage.dat.data_ro, strict=True)
         )
         assert all(now[point] >= value for point, value in seen.items())
-        assert 0 <= min(now.values()) and max(now.values()) == 1
+        assert min(now.values()) >= 0 and max(now.values()) == 1
         assert_resolved(state)
         growths.append((len(now) - len(seen), state.energy("fracture")))
         seen = now
@@ -162,7 +162,9 @@ def test_a_history_variable_is_carried(quadrature):
 def test_a_run_resumes_on_its_mesh_and_on_another_number_of_ranks(name, shared_tmp_path):
     def go(comm, until, **options):
         scheme = stepper(name, adaptive_bar(fd.RectangleMesh(6, 3, 1, 0.5, comm=comm)))
-        return ff.run(scheme, until, probes={"force": FORCE}, frames=2, progress=False, **options)
+        early = scheme.state.damage * fd.dx
+        probes = {"force": FORCE, "damage": lambda state: fd.assemble(state.carry(early))}
+        return ff.run(scheme, until, probes=probes, frames=2, progress=False, **options)
 
     world, folder = fd.COMM_WORLD, shared_tmp_path / "run"
     scheme = stepper(name, adaptive_bar())
@@ -175,6 +177,8 @@ def test_a_run_resumes_on_its_mesh_and_on_another_number_of_ranks(name, shared_t
     assert np.array_equal(resumed["nodes"], whole["nodes"]) and remeshings(whole) > 1
     for column in ("force", "fracture", "work", "remeshing"):
         assert resumed[column] == pytest.approx(whole[column], abs=1e-6 * abs(whole[column]).max())
+
+    assert resumed["damage"][-1] == pytest.approx(fd.assemble(scheme.state.damage * fd.dx))
 
     results = ff.load_results(folder)
     assert results.functions()["damage"].function_space().dim() == whole["nodes"][-1]
