@@ -49,9 +49,12 @@ def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
     slits = problem.grid.vertices[problem.tips.nodes]
     ahead = _ahead(*(gathered(mesh, part) for part in (front, cracked, slits)))
     within = in_balls(np.concatenate([gathered(mesh, rows[hot]), ahead]))
-    return level.refinement.refined(
-        lambda corners, origins: _exceeds(corners, targets[origins]) | within(corners, origins)
-    )
+
+    def too_coarse(corners: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        breakable = ~np.isnan(targets[origins])
+        return _exceeds(corners, targets[origins]) | (breakable & within(corners, origins))
+
+    return level.refinement.refined(too_coarse)
 
 
 def _exceeds(corners: np.ndarray, size: np.ndarray | float) -> np.ndarray:
@@ -123,11 +126,11 @@ def _ahead(front: np.ndarray, cracked: np.ndarray, slits: np.ndarray) -> np.ndar
 
 def _tips(
     nodes: np.ndarray, lengths: np.ndarray, loaded: np.ndarray
-) -> Iterator[tuple[int, np.ndarray]]:
+) -> Iterator[tuple[np.integer, np.ndarray]]:
     """The `loaded` nodes of a crack that lead their neighbours most, each with its direction."""
     tree, places = search_tree(nodes), np.flatnonzero(loaded)
 
-    def centre(k: int, radius: float) -> np.ndarray:
+    def centre(k: np.integer, radius: float) -> np.ndarray:
         return nodes[tree.query_ball_point(nodes[k], radius * lengths[k])].mean(axis=0)
 
     leads = np.zeros(len(nodes))

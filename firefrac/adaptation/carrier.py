@@ -14,7 +14,7 @@ from ufl.classes import GeometricQuantity
 from ufl.domain import extract_unique_domain
 
 from firefrac.adaptation.prolongation import Prolongation
-from firefrac.assembly.fields import is_immutable, is_uniform, read_nodes, total
+from firefrac.assembly.fields import anywhere, is_immutable, is_uniform, read_nodes, total
 from firefrac.errors import InputError
 from firefrac.meshes.levels import Level
 from firefrac.problem.expressions import unmixed
@@ -80,6 +80,11 @@ class Carrier:
         space = fd.FunctionSpace(self._mesh, old.ufl_element())
         if isinstance(node, ufl.Argument):
             return fd.Argument(space, node.number())
+        if not anywhere(self._mesh.comm, not np.isnan(read_nodes(node)).all()):
+            raise InputError(
+                f"The Function {node.name()!r} is all NaN, as a view of a state's field is after a "
+                "remeshing. Write `u[1]` in place of `u.sub(1)`, and keep only deep copies."
+            )
         how = Identity() if uniform else self.prolongation(mesh).values(old, space)
         twin = _Twin(fd.Function(space, name=node.name()), how, read_nodes(node).copy())
         twin.function._firefrac_original, twin.function.immutable = ref(node), is_immutable(node)

@@ -25,6 +25,7 @@ from firefrac.problem.bounds import DamageBounds
 from firefrac.problem.conditions import Condition, FieldCondition, Intact, Precrack, VectorCondition
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import lifted, unmixed, user_inputs
+from firefrac.problem.frozen import frozen
 from firefrac.problem.loading import Loading
 from firefrac.problem.periodic import Periodic
 from firefrac.problem.regions import make_regions, models_by_place
@@ -62,6 +63,11 @@ class Problem:
         adapt: Adaptive | None = None,
     ) -> None:
         conditions = _listed(conditions)
+        if type(adapt) is Adaptive:
+            material, conditions, prestress = frozen([material, conditions, prestress])
+            initial_displacement, initial_velocity = frozen(
+                [initial_displacement, initial_velocity]
+            )
         self._keywords = {
             "plane": plane, "thickness": thickness, "quadrature": quadrature, "degree": degree,
             "initial_displacement": initial_displacement, "initial_velocity": initial_velocity,

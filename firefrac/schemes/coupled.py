@@ -46,7 +46,7 @@ class Coupled:
 
         def watch_all(iteration: int, failed: bool) -> None:
             if step.lookout and not failed:
-                with step.head_start.noting(solve.stored if dt is None else []):
+                with step.head_start.noting():
                     step.lookout.watch(iteration)
             if watch:
                 watch(iteration, failed)
@@ -60,8 +60,9 @@ class Coupled:
             coupled_first=dt is not None,
             watch=watch_all,
             aim=aim,
-            guess=lambda: step.head_start.take(solve.stored),
+            guess=lambda: step.head_start.take(solve.inputs),
         )
+        step.head_start.unknowns = solve.stored if dt is None else ()
         return [
             *self.damage.prepare(),
             solve,

@@ -12,47 +12,57 @@ from pyadjoint import annotate_tape
 
 from firefrac.adaptation.lookout import Outrun
 from firefrac.adaptation.prolongation import Prolongation
-from firefrac.assembly.fields import Field, Values, read
+from firefrac.assembly.fields import Field, Values, anywhere, read
 from firefrac.problem.signals import Clock
+
+#: A replay gets the head start too, so that it finds the same crack, if no input of its solve has
+#: changed by this share. Further off, the crack might not have started in this step at all.
+SAME = 1e-3
 
 
 class HeadStart:
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
-        #: The start and the size of that step, and each unknown's space and values.
-        self._when = (np.nan, np.nan)
-        self._reached: list[tuple[Any, np.ndarray]] = []
-        self._prolongation: Prolongation | None = None
+    def __init__(self, clock: Clock, comm: Any) -> None:
+        self._clock, self._comm = clock, comm
+        #: The unknowns of the search that can be broken off.
+        self.unknowns: Sequence[Field] = ()
+        self._reached: Values = {}
+        #: The start and the size of the step that was broken off on this mesh, and on the last.
+        self._ended = self._when = (np.nan, np.nan)
+        self._given: Values = {}
+        self._inputs: list[np.ndarray] | None = None
+        self._is_taped = False
 
     @property
     def _now(self) -> tuple[float, float]:
         return float(self._clock.start), float(self._clock.step)
 
     @contextmanager
-    def noting(self, unknowns: Sequence[Field]) -> Iterator[None]:
+    def noting(self) -> Iterator[None]:
         try:
             yield
         except Outrun:
-            self._when = self._now
-            self._reached = [(f.function_space(), read(f).copy()) for f in unknowns]
+            self._ended, self._reached = self._now, {f: read(f).copy() for f in self.unknowns}
             raise
 
     def take_over(self, other: "HeadStart", prolongation: Prolongation) -> None:
-        """Not on a tape, whose replays could not start from there and might then end elsewhere."""
-        if other._reached and not annotate_tape():
-            self._when, self._reached, self._prolongation = (
-                other._when,
-                other._reached,
-                prolongation,
-            )
+        self._when, self._is_taped = other._ended, annotate_tape()
+        for (old, values), new in zip(other._reached.items(), self.unknowns, strict=False):
+            how = prolongation.values(old.function_space(), new.function_space())
+            self._given[new] = how.apply(values)
 
-    def take(self, unknowns: Sequence[Field]) -> Values:
-        """The values to start from, once; none in any other step."""
-        if self._prolongation is None or not np.allclose(self._when, self._now, 1e-9, 0):
+    def take(self, inputs: Sequence[Field]) -> Values:
+        """The values to start from, for a solve with these inputs; none in any other step."""
+        given = self._given
+        if not (given and np.allclose(self._when, self._now, 1e-9, 0)):
             return {}
-        prolongation, reached = self._prolongation, self._reached
-        self._prolongation, self._reached = None, []
-        return {
-            field: prolongation.values(space, field.function_space()).apply(values)
-            for field, (space, values) in zip(unknowns, reached, strict=True)
-        }
+        if not self._is_taped:
+            self._given = {}
+        elif self._inputs is None:
+            self._inputs = [read(field).copy() for field in inputs]
+        elif any(map(self._differs, inputs, self._inputs)):
+            return {}
+        return given
+
+    def _differs(self, field: Field, then: np.ndarray) -> bool:
+        size = max(self._comm.allgather(np.abs(then).max(initial=0.0)))
+        return anywhere(self._comm, (np.abs(read(field) - then) > SAME * size).any())

@@ -1,12 +1,15 @@
 """The state of a simulation, as users and probes see it."""
 
 from functools import cached_property
+from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
+import ufl
 
+from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
 from firefrac.problem.adaptive import Refined
 from firefrac.problem.problem import Problem
@@ -58,8 +61,14 @@ class State:
     def carry(self, expression: Any) -> Any:
         """A UFL expression or form from an earlier mesh of an adaptive run, on the present one.
 
-        The state's fields in it become the present ones. Without `adapt` it is returned as it is.
+        The state's fields in it become the present ones, and other Functions become copies that
+        follow them, to be read only. Without `adapt` it is returned as it is.
         """
+        if not isinstance(expression, Real | ufl.Form | ufl.core.expr.Expr):
+            raise InputError(
+                f"`carry` takes one UFL expression or form, not a {type(expression).__name__}. The "
+                "present mesh and its measure are `state.problem.mesh` and `state.problem.dx`."
+            )
         if not isinstance(self.problem.adapt, Refined):
             return expression
         if expression not in self._carried:

@@ -64,7 +64,7 @@ class Step:
         self.lookout = (
             Lookout(self.after, new, self.old) if problem.adapt and later is None else None
         )
-        self.head_start = HeadStart(clock)
+        self.head_start = HeadStart(clock, problem.mesh.comm)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()
         self.reaction.rename("reaction")

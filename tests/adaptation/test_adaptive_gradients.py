@@ -39,6 +39,23 @@ def test_taylor_rate_for_a_number_and_a_field_of_the_first_mesh(name):
     assert min(taylor_rate(functional, controls, only=k) for k in (0, 1)) >= 1.9
 
 
+def test_a_jump_is_the_same_on_a_tape_and_off_it():
+    mesh, rows = coarse(), []
+
+    def forward(Gc):
+        scheme = ff.QuasiStatic(adaptive_bar(mesh, Gc), dt=0.5, tolerance=1e-4)
+        value = pulled(scheme, 1.5)
+        rows.append(scheme.record() | {"value": float(value)})
+        return value
+
+    controls = [scalar(mesh, 2.7e-4)]
+    forward(*controls)
+    functional = taped(forward, controls)
+    assert rows[1] == pytest.approx(rows[0], rel=1e-10) and rows[0]["jump"] > 0
+    with set_working_tape(functional.tape):
+        assert functional(controls) == pytest.approx(rows[0]["value"], rel=1e-6)
+
+
 def test_a_checkpoint_schedule_gives_the_same_gradient():
     mesh = coarse()
 

@@ -122,11 +122,31 @@ def test_expressions_and_functions_of_the_first_mesh_are_carried_and_followed():
     )
 
 
+def test_the_model_stays_when_the_variables_of_its_functions_move_on():
+    def lowest(x):
+        return x[1] < edge
+
+    schemes, table = [], np.array([[0.0, 0.0], [1.0, 0.0]])
+    for rate, edge in ((0.03, 1e-9), (0.01, 0.2)):  # noqa: B007
+        floor = ff.Displacement(lambda x: lowest(x), y=table)
+        soft = {"elasticity": ff.Isotropic(lambda at: rate / 0.03, 0.25)}  # noqa: B023
+        problem = adaptive_bar(pull=lambda t: rate * t, extra=[NOTCH, floor], parts=soft)  # noqa: B023
+        schemes.append(stepper("QuasiStatic", problem))
+    table[1, 1] = 1.0
+    floor = ff.Displacement(lambda x: x[1] < 1e-9, y=0)
+    plain = run(stepper("QuasiStatic", adaptive_bar(extra=[NOTCH, floor])), 1.0)
+    assert remeshings(plain) and run(schemes[0], 1.0)["work"] == pytest.approx(plain["work"])
+
+
 def test_a_form_that_is_not_carried_is_refused():
     scheme = stepper("QuasiStatic", adaptive_bar())
-    form = scheme.state.damage * fd.dx
+    form, view = scheme.state.damage * fd.dx, scheme.state.displacement.sub(1)
     with pytest.raises(ff.InputError, match=r"'stale' gives NaN after a remeshing.*state.carry"):
         run(scheme, 2.0, stale=lambda state: fd.assemble(form))
+    with pytest.raises(ff.InputError, match="view of a state's field"):
+        scheme.state.carry(view * fd.dx)
+    with pytest.raises(ff.InputError, match="not a Measure"):
+        scheme.state.carry(fd.dx)
 
 
 def test_a_patch_between_the_nodes_is_found_and_keeps_its_nodes():
