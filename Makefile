@@ -27,7 +27,7 @@ NONE_SELECTED = $(if $(ARGS),[ $$? = 5 ],false)
 test: env  ## Run the tests, the MPI ones included
 	@status=0; \
 	$(PYTEST) -m "$(ONE_PROCESS) and not long" -n $(JOBS) --dist worksteal || $(NONE_SELECTED) || status=1; \
-	$(MPIEXEC) -n 2 $(PYTEST) -m "$(TWO_RANKS)" || $(NONE_SELECTED) || status=1; \
+	$(MPIEXEC) -n 2 $(PYTEST) -m "$(TWO_RANKS) and not long" || $(NONE_SELECTED) || status=1; \
 	$(PYTEST) -m "not ($(ONE_PROCESS) or $(TWO_RANKS))" || $(NONE_SELECTED) || status=1; \
 	exit $$status
 

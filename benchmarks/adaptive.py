@@ -50,7 +50,11 @@ def _plate(load: str, mesh: object, adapt: ff.Adaptive | None) -> Scheme:
     sides = ff.Displacement(["left", "right"], y=0)
     grips = [sides, held, ff.Displacement("top", x=lambda t: t, y=0)]
     problem = ff.Problem(mesh, ff.Material(elasticity, crack, ff.Spectral()), grips, adapt=adapt)
-    return ff.QuasiStatic(problem, dt=lambda t: 1e-3 if t < 0.0079 else 2e-4, tolerance=1e-5)
+
+    def step(time: float) -> float:  # one of the demo's steps would add 2% to the force
+        return 1e-3 if time < 0.0079 else 4e-5 if time < 0.00899 else 2e-4
+
+    return ff.QuasiStatic(problem, dt=step, tolerance=1e-5)
 
 
 def notched(load: str) -> dict:

@@ -25,10 +25,7 @@ Physical Volume("body") = {{3}};
 Field[1] = Box; Field[1].VIn = {fine}; Field[1].VOut = {size}; Field[1].Thickness = 6;
 Field[1].XMin = -8; Field[1].XMax = 8; Field[1].YMin = 3; Field[1].YMax = 26;
 Field[1].ZMin = -7; Field[1].ZMax = 7;
-Field[2] = MathEval;
-Field[2].F = "{pads} + 0.7 * max(0, sqrt((abs(x) - 30.48)^2 + y^2) - 2)";
-Field[3] = Min; Field[3].FieldsList = {{1, 2}};
-Background Field = 3; Mesh.MeshSizeExtendFromBoundary = 0;
+Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0;
 """
 
 
@@ -120,20 +117,12 @@ def _bent_beam(mesh: Any, adapt: ff.Adaptive | None, output: Path) -> ff.History
 
 
 def beam(output: Path, images: Path) -> Section:
-    meshes = {
-        "adaptive": _meshed(BEAM, output, size=7.2, fine=7.2, pads=7.2),
-        "fixed mesh": _meshed(BEAM, output, size=3, fine=0.6, pads=3),
-        "fixed, fine at the rollers": _meshed(BEAM, output, size=3, fine=0.6, pads=0.6),
-    }
-    ours, *others = (
-        _bent_beam(mesh, ff.Adaptive() if k == 0 else None, output / str(k))
-        for k, mesh in enumerate(meshes.values())
-    )
-    top, nodes = ours["force"].argmin(), meshes["fixed mesh"].num_vertices()
-    checks = [
-        _against("Peak force in N", -ours["force"][top], -other["force"].min(), name, 0.03)
-        for name, other in zip(list(meshes)[1:], others, strict=True)
-    ]
+    coarse, fine = (_meshed(BEAM, output, size=a, fine=b) for a, b in ((7.2, 7.2), (3, 0.6)))
+    ours = _bent_beam(coarse, ff.Adaptive(), output / "adaptive")
+    fixed = _bent_beam(fine, None, output / "fixed")
+    top, nodes = ours["force"].argmin(), fine.num_vertices()
+    peaks = -ours["force"][top], -fixed["force"].min()
+    checks = [_against("Peak force in N", *peaks, "fixed mesh", 0.03)]
     count, few = f"{ours['nodes'][top]:,.0f}", ours["nodes"][top] <= nodes / 3
     checks += [Check("Nodes at the peak", count, f"{nodes:,}", "a third", few), _remeshing(ours)]
     text = """

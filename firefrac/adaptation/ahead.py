@@ -16,7 +16,7 @@ NEARLY = 0.7
 #: All lengths are in ℓ. A cell above this size says little about where in it the damage is.
 VAGUE = 2.0
 #: By dimension, the margin around all damage, and around the cells that have called for more.
-MARGIN, ROOM = {2: 0.5, 3: 0.0}, {2: 2.5, 3: 0.75}
+MARGIN, ROOM = {2: 0.5, 3: 0.0}, {2: 2.5, 3: 0.4}
 #: A crack's direction is taken from this much of it, and by dimension followed at most this far.
 BEHIND, AHEAD = 6.0, {2: 30.0, 3: 6.0}
 #: The zone ahead reaches at most this far to each side at first, and widens at this slope.
@@ -35,8 +35,9 @@ def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
     with np.errstate(divide="ignore"):
         own = np.where(survey.hiding(NEARLY), HIDDEN * lengths / (3 * survey.drive), np.inf)
     own = np.where(survey.damaging(NEARLY), np.where(vague, survey.sizes / 6, 0.0), own)
-    targets = np.empty(len(level.refinement.cells))
-    targets[gathered(mesh, level.numbers)] = gathered(mesh, np.maximum(own, survey.wanted))
+    order = np.argsort(gathered(mesh, level.numbers))
+    targets = gathered(mesh, np.fmin(np.maximum(own, survey.wanted), survey.accurate))[order]
+    breakable = gathered(mesh, np.isfinite(survey.wanted))[order]
 
     hot = survey.damaging() & ~vague & np.isfinite(survey.wanted)
     radii = np.where(survey.coarse, ROOM[n], MARGIN[n]) * lengths
@@ -51,8 +52,8 @@ def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
     within = in_balls(np.concatenate([gathered(mesh, rows[hot]), ahead]))
 
     def too_coarse(corners: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        breakable = ~np.isnan(targets[origins])
-        return _exceeds(corners, targets[origins]) | (breakable & within(corners, origins))
+        near = breakable[origins] & within(corners, origins)
+        return _exceeds(corners, targets[origins]) | near
 
     return level.refinement.refined(too_coarse)
 

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from firefrac.adaptation.accuracy import Accuracy
 from firefrac.assembly.fields import anywhere, read, read_local
 from firefrac.assembly.nodes import cell_nodes
 from firefrac.assembly.vectors import assembly
@@ -47,6 +48,9 @@ class Survey:
     lengths: np.ndarray
     #: The nodal damage, ghosts included.
     nodal: np.ndarray
+    #: The sizes that an accurate elastic field needs, and whether that calls for a new mesh now.
+    accurate: np.ndarray
+    inaccurate: bool
 
     @property
     def coarse(self) -> np.ndarray:
@@ -59,8 +63,10 @@ class Survey:
     def hiding(self, share: float = 1.0) -> np.ndarray:
         return self.drive * self.sizes > share * HIDDEN * self.lengths
 
-    def overtaken(self, share: float = 1.0) -> np.ndarray:
-        return self.coarse & (self.damaging(share) | self.hiding(share))
+    def calls(self, share: float = 1.0) -> bool:
+        """Whether this rank needs a finer mesh."""
+        overtaken = self.coarse & (self.damaging(share) | self.hiding(share))
+        return self.inaccurate or bool(overtaken.any())
 
 
 class Outrun(Exception):
@@ -73,7 +79,7 @@ class Outrun(Exception):
 class Lookout(Stage):
     """The last stage of a step on an adaptive mesh. `problem` reads the state from the `fields`."""
 
-    def __init__(self, problem: Problem, fields: Fields, old: Fields) -> None:
+    def __init__(self, problem: Problem, fields: Fields, old: Fields, inertia: bool) -> None:
         assert problem.adapt is not None
         self._grid, self._damage, self._before = problem.grid, fields.damage, old.damage
         grid, test = problem.grid, fd.TestFunction(problem.grid.cells)
@@ -86,6 +92,9 @@ class Lookout(Stage):
         cracked = [region for region in problem.regions if region.model.crack]
         forms = [r.integrand(_drive(r.model, fields)) * test * r.measure() for r in cracked]
         self._drives = assembly(sum(forms, ufl.Form([])))
+        # With inertia it would follow every wave, and leave fine cells all over the body.
+        self._accuracy = None if inertia or grid.degree > 1 else Accuracy(problem, fields)
+        self._finest = grid.extremes(self._wanted[np.isfinite(self._wanted)])[0]
         self._thorough, self._replay, self._warned = True, False, False
 
     def expect(self, thorough: bool, replay: bool) -> None:
@@ -99,14 +108,22 @@ class Lookout(Stage):
             np.maximum.reduce([values[column] for column in self._nodes.T])
             for values in (nodal, nodal - read_local(self._before))
         )
-        return Survey(highest, drive, self._sizes, growth, self._wanted, self._lengths, nodal)
+        floor = np.where(np.isnan(self._wanted), self._finest, self._wanted)
+        inaccurate, factors = False, np.ones(len(floor))
+        if self._accuracy and not self._replay:
+            inaccurate, factors = self._accuracy.shrinkage(self._sizes > floor * (1 + 1e-6))
+        accurate = np.maximum(factors * self._sizes, floor)
+        return Survey(
+            highest, drive, self._sizes, growth, self._wanted, self._lengths, nodal, accurate,
+            inaccurate,
+        )  # fmt: skip
 
     def forward(self) -> None:
         share = LENIENCE if self._replay else 1.0
         if not (self._thorough or self._is_exposed(share)):
             return
         survey = self.survey()
-        if not anywhere(self._grid.comm, survey.overtaken(share).any()):
+        if not anywhere(self._grid.comm, survey.calls(share)):
             return
         if not self._replay:
             raise Outrun(survey)

@@ -53,7 +53,7 @@ class Remeshable:
             self._start()
             assert self._step.lookout is not None
             survey = with_hidden_starts(self.problem, self._step.lookout.survey())
-            if not anywhere(self.problem.mesh.comm, survey.overtaken().any()):
+            if not anywhere(self.problem.mesh.comm, survey.calls()):
                 return
             self._build(problems.refined_for(self.problem, survey))
 

@@ -75,8 +75,9 @@ class Scheme(Remeshable):
         self.problem = problem
         with stop_annotating():
             self._step = step = Step(
-                problem, problem.fields(), problem.loading, Clock(), self._choices, self._lumps_mass
-            )
+                problem, problem.fields(), problem.loading, Clock(), self._choices,
+                self._lumps_mass, inertia=self._has_inertia,
+            )  # fmt: skip
             self._evolution, self._force = Evolution(step), step.vector()
             stages = [*self._stages(), *step.ledger.closing(), *filter(None, [step.lookout])]
             self._advance = Program(stages, step.store.previous)

@@ -45,6 +45,7 @@ class Step:
         choices: Choices,
         lumped: bool = False,
         later: Collection[str] | None = None,
+        inertia: bool = True,
     ) -> None:
         self.grid, self.loading, self.store = problem.grid, loading, Store()
         self.new = new
@@ -62,7 +63,7 @@ class Step:
         self.ledger = Ledger(self.entries, self.store, remeshes=problem.adapt is not None)
         #: On an adaptive mesh: the step's last stage, and what a step that it broke off had found.
         self.lookout = (
-            Lookout(self.after, new, self.old) if problem.adapt and later is None else None
+            Lookout(self.after, new, self.old, inertia) if problem.adapt and later is None else None
         )
         self.head_start = HeadStart(clock, problem.mesh.comm)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.

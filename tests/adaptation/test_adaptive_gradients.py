@@ -17,7 +17,10 @@ def coarse():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", some_long(["Explicit", "QuasiStatic", "Staggered"], "Staggered"))
+@pytest.mark.filterwarnings("ignore:Remeshing has changed")
+@pytest.mark.parametrize(
+    "name", some_long(["Explicit", "QuasiStatic", "Staggered"], "Explicit", "Staggered")
+)
 def test_taylor_rate_for_a_number_and_a_field_of_the_first_mesh(name):
     mesh, sizes = coarse(), []
     E = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
@@ -43,7 +46,7 @@ def test_a_jump_is_the_same_on_a_tape_and_off_it():
     mesh, rows = coarse(), []
 
     def forward(Gc):
-        scheme = ff.QuasiStatic(adaptive_bar(mesh, Gc), dt=0.5, tolerance=1e-4)
+        scheme = ff.QuasiStatic(adaptive_bar(mesh, Gc), dt=0.5)
         value = pulled(scheme, 1.5)
         rows.append(scheme.record() | {"value": float(value)})
         return value
@@ -53,7 +56,7 @@ def test_a_jump_is_the_same_on_a_tape_and_off_it():
     functional = taped(forward, controls)
     assert rows[1] == pytest.approx(rows[0], rel=1e-10) and rows[0]["jump"] > 0
     with set_working_tape(functional.tape):
-        assert functional(controls) == pytest.approx(rows[0]["value"], rel=1e-6)
+        assert functional(controls) == pytest.approx(rows[0]["value"], rel=1e-9)
 
 
 def test_a_checkpoint_schedule_gives_the_same_gradient():

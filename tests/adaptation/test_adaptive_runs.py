@@ -178,7 +178,7 @@ def test_a_history_variable_is_carried(quadrature):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", ["QuasiStatic", "Explicit"])
+@pytest.mark.parametrize("name", some_long(["QuasiStatic", "Explicit"], "Explicit"))
 def test_a_run_resumes_on_its_mesh_and_on_another_number_of_ranks(name, shared_tmp_path):
     def go(comm, until, **options):
         scheme = stepper(name, adaptive_bar(fd.RectangleMesh(6, 3, 1, 0.5, comm=comm)))
