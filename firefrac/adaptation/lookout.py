@@ -30,6 +30,8 @@ HIDDEN = 1.0
 PROBE = 0.2
 #: A replay has the meshes that it was given, and warns only at this multiple of the limits.
 LENIENCE = 2.0
+#: Below this drive everywhere, the strains may be rounding errors, and need no accuracy.
+UNLOADED = 1e-5
 #: The first iterates of a step may be far from anything that it ends with.
 SETTLING = 4
 
@@ -51,6 +53,8 @@ class Survey:
     #: The sizes that an accurate elastic field needs, and whether that calls for a new mesh now.
     accurate: np.ndarray
     inaccurate: bool
+    #: False in the middle of a jump, whose overloads will have passed by the end of the step.
+    settled: bool
 
     @property
     def coarse(self) -> np.ndarray:
@@ -58,10 +62,10 @@ class Survey:
 
     def damaging(self, share: float = 1.0) -> np.ndarray:
         """The cells that have reached some share of the limits for a fine cell."""
-        return (self.damage > share * DAMAGE) | (self.drive > share * DRIVE)
+        return (self.damage > share * DAMAGE) | (self.settled & (self.drive > share * DRIVE))
 
     def hiding(self, share: float = 1.0) -> np.ndarray:
-        return self.drive * self.sizes > share * HIDDEN * self.lengths
+        return self.settled & (self.drive * self.sizes > share * HIDDEN * self.lengths)
 
     def calls(self, share: float = 1.0) -> bool:
         """Whether this rank needs a finer mesh."""
@@ -101,7 +105,7 @@ class Lookout(Stage):
         """Before a step. Only a `thorough` look is at the drive, which costs an assembly."""
         self._thorough, self._replay = thorough, replay
 
-    def survey(self) -> Survey:
+    def survey(self, settled: bool = True) -> Survey:
         grid, nodal = self._grid, read_local(self._damage).copy()
         drive = np.where(np.isnan(self._wanted), 0.0, self._drives()[0] / grid.volumes)
         highest, growth = (
@@ -110,12 +114,12 @@ class Lookout(Stage):
         )
         floor = np.where(np.isnan(self._wanted), self._finest, self._wanted)
         inaccurate, factors = False, np.ones(len(floor))
-        if self._accuracy and not self._replay:
+        if self._accuracy and settled and not self._replay and grid.count(drive > UNLOADED):
             inaccurate, factors = self._accuracy.shrinkage(self._sizes > floor * (1 + 1e-6))
         accurate = np.maximum(factors * self._sizes, floor)
         return Survey(
             highest, drive, self._sizes, growth, self._wanted, self._lengths, nodal, accurate,
-            inaccurate,
+            inaccurate, settled,
         )  # fmt: skip
 
     def forward(self) -> None:
@@ -138,7 +142,7 @@ class Lookout(Stage):
     def watch(self, iteration: int) -> None:
         """Break off an iteration whose crack has reached the coarse cells."""
         if iteration >= SETTLING and not self._replay and self._is_exposed(1.0):
-            raise Outrun(self.survey())
+            raise Outrun(self.survey(settled=False))
 
     def _is_exposed(self, share: float) -> bool:
         highest = read(self._damage)[self._exposed].max(initial=0.0)

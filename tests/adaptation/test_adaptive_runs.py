@@ -91,6 +91,23 @@ def test_a_bar_without_a_notch_breaks_at_its_strength():
     assert state.problem.grid.sizes.max() <= H * (1 + 1e-6) and not state.damage.dat.data_ro.any()
 
 
+def test_a_beam_is_refined_until_it_bends_as_it_should_but_not_while_it_is_unloaded():
+    """Pure bending of a beam with ν = 0 takes the moment EIκ, and stores EIκ²L/2."""
+    mesh = fd.RectangleMesh(6, 3, 1, 0.5)
+    y = fd.SpatialCoordinate(mesh)[1] - 0.25
+    ends = [
+        ff.Displacement(1, x=lambda t: t, y=0),
+        ff.Displacement(2, x=lambda t: t + 0.01 * y * fd.max_value(t - 1, 0)),
+    ]
+    material = brittle(ff.AT1(2.7e-4, 0.01), viscous=False, elasticity=ff.Isotropic(1.0, 0.0))
+    history = run(ff.QuasiStatic(ff.Problem(mesh, material, ends, adapt=ff.Adaptive()), 1.0), 2.0)
+    coarse = run(ff.QuasiStatic(ff.Problem(mesh, brittle(None, None, False), ends), 1.0), 2.0)
+    exact = 0.5**3 / 12 * 0.01**2 / 2
+    assert history["nodes"][1] == 28 and history["nodes"][2] < 0.5 * 200 * 100
+    assert history["elastic"][-1] == pytest.approx(exact, rel=0.003)
+    assert coarse["elastic"][-1] > 1.1 * exact
+
+
 def test_expressions_and_functions_of_the_first_mesh_are_carried_and_followed():
     mesh = fd.RectangleMesh(6, 3, 1, 0.5)
     x, y = fd.SpatialCoordinate(mesh)

@@ -81,6 +81,7 @@ def test_korteweg_stress():
     )
 
 
+@pytest.mark.long
 def test_dispersion_from_the_local_second_gradient():
     """A standing wave sin kx, whose ends carry no moment, has ρω² = E k² + K k⁴."""
     mesh, k, modulus = fd.RectangleMesh(48, 1, 1, 1 / 48), 2 * np.pi, 0.02
