@@ -46,7 +46,8 @@ def _plate(load: str, mesh: object, adapt: ff.Adaptive | None) -> Scheme:
     if load == "tension":
         grips = [held, ff.Displacement("top", x=0, y=lambda t: t)]
         problem = ff.Problem(mesh, ff.Material(elasticity, crack), grips, adapt=adapt)
-        return ff.QuasiStatic(problem, dt=lambda t: 5e-4 if t < 0.0049 else 2e-5)
+        # The uniform mesh's default. A small mesh has a stricter one.
+        return ff.QuasiStatic(problem, dt=lambda t: 5e-4 if t < 0.0049 else 2e-5, tolerance=1e-6)
     sides = ff.Displacement(["left", "right"], y=0)
     grips = [sides, held, ff.Displacement("top", x=lambda t: t, y=0)]
     problem = ff.Problem(mesh, ff.Material(elasticity, crack, ff.Spectral()), grips, adapt=adapt)

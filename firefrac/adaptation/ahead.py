@@ -23,7 +23,7 @@ BEHIND, AHEAD = 6.0, {2: 30.0, 3: 6.0}
 WIDTH, SPREAD = 4.0, 0.06
 #: A node with this damage is part of a crack.
 CRACKED = 0.6
-#: A tip is on its way if the step has damaged it by this share of the most that it has any other.
+#: A tip's pace is its damage in the step over the fastest tip's. Below this one it stands still.
 GROWING = 0.1
 
 
@@ -43,8 +43,9 @@ def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
     radii = np.where(survey.coarse, ROOM[n], MARGIN[n]) * lengths
     rows = np.column_stack([centres, radii, survey.wanted])
     starting = (survey.drive > DRIVE / 2) & (survey.damage < CRACKED)
-    starting &= survey.growth >= GROWING * problem.grid.extremes(survey.growth[starting])[1]
-    front = np.column_stack([centres, lengths, survey.wanted])[hot & starting]
+    pace = survey.growth / max(problem.grid.extremes(survey.growth[starting])[1], 1e-300)
+    front = np.column_stack([centres, lengths, survey.wanted, pace])
+    front = front[hot & starting & (pace >= GROWING)]
     damage = survey.nodal[: len(given := read(problem.bounds.lower))]
     cracked = np.column_stack([problem.grid.vertices[: len(given)], given])[damage > CRACKED]
     slits = problem.grid.vertices[problem.tips.nodes]
@@ -101,26 +102,28 @@ def in_balls(balls: np.ndarray) -> Criterion:
 def _ahead(front: np.ndarray, cracked: np.ndarray, slits: np.ndarray) -> np.ndarray:
     """Balls along the way on which each loaded tip is heading.
 
-    A row of `front` has a point at which damage is starting, its ℓ and its size. A row of `cracked`
-    has a node, and whether it is on a pre-crack. At the tips of `slits` a crack has only its tail.
+    A row of `front` has a point at which damage is starting, its ℓ, its size and its pace. A
+    row of `cracked` has a node, and whether it is on a pre-crack. At the tips of `slits` a crack has
+    only its tail.
     """
-    n, balls = front.shape[1] - 2, [front[:0]]
+    n, balls = front.shape[1] - 3, [front[:0, :-1]]
     if not (len(front) and len(cracked)):
         return balls[0]
     cracked = cracked[np.lexsort(cracked.T)]
     nodes, grown = cracked[:, :n], cracked[cracked[:, n] == 0, :n]
     fronts = search_tree(front[:, :n])
     distances, nearest = fronts.query(nodes)
-    lengths, wanted = front[nearest, n:].T
+    lengths, wanted, _ = front[nearest, n:].T
     free = search_tree(slits).query(nodes)[0] > 2 * lengths
     for k, direction in _tips(nodes, lengths, free & (distances < WIDTH * lengths)):
         tip, length = nodes[k], lengths[k]
         back = (tip - grown) @ direction
         aside = np.linalg.norm(tip - grown - back[:, None] * direction, axis=1)
         trail = back[(aside < WIDTH * length) & (back < AHEAD[n] * length)].max(initial=0.0)
-        way = np.arange(0.0, min(ROOM[n] * length + 3 * trail, AHEAD[n] * length), length)
-        zone = front[fronts.query_ball_point(tip, WIDTH * length), :n]
-        radii = np.linalg.norm(zone - tip, axis=1).max(initial=2 * length) + SPREAD * way
+        zone = front[fronts.query_ball_point(tip, WIDTH * length)]
+        reach = min(ROOM[n] * length + 3 * trail, AHEAD[n] * length)
+        way = np.arange(0.0, reach * min(2 * zone[:, -1].max(), 1.0), length)
+        radii = np.linalg.norm(zone[:, :n] - tip, axis=1).max(initial=2 * length) + SPREAD * way
         balls.append(np.column_stack([tip + way[:, None] * direction, radii, 0 * way + wanted[k]]))
     return np.concatenate(balls)
 

@@ -91,8 +91,10 @@ class Lookout(Stage):
         self._wanted, self._lengths = wanted_sizes(problem.adapt, problem.regions)
         self._wanted[~read_local(problem.bounds.upper)[self._nodes].any(axis=1)] = np.nan
         self._sizes = sizes(grid.corners)
-        coarse = grid.nodes_of(grid.scalars, self._sizes > self._wanted * (1 + 1e-6))
-        self._exposed = np.flatnonzero(coarse[: len(read(fields.damage))])
+        coarse = self._sizes > self._wanted * (1 + 1e-6)
+        self._exposed = np.flatnonzero(grid.nodes_of(grid.scalars, coarse)[: len(read(old.damage))])
+        limits = np.minimum(DRIVE, HIDDEN * self._lengths / self._sizes)
+        self._limits = np.where(coarse, limits * grid.volumes, np.inf)
         cracked = [region for region in problem.regions if region.model.crack]
         forms = [r.integrand(_drive(r.model, fields)) * test * r.measure() for r in cracked]
         self._drives = assembly(sum(forms, ufl.Form([])))
@@ -124,7 +126,7 @@ class Lookout(Stage):
 
     def forward(self) -> None:
         share = LENIENCE if self._replay else 1.0
-        if not (self._thorough or self._is_exposed(share)):
+        if not (self._is_exposed(share) or (self._thorough and self._may_call())):
             return
         survey = self.survey()
         if not anywhere(self._grid.comm, survey.calls(share)):
@@ -143,6 +145,12 @@ class Lookout(Stage):
         """Break off an iteration whose crack has reached the coarse cells."""
         if iteration >= SETTLING and not self._replay and self._is_exposed(1.0):
             raise Outrun(self.survey(settled=False))
+
+    def _may_call(self) -> bool:
+        """Saves most of a survey's cost, which counts beside an explicit step."""
+        if self._accuracy:
+            return True
+        return anywhere(self._grid.comm, (self._drives()[0] > self._limits).any())
 
     def _is_exposed(self, share: float) -> bool:
         highest = read(self._damage)[self._exposed].max(initial=0.0)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from firefrac.adaptation.prolongation import Prolongation
@@ -78,10 +77,7 @@ class Keeper:
         self._opened = self._assigned = True
         scalars = prolongation.values(old.grid.scalars, step.grid.scalars)
         self._start_damage = scalars.apply(other._start_damage)
-        # Damage at new nodes is not in equilibrium.
-        fresh = np.diff(scalars.matrix.indptr) > 1
-        damaged = anywhere(step.grid.comm, read(step.new.damage)[fresh].any())
-        write(step.abrupt, damaged or float(old.abrupt))
+        write(step.abrupt, float(old.abrupt))
 
     def arrive(self) -> None:
         self.call(self._arrive, self.state.time, 0.0)

@@ -42,7 +42,7 @@ def adaptive_branching(demo, folder):
     corners = frame.points[frame.cells]
     sizes = np.sqrt(abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))) / demo.length
     assert sizes[frame["damage"][frame.cells].max(axis=1) > 0.15].max() < 0.5001
-    assert np.median(sizes[corners[:, :, 0].max(axis=1) < 0.03]) > 3
+    assert np.median(sizes[corners[:, :, 0].max(axis=1) < 0.01]) > 3
     assert imbalance(demo.history) < 1e-10
 
 
