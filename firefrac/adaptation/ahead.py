@@ -103,8 +103,8 @@ def _ahead(front: np.ndarray, cracked: np.ndarray, slits: np.ndarray) -> np.ndar
     """Balls along the way on which each loaded tip is heading.
 
     A row of `front` has a point at which damage is starting, its ℓ, its size and its pace. A
-    row of `cracked` has a node, and whether it is on a pre-crack. At the tips of `slits` a crack has
-    only its tail.
+    row of `cracked` has a node, and whether it is on a pre-crack. At the tips of `slits` a crack
+    has only its tail.
     """
     n, balls = front.shape[1] - 3, [front[:0, :-1]]
     if not (len(front) and len(cracked)):
