@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from firefrac.assembly.fields import read_local, write
-from firefrac.assembly.nodes import cell_nodes, incidence
+from firefrac.assembly.nodes import cell_nodes
 from firefrac.materials.cracks import PhaseField
 from firefrac.problem.problem import Problem
 from firefrac.problem.summary import axial_modulus
@@ -52,11 +51,7 @@ class Scene:
 
     def cells_at(self, nodes: np.ndarray) -> np.ndarray:
         """The cells that have one of the marked nodes."""
-        return np.unique(self._cells_of_nodes[np.flatnonzero(nodes)].indices)
-
-    @cached_property
-    def _cells_of_nodes(self) -> Any:
-        return incidence(self.grid.scalars).T.tocsr()
+        return np.flatnonzero(np.logical_or.reduce([nodes[column] for column in self.nodes.T]))
 
     @cached_property
     def lengths(self) -> np.ndarray:
