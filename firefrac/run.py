@@ -11,7 +11,6 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pyadjoint import stop_annotating
 from tqdm import tqdm
 
@@ -22,14 +21,8 @@ from firefrac.output.folder import Output
 from firefrac.output.history import History
 from firefrac.output.timer import CHECKPOINT, ROWS, STOP, Timer, deliver
 from firefrac.parallel import Ranks
-from firefrac.probes import force_pairs, is_built_in
-
-Probe = Callable[[Any], float]
-
-_STALE = (
-    "With `adapt`, a form or a Function that was made beforehand belongs to an earlier mesh. Take "
-    "the fields from the state that the probe gets, or write `assemble(state.carry(form))`."
-)
+from firefrac.probes import force_pairs
+from firefrac.readings import Probe, check_probes, measure, refuse_stale
 
 
 def run(
@@ -57,7 +50,7 @@ def run(
         resume: Continue from the newest checkpoint in `output`, or start if it holds no result.
         frames: The series gets the initial state and this many more, evenly spaced in time.
         deformed: The picture of the crack is moved by this multiple of the displacement.
-        checkpoint_every: Seconds of wall-timer time between checkpoints.
+        checkpoint_every: Seconds of wall-clock time between checkpoints.
         wall_time: Seconds after which to save and return early, with ``history.stopped`` set.
         progress: Print the problem's report and a progress bar.
 
@@ -74,7 +67,7 @@ def run(
             f"`run` takes a scheme, not a {type(scheme).__name__}: "
             "write `run(Staggered(problem, dt=...), until=...)`."
         )
-    _check_probes(probes)
+    check_probes(probes)
     _check_output(output, overwrite, resume, frames)
     wall_time = math.inf if wall_time is None else wall_time
     _check_number("until", until)
@@ -162,18 +155,12 @@ class _Loop:
     def _record(self) -> None:
         row = dict(self.ranks.together(self.scheme.record))
         for name, probe in self.probes.items():
-            row[name] = self.ranks.together(_measure, name, probe, self.scheme.state)
+            row[name] = self.ranks.together(measure, name, probe, self.scheme.state)
         if self.history.rows and self.scheme.problem.adapt:
-            self._refuse_stale_probes(row)
+            refuse_stale(self.probes, row, self.history)
         self.history.append(row)
         self.time = row["time"]
         self.history.warnings = self.scheme.inspector.warnings
-
-    def _refuse_stale_probes(self, row: Mapping[str, float]) -> None:
-        history = self.history
-        for name, probe in self.probes.items() if row["nodes"] != history["nodes"][-1] else []:
-            if math.isnan(row[name]) and not (math.isnan(history[name][-1]) or is_built_in(probe)):
-                raise InputError(f"The probe {name!r} gives NaN after a remeshing. {_STALE}")
 
     def _look(self, final: bool) -> None:
         """Bring the warnings up to date, as before the state is saved."""
@@ -266,36 +253,6 @@ class _Loop:
                 output.rescue_rows()
             raise
         finish()
-
-
-def _measure(name: str, probe: Probe, state: Any) -> float:
-    try:
-        value = probe(state)
-    except Exception as error:
-        error.add_note(f"It came from the probe {name!r} at t = {state.time:g}.")
-        if getattr(state.problem, "adapt", None) and not is_built_in(probe):
-            error.add_note(_STALE)
-        raise
-    if isinstance(value, float):
-        return float(value)
-    number = np.asarray(value)
-    if number.size != 1 or number.dtype.kind not in "biuf":
-        raise InputError(
-            f"The probe {name!r} returned a {type(value).__name__} that is not one real number. "
-            "Use one probe for each component, and assemble a form before returning it."
-        )
-    return float(number.item())
-
-
-def _check_probes(probes: Mapping[str, Probe]) -> None:
-    example = '`probes={"force": Reaction("top", "y")}`'
-    if not isinstance(probes, Mapping):
-        raise InputError(f"`probes` is a dict from column names to probes, as in {example}.")
-    for name, probe in probes.items():
-        if not (isinstance(name, str) and name.strip()):
-            raise InputError(f"A probe needs some text as its name, as in {example}, not {name!r}.")
-        if not callable(probe):
-            raise InputError(f"The probe {name!r} must be a function of the state, not {probe!r}.")
 
 
 def _check_output(output: object, overwrite: bool, resume: bool, frames: int) -> None:

@@ -1,7 +1,6 @@
-"""A body with its materials and conditions, and its total energies."""
+"""A body with its materials and conditions."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from copy import copy
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +15,6 @@ from firefrac.assembly.nodes import cell_count
 from firefrac.errors import InputError, brief
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.material import Material
-from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, Parameter, Range
 from firefrac.materials.variables import FieldVariable
 from firefrac.problem import summary
@@ -31,10 +29,11 @@ from firefrac.problem.periodic import Periodic
 from firefrac.problem.regions import make_regions, models_by_place
 from firefrac.problem.second_gradient import second_gradient_product
 from firefrac.problem.slits import Tips, find_tips
+from firefrac.problem.totals import Totals
 from firefrac.problem.variables import Fields, Symbols, state_variables
 
 
-class Problem:
+class Problem(Totals):
     """A mesh, its `material` (or a dict from region to material) and its `conditions`.
 
     `plane` is "strain" or "stress" and, like `thickness`, matters in 2D only. `quadrature` is
@@ -229,74 +228,6 @@ class Problem:
         """The names of the variables that some expressions in the materials' data depend on."""
         read = {c for e in expressions for c in extract_coefficients(ufl.as_ufl(e))}
         return [name for name, symbol in self.symbols.old.items() if symbol in read]
-
-    def at(self, fields: Mapping[str, Expr]) -> "Problem":
-        """The problem whose materials read these values of the state, and not the initial ones."""
-        state = {symbol: fields[name] for name, symbol in self.symbols.old.items()}
-        other = copy(self)
-        other.regions = [region.at(state) for region in self.regions]
-        return other
-
-    def second_gradient(self, a: Expr, b: Expr) -> ufl.Form:
-        """The bilinear form of the second-gradient energy; empty if there is none."""
-        form = self._second_gradient(a, b)
-        return form if form.empty() else self.regions[0].resolved(form)
-
-    def integral(self, density: Callable[[Model], Expr], rule: Any = None) -> ufl.Form:
-        """The integral over the body of a density that depends on the region's model."""
-        return sum((r.integral(density(r.model), rule) for r in self.regions), ufl.Form([]))
-
-    def mass_product(self, a: Expr, b: Expr, rule: Any = None) -> ufl.Form:
-        """∫ρ a·b."""
-        for region in self.regions:
-            if region.model.material.density is None:
-                raise InputError(
-                    f"{region.label}The material has no density, which a dynamic scheme needs. "
-                    "Give Material(density=...), or use ff.QuasiStatic."
-                )
-        return self.integral(
-            lambda m: m.material.density * ufl.dot(a, b), rule or self.grid.mass_rule
-        )
-
-    def elastic_energy(self, u: Expr, d: Expr, plastic: Expr) -> ufl.Form:
-        """What the deformation stores, hardening and second gradients included."""
-        return self.integral(
-            lambda m: (
-                m.elastic_energy(m.elastic_strain(u, plastic), d)
-                + m.plastic_product(plastic, plastic) / 2
-            )
-        ) + self.second_gradient(u / 2, u)
-
-    def fracture_energy(self, u: Expr, d: Expr) -> ufl.Form:
-        return self.integral(lambda m: m.damage_energy(m.strain(ufl.grad(u)), d, ufl.grad(d)))
-
-    def crack_density(self, damage: Expr) -> ufl.Form:
-        """Integrates to the length of the phase-field cracks in 2D, and to their area in 3D."""
-        slope = ufl.inner(ufl.grad(damage), ufl.grad(damage))
-        cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
-        if not cracked:
-            raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
-        forms = [
-            r.integrand(r.model.crack.density(damage, slope)) * r.measure()  # type: ignore[union-attr]
-            for r in cracked
-        ]
-        return sum(forms, ufl.Form([]))
-
-    def piecewise(self, value: Callable[[Model], Expr]) -> Expr:
-        """One expression for a value that depends on the region's model."""
-        *others, last = self.regions
-        expression = last.integrand(value(last.model))
-        for region in others:
-            own = region.integrand(value(region.model))
-            expression = ufl.conditional(region.indicator > 0.5, own, expression)
-        return expression
-
-    def stress(self, fields: Fields) -> Expr:
-        """Cauchy's stress, without the viscous and the second-gradient part."""
-        u, d, plastic = fields.displacement, fields.damage, fields.plastic
-        return self.at(fields).piecewise(
-            lambda model: model.stress(ufl.grad(u), d, ufl.grad(d), plastic)
-        )
 
     @no_annotations
     def report(self) -> str:

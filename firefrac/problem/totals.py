@@ -1,0 +1,92 @@
+"""A body's total energies and its stress, put together from those of its regions."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from typing import Any, Self
+
+import ufl
+
+from firefrac.errors import InputError
+from firefrac.materials.cracks import PhaseField
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.regions import Region
+from firefrac.problem.variables import Fields, Symbols
+
+
+class Totals:
+    """The base of `Problem`."""
+
+    grid: Discretisation
+    regions: list[Region]
+    symbols: Symbols
+    _second_gradient: Callable[[Expr, Expr], ufl.Form]
+
+    def at(self, fields: Mapping[str, Expr]) -> Self:
+        """The problem whose materials read these values of the state, and not the initial ones."""
+        state = {symbol: fields[name] for name, symbol in self.symbols.old.items()}
+        other = copy(self)
+        other.regions = [region.at(state) for region in self.regions]
+        return other
+
+    def second_gradient(self, a: Expr, b: Expr) -> ufl.Form:
+        """The bilinear form of the second-gradient energy; empty if there is none."""
+        form = self._second_gradient(a, b)
+        return form if form.empty() else self.regions[0].resolved(form)
+
+    def integral(self, density: Callable[[Model], Expr], rule: Any = None) -> ufl.Form:
+        """The integral over the body of a density that depends on the region's model."""
+        return sum((r.integral(density(r.model), rule) for r in self.regions), ufl.Form([]))
+
+    def mass_product(self, a: Expr, b: Expr, rule: Any = None) -> ufl.Form:
+        """∫ρ a·b."""
+        for region in self.regions:
+            if region.model.material.density is None:
+                raise InputError(
+                    f"{region.label}The material has no density, which a dynamic scheme needs. "
+                    "Give Material(density=...), or use ff.QuasiStatic."
+                )
+        return self.integral(
+            lambda m: m.material.density * ufl.dot(a, b), rule or self.grid.mass_rule
+        )
+
+    def elastic_energy(self, u: Expr, d: Expr, plastic: Expr) -> ufl.Form:
+        """What the deformation stores, hardening and second gradients included."""
+        return self.integral(
+            lambda m: (
+                m.elastic_energy(m.elastic_strain(u, plastic), d)
+                + m.plastic_product(plastic, plastic) / 2
+            )
+        ) + self.second_gradient(u / 2, u)
+
+    def fracture_energy(self, u: Expr, d: Expr) -> ufl.Form:
+        return self.integral(lambda m: m.damage_energy(m.strain(ufl.grad(u)), d, ufl.grad(d)))
+
+    def crack_density(self, damage: Expr) -> ufl.Form:
+        """Integrates to the length of the phase-field cracks in 2D, and to their area in 3D."""
+        slope = ufl.inner(ufl.grad(damage), ufl.grad(damage))
+        cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
+        if not cracked:
+            raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
+        forms = [
+            r.integrand(r.model.crack.density(damage, slope)) * r.measure()  # type: ignore[union-attr]
+            for r in cracked
+        ]
+        return sum(forms, ufl.Form([]))
+
+    def piecewise(self, value: Callable[[Model], Expr]) -> Expr:
+        """One expression for a value that depends on the region's model."""
+        *others, last = self.regions
+        expression = last.integrand(value(last.model))
+        for region in others:
+            own = region.integrand(value(region.model))
+            expression = ufl.conditional(region.indicator > 0.5, own, expression)
+        return expression
+
+    def stress(self, fields: Fields) -> Expr:
+        """Cauchy's stress, without the viscous and the second-gradient part."""
+        u, d, plastic = fields.displacement, fields.damage, fields.plastic
+        return self.at(fields).piecewise(
+            lambda model: model.stress(ufl.grad(u), d, ufl.grad(d), plastic)
+        )
