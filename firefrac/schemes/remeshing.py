@@ -93,7 +93,7 @@ class Remeshable:
     def become(self, twin: Self) -> None:
         """Move to the mesh of a `twin`. The state and the inspector stay the same objects."""
         old = self._step
-        twin.state.succeed(self.state)
+        twin.state._succeed(self.state)
         twin.inspector.succeed(self.inspector)
         for name in ("state", "inspector"):
             getattr(self, name).__dict__ = vars(getattr(twin, name))

@@ -52,7 +52,7 @@ class State:
         self._former = WeakKeyDictionary[fd.Function, str]()
         self._carried: dict[Any, Any] = {}
 
-    def succeed(self, other: "State") -> None:
+    def _succeed(self, other: "State") -> None:
         """Stand for what `other` was on another mesh."""
         store = other._step.store
         self._former.update(other._former)

@@ -35,14 +35,15 @@ def broken(folder):
 
 
 def adaptive_branching(demo, folder):
-    """The crack forks in cells of ℓ/2, and away from it the plate keeps its cells of 4ℓ."""
+    """The crack forks in cells of ℓ/2, and away from it the plate keeps its first cells."""
     x, y = broken(folder)
     assert np.ptp(y[x > 0.095]) > 6 * demo.length > np.ptp(y[abs(x - 0.055) < 0.002])
     frame = ff.load_results(folder).frame()
     corners = frame.points[frame.cells]
     sizes = np.sqrt(abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))) / demo.length
     assert sizes[frame["damage"][frame.cells].max(axis=1) > 0.15].max() < 0.5001
-    assert np.median(sizes[corners[:, :, 0].max(axis=1) < 0.01]) > 3
+    first, far = demo.mesh.coordinates.dat.data_ro, frame.points[frame.points[:, 0] < 0.01]
+    assert set(map(tuple, far)) == set(map(tuple, first[first[:, 0] < 0.01])) and len(far) > 10
     assert imbalance(demo.history) < 1e-10
 
 
