@@ -16,7 +16,7 @@ NEARLY = 0.7
 #: All lengths are in ℓ. A cell above this size says little about where in it the damage is.
 VAGUE = 2.0
 #: By dimension, the margin around all damage, and around the cells that have called for more.
-MARGIN, ROOM = {2: 0.5, 3: 0.0}, {2: 2.5, 3: 0.4}
+MARGIN, ROOM = {2: 0.5, 3: 0.0}, {2: 2.5, 3: 0.25}
 #: A crack's direction is taken from this much of it, and by dimension followed at most this far.
 BEHIND, AHEAD = 6.0, {2: 30.0, 3: 6.0}
 #: The zone ahead reaches at most this far to each side at first, and widens at this slope.
