@@ -1,6 +1,7 @@
 """Finds the cells that are too coarse for the damage that is in them, or is about to be."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -32,6 +33,8 @@ PROBE = 0.2
 LENIENCE = 2.0
 #: Below this drive everywhere, the strains may be rounding errors, and need no accuracy.
 UNLOADED = 1e-5
+#: A step that makes this share of the displacement has a load that earlier ones say little about.
+NEW = 0.55
 #: The first iterates of a step may be far from anything that it ends with.
 SETTLING = 4
 
@@ -81,10 +84,16 @@ class Outrun(Exception):
 
 
 class Lookout(Stage):
-    """The last stage of a step on an adaptive mesh. `problem` reads the state from the `fields`."""
+    """The last stage of a step on an adaptive mesh. `problem` reads the state from the `fields`.
 
-    def __init__(self, problem: Problem, fields: Fields, old: Fields, inertia: bool) -> None:
+    It calls `keep` before it breaks off a step whose fields are worth starting from again.
+    """
+
+    def __init__(
+        self, problem: Problem, fields: Fields, old: Fields, inertia: bool, keep: Callable[[], None]
+    ) -> None:
         assert problem.adapt is not None
+        self._keep, self._displacements = keep, (fields.displacement, old.displacement)
         self._grid, self._damage, self._before = problem.grid, fields.damage, old.damage
         grid, test = problem.grid, fd.TestFunction(problem.grid.cells)
         self._nodes = cell_nodes(grid.scalars)
@@ -132,6 +141,7 @@ class Lookout(Stage):
         if not anywhere(self._grid.comm, survey.calls(share)):
             return
         if not self._replay:
+            self._keep()
             raise Outrun(survey)
         if not self._warned:
             self._warned = True
@@ -141,10 +151,27 @@ class Lookout(Stage):
             )
             give_warning(ResultWarning(message, kind="coarse cells"), self._grid.comm)
 
-    def watch(self, iteration: int) -> None:
-        """Break off an iteration whose crack has reached the coarse cells."""
+    def watch(self, iteration: int, equilibrate: Callable[[], None]) -> None:
+        """Break off an iteration whose crack has reached the coarse cells.
+
+        Under a new load the accuracy is judged before the damage moves, too. Afterwards a crack
+        that too stiff a mesh has let jump would have unloaded the body, and so hidden the cause.
+        """
+        if iteration == 0 and self._is_new_load():
+            equilibrate()
+            if (survey := self.survey()).inaccurate:
+                raise Outrun(replace(survey, settled=False))
         if iteration >= SETTLING and not self._replay and self._is_exposed(1.0):
+            self._keep()
             raise Outrun(self.survey(settled=False))
+
+    def _is_new_load(self) -> bool:
+        if not self._accuracy:
+            return False
+        u, u0 = map(read, self._displacements)
+        parts = u, u - u0, read(self._damage) - read(self._before)
+        size, change, growth = (self._grid.extremes(np.abs(part))[1] for part in parts)
+        return change > NEW * size and not growth
 
     def _may_call(self) -> bool:
         """Saves most of a survey's cost, which counts beside an explicit step."""

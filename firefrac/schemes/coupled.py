@@ -46,8 +46,7 @@ class Coupled:
 
         def watch_all(iteration: int, failed: bool) -> None:
             if step.lookout and not failed:
-                with step.head_start.noting():
-                    step.lookout.watch(iteration)
+                step.lookout.watch(iteration, free.solve)
             if watch:
                 watch(iteration, failed)
 

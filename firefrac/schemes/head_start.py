@@ -3,14 +3,12 @@
 Without inertia a crack can cross the body in one step, and outrun the fine cells many times in it.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pyadjoint import annotate_tape
 
-from firefrac.adaptation.lookout import Outrun
 from firefrac.adaptation.prolongation import Prolongation
 from firefrac.assembly.fields import Field, Values, anywhere, read
 from firefrac.problem.signals import Clock
@@ -36,13 +34,8 @@ class HeadStart:
     def _now(self) -> tuple[float, float]:
         return float(self._clock.start), float(self._clock.step)
 
-    @contextmanager
-    def noting(self) -> Iterator[None]:
-        try:
-            yield
-        except Outrun:
-            self._ended, self._reached = self._now, {f: read(f).copy() for f in self.unknowns}
-            raise
+    def note(self) -> None:
+        self._ended, self._reached = self._now, {f: read(f).copy() for f in self.unknowns}
 
     def take_over(self, other: "HeadStart", prolongation: Prolongation) -> None:
         self._when, self._is_taped = other._ended, annotate_tape()

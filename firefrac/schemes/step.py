@@ -61,11 +61,11 @@ class Step:
         self.counts = Counts()
         self.entries = Entries(problem.mesh.comm)
         self.ledger = Ledger(self.entries, self.store, remeshes=problem.adapt is not None)
-        #: On an adaptive mesh: the step's last stage, and what a step that it broke off had found.
-        self.lookout = (
-            Lookout(self.after, new, self.old, inertia) if problem.adapt and later is None else None
-        )
         self.head_start = HeadStart(clock, problem.mesh.comm)
+        #: The step's last stage, on an adaptive mesh.
+        self.lookout = None
+        if problem.adapt and later is None:
+            self.lookout = Lookout(self.after, new, self.old, inertia, self.head_start.note)
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()
         self.reaction.rename("reaction")

@@ -108,6 +108,20 @@ def test_a_beam_is_refined_until_it_bends_as_it_should_but_not_while_it_is_unloa
     assert coarse["elastic"][-1] > 1.1 * exact
 
 
+def test_one_long_step_on_a_stiff_first_mesh_does_not_break_a_beam_too_early():
+    mesh = fd.RectangleMesh(24, 3, 4, 0.5)
+    y = fd.SpatialCoordinate(mesh)[1] - 0.25
+    ends = [ff.Displacement(1, x=0, y=0), ff.Displacement(2, x=lambda t: -t * y)]
+    notch = ff.Precrack((2.04, 0), (2.04, 0.12))
+    material = brittle(ff.AT1(2.7e-4, 1 / 24), None, False)
+    problem = ff.Problem(mesh, material, [*ends, notch], adapt=ff.Adaptive())
+    slow = run(ff.QuasiStatic(problem, dt=lambda t: 0.1 if t < 0.39 else 0.01), 0.46)
+    last = np.diff(slow["fracture"]).argmax()
+    assert slow["fracture"][last + 1] > 1.5 * slow["fracture"][last]
+    state = ff.QuasiStatic(problem, dt=0.98 * slow["time"][last]).step()
+    assert state.energy("fracture") < slow["fracture"][last]
+
+
 def test_expressions_and_functions_of_the_first_mesh_are_carried_and_followed():
     mesh = fd.RectangleMesh(6, 3, 1, 0.5)
     x, y = fd.SpatialCoordinate(mesh)
