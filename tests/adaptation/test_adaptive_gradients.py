@@ -89,6 +89,7 @@ def test_a_replay_that_leaves_the_fine_cells_says_so():
         functional(scaled(controls, 0.1))
 
 
+@pytest.mark.long
 def test_a_fit_from_far_off_finds_the_toughness_from_a_curve_and_a_field():
     def model(mesh, Gc):
         return ff.QuasiStatic(adaptive_bar(mesh, Gc, size=1 / 30), dt=0.1)

@@ -55,11 +55,11 @@ def test_staggered_rupture(split, dimension):
 
 
 @pytest.mark.parallel(2)
-def test_staggered_rupture_in_parallel():
+@pytest.mark.parametrize("crack", some_long(CRACKS, "AT2", "Cohesive"))
+def test_staggered_rupture_in_parallel(crack):
     for dimension in (2, 3):
         for split in SPLITS:
-            for crack in CRACKS:
-                rupture(ff.Staggered(torn_bar(brittle(crack, split), bar_mesh(dimension)), dt=0.1))
+            rupture(ff.Staggered(torn_bar(brittle(crack, split), bar_mesh(dimension)), dt=0.1))
 
 
 @pytest.mark.parametrize("name", SCHEMES[1:])
