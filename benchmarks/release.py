@@ -100,7 +100,7 @@ def adjoint(name: str, steps: int) -> Turns:
     yield from _steps(scheme, steps - 100, 20, "taped steps")
     functional = taping.ReducedFunctional(scheme.state.energy("fracture"), taping.Control(Gc))
     taping.pause_annotation()
-    for label in ["", *["reverse sweep"] * 2]:
+    for label in ["", *["reverse sweep"] * 8]:  # a sweep cannot be divided into short turns
         yield label, functional.derivative
 
 

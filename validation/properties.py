@@ -38,7 +38,8 @@ def case(output: Path, images: Path) -> Section:
 `tests/draws.py` draws a material, a scheme, a mesh, a degree, a plane state and a start
 from a seed. Each case must pass the patch test, carry its mass and its load, stay at rest when it
 is at rest, and close its ledger. It must give the same answer turned, in other units, renumbered,
-resumed and on the general path. A slow dynamic run must agree with a quasi-static one, and plane
-stress with a thin plate in 3D. The seeds are those of `FIREFRAC_SEEDS={seeds}`.
+resumed and on the general path; on an adaptive mesh it must close its ledger and resume too. A slow
+dynamic run must agree with a quasi-static one, and plane stress with a thin plate in 3D. The
+seeds are those of `FIREFRAC_SEEDS={seeds}`.
 """
     return Section([check], text)
