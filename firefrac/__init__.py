@@ -35,6 +35,7 @@ from firefrac.materials.finite import Hyperelastic, NeoHookean
 from firefrac.materials.material import Material
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
 from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.materials.transport import Diffusant, Heat, HydrogenToughness
 from firefrac.materials.variables import FieldVariable, HistoryVariable
 from firefrac.measurements.curves import Curve, read_curve
 from firefrac.meshes import read_mesh
@@ -44,11 +45,15 @@ from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
 from firefrac.problem.adaptive import Adaptive
 from firefrac.problem.conditions import (
     BodyForce,
+    Concentration,
+    Convection,
     Displacement,
     FieldFlux,
     FieldValue,
+    HeatFlux,
     Intact,
     Precrack,
+    Temperature,
     Traction,
     Velocity,
 )
@@ -65,15 +70,16 @@ from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigri
 __version__ = "0.1.0"
 
 __all__ = [
-    "AT1", "AT2", "Adaptive", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive",
-    "ConvergenceError", "CoupledCriterion", "CrackLength", "CrackTip", "Creep", "CubicDegradation",
-    "Curve", "CycleJumps", "Displacement", "Experiment", "Explicit", "ExponentialDegradation",
-    "Fatigue", "FieldFlux", "FieldValue", "FieldVariable", "Healing", "History", "HistoryVariable",
+    "AT1", "AT2", "Adaptive", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "Concentration",
+    "Convection", "ConvergenceError", "CoupledCriterion", "CrackLength", "CrackTip", "Creep",
+    "CubicDegradation", "Curve", "CycleJumps", "Diffusant", "Displacement", "Experiment",
+    "Explicit", "ExponentialDegradation", "Fatigue", "FieldFlux", "FieldValue", "FieldVariable",
+    "Healing", "Heat", "HeatFlux", "History", "HistoryVariable", "HydrogenToughness",
     "Hyperelastic", "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "MeasuredCurve",
     "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean", "NonlocalGradient",
     "Opening", "Periodic", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem",
     "QuasiStatic", "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered",
-    "StoredEnergy", "Tikhonov", "TotalVariation", "Traction", "Unknown", "Velocity", "VolDev",
-    "calibrate", "direct", "fieldsplit", "jacobi", "load_results", "merge", "multigrid",
+    "StoredEnergy", "Temperature", "Tikhonov", "TotalVariation", "Traction", "Unknown", "Velocity",
+    "VolDev", "calibrate", "direct", "fieldsplit", "jacobi", "load_results", "merge", "multigrid",
     "read_curve", "read_mesh", "run", "specimens",
 ]  # fmt: skip

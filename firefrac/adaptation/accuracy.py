@@ -33,7 +33,7 @@ class Accuracy:
         errors = stored = ufl.Form([])
         for region, mean in zip(problem.regions, self._averages, strict=True):
             model = region.model
-            e = model.elasticity.strain(ufl.grad(fields.displacement))
+            e = model.mechanical_strain(fields.displacement)
             entries = ufl.as_vector([*(e[ij] for ij in pairs), 1.0])
             sums.append(region.integral(ufl.dot(entries, fd.TestFunction(space))))
             gap = tensors.symmetric(n, lambda *ij, e=e, m=mean: e[ij] - m[pairs.index(ij)])

@@ -191,7 +191,7 @@ def _drive(model: Model, fields: Fields) -> Expr:
     threshold, step = model.crack.threshold, 1e-3
     if is_function(threshold):
         energy = model.elastic_energy(strain, fields.damage)
-        total = model.elasticity.strain(ufl.grad(fields.displacement))
+        total = model.mechanical_strain(fields.displacement)
         threshold = threshold(Past(total, fields.damage, energy, energy, at=model.at))
     releases, costs = [], []
     for start in (0.0, PROBE):

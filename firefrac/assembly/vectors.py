@@ -167,6 +167,15 @@ class NonzeroCells:
         return marks
 
 
+def spread(form: ufl.Form, test: Any) -> ufl.Form:
+    """The vector form that shares a scalar one out among the nodes. Couplings have no place."""
+    return ufl.Form([
+        i.reconstruct(i.integrand() * (ufl.avg(test) if "interior" in i.integral_type() else test))
+        for i in form.integrals()
+        if not is_coupling(i)
+    ])  # fmt: skip
+
+
 def test_space(form: ufl.Form) -> Any:
     arguments = form.arguments()
     return arguments[0].function_space() if arguments else None

@@ -72,6 +72,7 @@ class Crushing:
         """Of some cells: whether that one is compressed, its ℓ or its size, and its place."""
         scene = self._scene
         strains = scene.strains(cells, scene.fields.displacement)
+        strains -= scene.free_strains()[cells, None, None] * np.eye(scene.grid.dimension)
         sizes = np.fmax(scene.lengths[cells], scene.grid.sizes[cells])
         rows = np.column_stack([np.trace(strains, axis1=1, axis2=2), sizes, scene.centres(cells)])
         worst = scene.worst(np.linalg.norm(strains, axis=(1, 2)), rows)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from firefrac.checks.scene import Finding
+from firefrac.materials.transport import Diffusant, Heat
 
 #: The largest imbalance, and the largest gain, as shares of the energy that was supplied.
 IMBALANCE, GAIN = 0.01, 0.1
@@ -18,6 +19,11 @@ NEGLIGIBLE = 1e-14
 Row = Mapping[str, float]
 
 
+def _overshoot(row: Row) -> float:
+    """What would be `numerical` if the heat did not take it up."""
+    return row.get("dissipated_overshoot", 0.0)
+
+
 class Accounts:
     """Follows the ledger from its `first` row on. `stiffness()` is the energy of a unit strain."""
 
@@ -30,6 +36,7 @@ class Accounts:
         """The most energy that has been in play, but not so little that rounding would matter."""
         first, self._stored = self._first, max(self._stored, row["elastic"])
         supplied = abs(first["kinetic"]) + first["elastic"] + abs(row["work"]) + abs(self.excused)
+        supplied += sum(abs(row.get(kind.work, 0.0)) for kind in (Heat, Diffusant))
         healed = first["fracture"] - row["fracture"]
         self._supplied = max(self._supplied, supplied, healed, 1e-8 * abs(row["fracture"]))
         return self._supplied
@@ -59,13 +66,13 @@ class Accounts:
 
     def _taken(self, row: Row) -> float:
         grown = row["fracture"] - self._first["fracture"]
-        return grown + row["dissipated"] - row["dissipated_viscous"]
+        return grown + row["dissipated"] - row["dissipated_viscous"] - _overshoot(row)
 
     def numerical(
         self, row: Row, cracked: bool, has_inertia: bool, cycles: float
     ) -> Finding | None:
         """A periodic load has put the elastic energy in again in each of its `cycles`."""
-        lost, supplied = row["numerical"] - row["jump"], self.take_up(row)
+        lost, supplied = row["numerical"] + _overshoot(row) - row["jump"], self.take_up(row)
         taken = self._taken(row)
         harmless = 0 if has_inertia else HARMLESS * max(supplied, cycles * self._stored)
         limit = max(NUMERICAL * taken, harmless)

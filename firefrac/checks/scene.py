@@ -88,6 +88,13 @@ class Scene:
         transposed = slopes.swapaxes(1, 2)
         return (slopes + transposed + self.problem.finite * slopes @ transposed) / 2
 
+    def free_strains(self) -> np.ndarray:
+        """The expansion of each cell."""
+        strains = np.zeros(len(self.nodes))
+        for region in self.problem.at(self.fields).regions:
+            strains[region.cells] = region.values(region.model.free_strain)
+        return strains
+
     def worst(self, scores: np.ndarray, rows: np.ndarray) -> tuple[float, list[float]] | None:
         """The highest score on any rank, and its row; None if there is no score."""
         own = [(float(scores.max()), rows[scores.argmax()].tolist())] if len(scores) else []

@@ -163,5 +163,6 @@ def _is_brittle(model: Model) -> bool:
         and is_zero(crack.viscosity)
         and crack.gradient_exponent == 2
         and model.material.plasticity is None
+        and not model.material.transports
         and not isinstance(model.elasticity, StoredEnergy)
     )

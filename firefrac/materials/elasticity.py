@@ -9,7 +9,7 @@ import ufl
 
 from firefrac.errors import InputError
 from firefrac.materials import tensors
-from firefrac.materials.parameters import Checked, Expr, Parameter, Range, positive, within
+from firefrac.materials.parameters import FINITE, Checked, Expr, Parameter, Range, positive, within
 
 POISSON = Range(-1, 0.5, False, "above -1 and below 0.5")
 
@@ -88,7 +88,7 @@ class Anisotropic(Elasticity):
     """
 
     stiffness: Any = field(metadata={"table": True})
-    angle: Parameter = within(Range(-np.inf, np.inf, False, "finite"), 0.0)
+    angle: Parameter = within(FINITE, 0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,6 +22,11 @@ _ADVICE = {
     "bool|float|numerical value|real number": "It gets UFL expressions, so use ufl.exp, "
     "ufl.max_value and ufl.conditional in place of Python's.",
 }
+#: How to get the fields that parts of a material declare.
+HINTS = {
+    "temperature": "Give the material heat=ff.Heat(...).",
+    "concentration": "Give the material diffusant=ff.Diffusant(...).",
+}
 
 
 class LocalState:
@@ -57,12 +62,17 @@ class LocalState:
 
     @property
     def elastic_strain(self) -> Expr:
-        """The strain less its plastic part, in the dimension of the mesh."""
+        """The strain less plastic flow and expansion, in the dimension of the mesh."""
         return tensors.resized(self._elastic_part, self._model.dimension)
 
     @property
     def _elastic_part(self) -> Expr:
-        return self._model.elastic_part(self._values["∇displacement"], self._values.get("plastic"))
+        gradient, plastic = self._values["∇displacement"], self._values.get("plastic")
+        return self._model.elastic_part(gradient, plastic, self._free_strain)
+
+    @property
+    def _free_strain(self) -> Expr:
+        return self._model.expansion.strain(self)
 
     def __getattr__(self, name: str) -> Expr:
         if name.startswith("_"):
@@ -71,7 +81,7 @@ class LocalState:
         if name in own:
             return self._values[name]
         known = [key for key in dir(type(self)) if not key.startswith("_")]
-        hint = "Declare it in Material(variables=[...])."
+        hint = HINTS.get(name, "Declare it in Material(variables=[...]).")
         if hasattr(FullState, name):
             hint = "A parameter cannot read it. Keep it in a HistoryVariable, and read that."
         raise AttributeError(
@@ -85,6 +95,12 @@ class FullState(LocalState):
     def __init__(self, model: Any, values: Mapping[str, Expr], time: Expr) -> None:
         super().__init__(model, values)
         self._time = time
+        if "free strain" not in values:
+            self._values["free strain"] = super()._free_strain
+
+    @property
+    def _free_strain(self) -> Expr:
+        return self._values["free strain"]
 
     @property
     def time(self) -> Expr:
@@ -94,7 +110,7 @@ class FullState(LocalState):
     @property
     def stress(self) -> Expr:
         """Cauchy's elastic stress, in the dimension of the mesh."""
-        names = ("∇displacement", "damage", "∇damage", "plastic")
+        names = ("∇displacement", "damage", "∇damage", "plastic", "free strain")
         return self._model.stress(*map(self._values.get, names))
 
     @property

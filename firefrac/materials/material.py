@@ -12,6 +12,7 @@ from firefrac.materials.finite import NeoHookean
 from firefrac.materials.parameters import Checked, Parameter, is_function, is_zero, positive
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
 from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.materials.transport import Diffusant, Heat, Transport
 from firefrac.materials.variables import OwnVariable, own_variables
 
 
@@ -28,6 +29,8 @@ class Material(Checked):
     second_gradient: SecondGradient | NonlocalGradient | None = None
     #: State variables of your own, which are brought up to date in this order.
     variables: Sequence[OwnVariable] = field(default=(), kw_only=True)
+    heat: Heat | None = field(default=None, kw_only=True)
+    diffusant: Diffusant | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,6 +40,8 @@ class Material(Checked):
             ("viscosity", KelvinVoigt | None, "ff.KelvinVoigt(relaxation_time)"),
             ("plasticity", Plasticity | None, "ff.Plasticity(yield_stress)"),
             ("second_gradient", SecondGradient | NonlocalGradient | None, "ff.SecondGradient(k)"),
+            ("heat", Heat | None, "ff.Heat(conductivity, capacity)"),
+            ("diffusant", Diffusant | None, "ff.Diffusant(diffusivity)"),
         ]
         for name, kind, example in kinds:
             if not isinstance(value := getattr(self, name), kind):
@@ -54,10 +59,15 @@ class Material(Checked):
         if reason := self._conflict():
             raise InputError(f"Material: {reason}")
 
+    @property
+    def transports(self) -> dict[str, Transport]:
+        """The heat and the diffusant, by the names of their fields."""
+        return {part.field: part for part in (self.heat, self.diffusant) if part}
+
     def _conflict(self) -> str | None:
         elasticity, split, crack = self.elasticity, self.split, self.crack
         hooke = isinstance(elasticity, Isotropic) and not elasticity.finite
-        names = [variable.name for variable in own_variables(self)]
+        names = [variable.name for variable in own_variables(self)] + list(self.transports)
         if twice := [name for name in names if names.count(name) > 1]:
             return f"two variables are called {twice[0]!r}. Rename one."
         if is_function(self.density):

@@ -1,6 +1,6 @@
 """A material in plane strain, plane stress or 3D, as the energy densities that schemes use."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
@@ -10,24 +10,30 @@ from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.dissipation import Past
 from firefrac.materials.elasticity import Weakening
+from firefrac.materials.expansion import Expansion, Mean
 from firefrac.materials.finite import right_cauchy_green
 from firefrac.materials.material import Material
-from firefrac.materials.parameters import Expr, is_function, is_zero
+from firefrac.materials.parameters import Expr, Range, is_function, is_zero, parameters
 from firefrac.materials.splits import is_embedded, require_plane_stress
 from firefrac.materials.thickness import Thickness
 
 
 class Model:
-    """Strains here have `size` rows: the dimension, or 3 where their zz entry has a history.
+    """Strains here have `size` rows: the dimension, or 3 where their zz entry is not the total one.
 
     The inelastic state is one vector, `plastic`. It starts with the plastic strain's components in
     `plastic_basis`, and ends with `lags` entries for the `thickness` of a viscous body in plane
     stress. There, a strain's entries out of the plane hold those lags. `at` is the local
-    state that the material's functions have been given.
+    state that the material's functions have been given, and `mean` is as for `Expansion`.
     """
 
     def __init__(
-        self, material: Material, dimension: int, plane: str | None, at: Any = None
+        self,
+        material: Material,
+        dimension: int,
+        plane: str | None,
+        at: Any = None,
+        mean: Mean = ufl.as_ufl,
     ) -> None:
         material.elasticity.check(dimension, plane)
         if plane == "stress":
@@ -38,7 +44,9 @@ class Model:
         self._embedded = is_embedded(material.split, plane)
         self.thickness = Thickness(material, plane)
         self.lags = len(self.thickness.directions)
-        self.size = 3 if self.lags or (material.plasticity and self._embedded) else dimension
+        self.expansion = Expansion(material, dimension, plane, mean)
+        has_zz = self._embedded and (material.plasticity or self.expansion.parts)
+        self.size = 3 if self.lags or has_zz else dimension
         rows = 3 if plane == "stress" else self.size
         self.plastic_basis = (
             tensors.deviator_basis(rows, dimension == 2) if material.plasticity else []
@@ -71,10 +79,32 @@ class Model:
     def elastic_strain(self, displacement: Expr, plastic: Expr) -> Expr:
         return self.elastic_part(ufl.grad(displacement), plastic)
 
-    def elastic_part(self, gradient: Expr, plastic: Expr) -> Expr:
-        """The same from the displacement's gradient."""
+    def elastic_part(self, gradient: Expr, plastic: Expr, free: Expr = None) -> Expr:
+        """The same from the displacement's gradient, and the `free` strain if not that of `at`."""
         total, flow = self.strain(gradient), self.inelastic_strain(plastic)
-        return tensors.symmetric(self.size, lambda i, j: total[i, j] - flow[i, j])
+        strain = tensors.symmetric(self.size, lambda i, j: total[i, j] - flow[i, j])
+        return self.expansion.without(strain, self.free_strain if free is None else free)
+
+    @property
+    def free_strain(self) -> Expr:
+        return self.expansion.strain(self.at)
+
+    def mechanical_strain(self, displacement: Expr) -> Expr:
+        """The strain less the expansion, in the dimension of the mesh."""
+        total = self.elasticity.strain(ufl.grad(displacement))
+        return self.expansion.without(total, self.free_strain)
+
+    def mean_stress(self, displacement: Expr, damage: Expr, plastic: Expr) -> Expr:
+        """A third of the trace of the elastic stress in 3D."""
+        unit = self.expansion.unit
+        size = max(self.size, tensors.size(unit))
+        density = StrainDensity(lambda e: self.elastic_energy(e, damage), size)
+        stress = density.gradient(tensors.resized(self.elastic_strain(displacement, plastic), size))
+        return tensors.contract(stress, tensors.resized(unit, size)) / 3
+
+    def adiabatic_energy(self, strain: Expr) -> Expr:
+        """What feedback adds to ½ C e:e of the intact material, if no heat flows."""
+        return self.expansion.adiabatic_energy(strain, self.at)
 
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
         if self.crack is None:
@@ -95,7 +125,7 @@ class Model:
         weakening = Weakening(damage, lambda g=None: self.degradation(damage, g), split)
         if self._has_lag(strain):
             return self.elasticity.energy(self.thickness.solid(strain), None, weakening)
-        return self.elasticity.energy(strain, self.plane, weakening)
+        return self.elasticity.energy(self.expansion.planar(strain), self.plane, weakening)
 
     def damage_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         if self.crack is None:
@@ -108,10 +138,10 @@ class Model:
     def stored_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         return self.elastic_energy(strain, damage) + self.damage_energy(strain, damage, gradient)
 
-    def stress(self, gradient: Expr, damage: Expr, slope: Expr, plastic: Expr) -> Expr:
+    def stress(self, gradient: Expr, damage: Expr, slope: Expr, plastic: Expr, free: Expr) -> Expr:
         """Cauchy's stress from ∇u, d and ∇d, without the viscous and the second-gradient part."""
         density = StrainDensity(lambda e: self.stored_energy(e, damage, slope), self.size)
-        stress = density.gradient(self.elastic_part(gradient, plastic))
+        stress = density.gradient(self.elastic_part(gradient, plastic, free))
         stress = tensors.resized(stress, self.dimension)
         F = ufl.Identity(self.dimension) + gradient
         return F * stress * F.T / ufl.det(F) if self.elasticity.finite else stress
@@ -155,7 +185,14 @@ class Model:
         if self.crack and is_function(self.crack.threshold):
             past = Past(strain, damage, damage, damage, at=self.at)
             densities["threshold"] = self.crack.threshold(past)
+        for part in self.material.transports.values():
+            densities[f"mobility of the {part.amount}"] = part.mobility(damage)
         return densities
+
+    def limits(self) -> Iterator[tuple[str, Expr, Range]]:
+        """The name, value and range of each parameter, and of what they must meet together."""
+        yield from parameters(self.material)
+        yield from self.expansion.limits(self.at)
 
 
 def _combined(components: Expr, basis: Sequence[Expr], size: int) -> Expr:

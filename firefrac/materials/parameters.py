@@ -35,12 +35,17 @@ class Range:
         return ufl.conditional(ufl.And(above, value < min(self.high, 1e300)), 0.0, 1.0)
 
 
+POSITIVE = Range(0, math.inf, False, "positive")
+NON_NEGATIVE = Range(0, math.inf, True, "zero or positive")
+FINITE = Range(-math.inf, math.inf, False, "finite")
+
+
 def positive(default: Any = MISSING) -> Any:
-    return within(Range(0, math.inf, False, "positive"), default)
+    return within(POSITIVE, default)
 
 
 def non_negative(default: Any = MISSING, functions: str = "") -> Any:
-    return within(Range(0, math.inf, True, "zero or positive", functions), default)
+    return within(replace(NON_NEGATIVE, functions=functions), default)
 
 
 def within(allowed: Range, default: Any = MISSING) -> Any:

@@ -17,6 +17,7 @@ from firefrac.output.frames import Frame
 from firefrac.output.history import History
 
 _LEDGER = ("work", "kinetic", "elastic", "fracture", "dissipated", "numerical")
+_RARE = ("jump", "remeshing", "thermal_work", "chemical_work")
 #: The faces of a tetrahedron and of a hexahedron, in VTK's numbering of the corners.
 _FACES = {
     4: [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
@@ -197,7 +198,7 @@ def ledger_figure(history: History) -> Figure:
     """The energies over time, and below them what is missing from their balance."""
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     energies, balance = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    rare = [name for name in ("jump", "remeshing") if name in history and history[name].any()]
+    rare = [name for name in _RARE if name in history and history[name].any()]
     draw_curves(energies, history, [*_LEDGER, *rare], "time")
     energies.set(xlabel="", ylabel="energy")
     draw_curves(balance, history, ["imbalance"], "time")

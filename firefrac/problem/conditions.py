@@ -1,8 +1,9 @@
 """Supports, loads and damage conditions, as users state them."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from firefrac.errors import InputError
 from firefrac.problem.places import Where
@@ -102,6 +103,51 @@ class FieldFlux(FieldCondition):
     """A flux into the body, per area: ∫ value × test there is the right side of the equation."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Named(FieldCondition):
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.where!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Temperature(_Named, FieldValue):
+    """Prescribes the temperature at a place, or everywhere if `where` is None."""
+
+    field: str = dataclasses.field(default="temperature", init=False)
+
+
+@dataclass(frozen=True, eq=False)
+class HeatFlux(_Named, FieldFlux):
+    """A flow of heat into the body, per area and time."""
+
+    field: str = dataclasses.field(default="temperature", init=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Concentration(_Named, FieldValue):
+    """Prescribes the concentration at a place, or everywhere if `where` is None."""
+
+    field: str = dataclasses.field(default="concentration", init=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Convection:
+    """A flow of heat into the body of `coefficient` × (`ambient` - θ), per area and time."""
+
+    where: Where
+    coefficient: Any
+    ambient: Any
+    field: ClassVar[str] = "temperature"
+
+    @property
+    def components(self) -> dict[int, Any]:
+        return {0: self.ambient}
+
+    def __str__(self) -> str:
+        return f"Convection({self.where!r})"
+
+
+ScalarCondition = FieldCondition | Convection
 #: The conditions that hold a field or load it.
-Action = VectorCondition | FieldCondition
+Action = VectorCondition | ScalarCondition
 Condition = Action | Precrack | Intact

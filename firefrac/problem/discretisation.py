@@ -139,6 +139,19 @@ class Discretisation:
         offset = _INWARD * (self._centres - ufl.SpatialCoordinate(self.mesh))
         return one_sided(expression, offset, given)
 
+    def strain_like(self, field: Expr) -> Expr:
+        """A linear field as the strain can follow it: its mean over each cell of degree 1.
+
+        What is left of it would act as a stress in a body that expands freely.
+        """
+        return ufl.cell_avg(field) if self.degree == 1 else field
+
+    def at_centres(self, field: Expr) -> Expr:
+        """The same in a form that can be taken on facets too. It is exact on simplices."""
+        if self.degree > 1:
+            return field
+        return field + ufl.dot(ufl.grad(field), self._centres - ufl.SpatialCoordinate(self.mesh))
+
     @cached_property
     def _centres(self) -> fd.Function:
         centres = self.constant_field(fd.VectorFunctionSpace(self.mesh, "DG", 0))
@@ -224,8 +237,18 @@ class Discretisation:
 
     @cached_property
     def vertex_scale(self) -> Expr:
+        """`volume_scale` where the rule at the vertices fails the patch test, and else 1."""
+        return self.volume_scale if self._has_distorted_hexahedra() else 1
+
+    @cached_property
+    def gradient_rule(self) -> dict[str, Any]:
+        """The rule under which diffusion makes no new extremes on the most meshes."""
+        return self.rule if self._has_distorted_hexahedra() else self.nodal_rule(self.scalars)
+
+    @cached_property
+    def volume_scale(self) -> Expr:
         """The factor with which the rule at the vertices gives each the volume that `rule` does."""
-        if not self._has_distorted_hexahedra():
+        if self.simplex or self.rule.get("nodal"):
             return 1
         volumes = fd.assemble(
             fd.TestFunction(self.scalars) * ufl.dx(metadata=self.rule), annotate=False

@@ -10,25 +10,26 @@ import ufl
 
 from firefrac.assembly.nodes import node_count
 from firefrac.errors import InputError
-from firefrac.materials.parameters import Expr
+from firefrac.materials.parameters import FINITE, NON_NEGATIVE, Expr, Range
 from firefrac.problem.conditions import (
     Action,
     BodyForce,
+    Convection,
     Displacement,
-    FieldCondition,
     FieldValue,
+    ScalarCondition,
     Velocity,
 )
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.periodic import Periodic
 from firefrac.problem.places import Place, locate, predicates_in
-from firefrac.problem.signals import Clock, Signal, Wave, signal
+from firefrac.problem.signals import Clock, Signal, Wave, known_values, signal
 
 #: Makes a form of an integrand, given the rule of the mass.
 Integrator = Callable[[Expr, dict[str, Any]], ufl.Form]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Component:
     condition: Action
     axis: int
@@ -42,18 +43,28 @@ class _Component:
 
 
 def _name(condition: Action, axis: int) -> str:
-    return str(condition) + ("" if isinstance(condition, FieldCondition) else f": {'xyz'[axis]}")
+    return str(condition) + ("" if isinstance(condition, ScalarCondition) else f": {'xyz'[axis]}")
 
 
 class Loading:
-    """The conditions on a field in some `space`. The words are those of the displacement."""
+    """The conditions on a field in some `space`. The words are those of the displacement.
+
+    Values of the field itself must be in the `allowed` range.
+    """
 
     def __init__(
-        self, grid: Discretisation, space: Any, conditions: Sequence[Action], thickness: Expr
+        self,
+        grid: Discretisation,
+        space: Any,
+        conditions: Sequence[Action],
+        thickness: Expr,
+        allowed: Range = FINITE,
     ) -> None:
         self._grid, self.space, self._thickness = grid, space, thickness
         self._supports: list[_Component] = []
         self._loads: list[tuple[_Component, Integrator]] = []
+        # The load of a `Convection` is its ambient value, which these coefficients multiply.
+        self._coefficients: dict[_Component, _Component] = {}
         #: Each support and traction, with its place.
         self.contacts: list[tuple[Action, Place]] = []
         # For each local node and axis, the position in `_supports` of the one that holds it.
@@ -63,13 +74,21 @@ class Loading:
                 self._component(condition, *item) for item in condition.components.items()
             ]
             if isinstance(condition, Displacement | Velocity | FieldValue):
-                nodes = self._contact(condition).nodes(space)
+                everywhere = isinstance(condition, FieldValue) and condition.where is None
+                nodes = slice(None) if everywhere else self._contact(condition).nodes(space)
                 for component in components:
+                    _require(str(component), component.signal, allowed)
                     self._holder[nodes, component.axis] = len(self._supports)
                     self._supports.append(component)
             else:
                 integrate = self._integrator(condition)
                 self._loads += [(component, integrate) for component in components]
+            if isinstance(condition, Convection):
+                name, (ambient,) = f"{condition}: coefficient", components
+                coefficient = signal(condition.coefficient, name, grid.carry)
+                _require(name, coefficient, NON_NEGATIVE)
+                _require(f"{condition}: ambient", ambient.signal, allowed)
+                self._coefficients[ambient] = _Component(condition, 0, coefficient)
 
         owned = self._holder[: node_count(space)].ravel()
         #: Which of this rank's displacement entries are prescribed.
@@ -140,8 +159,27 @@ class Loading:
         for load, integrate in self._loads:
             if not load.signal.zero:
                 value = load.signal.mean(clock) if mean else load.signal.at_end(clock)
+                if load in self._coefficients:
+                    value = self._coefficients[load].signal.mean(clock) * load.signal.at_end(clock)
                 form += integrate(self._thickness * value * load.of(test), rule)
         return form
+
+    def conductances(self, clock: Clock) -> ufl.Form:
+        """Assembles to what convection takes from each node, for each unit of the field there."""
+        test, form = fd.TestFunction(self.space), ufl.Form([])
+        for load, integrate in self._loads:
+            if load in self._coefficients:
+                value = self._coefficients[load].signal.mean(clock)
+                form += integrate(self._thickness * value * test, self._grid.mass_rule)
+        return form
+
+    def at_nodes(self, values: Expr) -> ufl.Form:
+        """Assembles to some nodal `values` where there is convection, and vanishes elsewhere."""
+        grid, marks = self._grid, np.zeros(len(self._holder), dtype=bool)
+        for condition, place in self.contacts:
+            if isinstance(condition, Convection):
+                marks[place.nodes(self.space)] = True
+        return values * grid.sampler(self.space) * grid.nodal_measure(self.space, marks)
 
     def positions(self, clock: Clock, before: fd.Function) -> ufl.Form:
         """Assembles to the supports' displacements at the end of a step that starts at `before`."""
@@ -182,7 +220,8 @@ class Loading:
 
     @property
     def signals(self) -> list[Signal]:
-        return [c.signal for c in (*self._supports, *(load for load, _ in self._loads))]
+        loads = [load for load, _ in self._loads]
+        return [c.signal for c in (*self._supports, *loads, *self._coefficients.values())]
 
     def waves(self, supports: bool) -> list[Periodic]:
         """The periodic values of the supports, or those of the loads."""
@@ -200,7 +239,17 @@ class Loading:
         for k, (load, _) in enumerate(self._loads):
             name = f"load {k + 1}, {load}"
             entries |= load.signal.digest(name, self._grid)
+            if load in self._coefficients:
+                entries |= self._coefficients[load].signal.digest(
+                    f"{name}: coefficient", self._grid
+                )
         return entries
+
+
+def _require(name: str, given: Signal, allowed: Range) -> None:
+    for value in known_values(given):
+        if not allowed.contains(value):
+            raise InputError(f"{name} must be {allowed.description}, but is {value}.")
 
 
 def _is_still(support: _Component) -> bool:

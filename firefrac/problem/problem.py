@@ -14,13 +14,21 @@ from firefrac.assembly.fields import read_nodes
 from firefrac.assembly.nodes import cell_count
 from firefrac.errors import InputError, brief
 from firefrac.materials.cracks import PhaseField
+from firefrac.materials.local import HINTS
 from firefrac.materials.material import Material
-from firefrac.materials.parameters import Expr, Parameter, Range
-from firefrac.materials.variables import FieldVariable
+from firefrac.materials.parameters import FINITE, Expr, Parameter, Range
 from firefrac.problem import summary
 from firefrac.problem.adaptive import Adaptive, Refined, check_adaptable, needs_fine_cells
 from firefrac.problem.bounds import DamageBounds
-from firefrac.problem.conditions import Condition, FieldCondition, Intact, Precrack, VectorCondition
+from firefrac.problem.conditions import (
+    Condition,
+    FieldFlux,
+    FieldValue,
+    Intact,
+    Precrack,
+    ScalarCondition,
+    VectorCondition,
+)
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import lifted, unmixed, user_inputs
 from firefrac.problem.frozen import frozen
@@ -60,6 +68,8 @@ class Problem(Totals):
         initial_damage: Any = None,
         prestress: bool | Sequence[Condition] = False,
         adapt: Adaptive | None = None,
+        initial_temperature: Any = None,
+        initial_concentration: Any = None,
     ) -> None:
         conditions = _listed(conditions)
         if type(adapt) is Adaptive:
@@ -71,6 +81,8 @@ class Problem(Totals):
             "plane": plane, "thickness": thickness, "quadrature": quadrature, "degree": degree,
             "initial_displacement": initial_displacement, "initial_velocity": initial_velocity,
             "initial_damage": initial_damage, "prestress": prestress, "adapt": adapt,
+            "initial_temperature": initial_temperature,
+            "initial_concentration": initial_concentration,
         }  # fmt: skip
         if plane not in ("strain", "stress"):
             raise InputError(f'plane is {plane!r}, but must be "strain" or "stress".')
@@ -83,14 +95,13 @@ class Problem(Totals):
         depth = grid.carry(lifted(_scalar(self.thickness, "thickness")))
         self.initial_displacement = self._vector(initial_displacement, "initial_displacement")
         self.initial_velocity = self._vector(initial_velocity, "initial_velocity")
-        self.initial_damage = None
-        if initial_damage is not None:
-            given = lifted(_scalar(initial_damage, "initial_damage"))
-            self.initial_damage = grid.carry(ufl.as_ufl(given))
+        self.initial_damage = self._field(initial_damage, "initial_damage")
         initial = {
             "displacement": self.initial_displacement,
             "velocity": self.initial_velocity,
             "damage": self.initial_damage,
+            "temperature": self._field(initial_temperature, "initial_temperature"),
+            "concentration": self._field(initial_concentration, "initial_concentration"),
         }
         by_place = models_by_place(material, grid.dimension, self.plane)
         #: The state variables.
@@ -113,7 +124,7 @@ class Problem(Totals):
                 [c for c in cs if not needs_fine_cells(c)] for cs in (conditions, early)
             )
         self.loading = Loading(grid, grid.displacements, _mechanical(conditions), depth)
-        #: The conditions on each field of the user's own.
+        #: The conditions on the temperature, the concentration and each field of the user's own.
         self.field_loadings = self._field_loadings(conditions, depth)
         breakable = np.zeros(cell_count(mesh), dtype=bool)
         for region in self.regions:
@@ -134,24 +145,38 @@ class Problem(Totals):
             if self.initial_damage is not None:
                 unit = Range(-1e-12, 1 + 1e-12, True, "between 0 and 1")
                 region.check("initial_damage", self.initial_damage, unit)
+            for name, part in region.model.material.transports.items():
+                region.check(f"initial_{name}", region.state[self.symbols.old[name]], part.allowed)
 
         self._second_gradient = second_gradient_product(self.regions[0])
         if carrier is None:
             summary.warn_about_resolution(self.regions, adapt)
 
     def _field_loadings(self, given: Sequence[Condition], thickness: Expr) -> dict[str, Loading]:
-        spaces = {v.name: v.space for v in self.variables if isinstance(v.own, FieldVariable)}
-        conditions = [c for c in given if isinstance(c, FieldCondition)]
+        fields = {v.name: v for v in self.variables if v.has_conditions}
+        conditions = [c for c in given if isinstance(c, ScalarCondition)]
         for condition in conditions:
-            if condition.field not in list(spaces):
+            variable = fields.get(condition.field) if isinstance(condition.field, str) else None
+            if type(condition) not in (FieldValue, FieldFlux):
+                if not (variable and variable.transport):
+                    raise InputError(f"{condition} has nothing to act on. {HINTS[condition.field]}")
+            elif variable is None:
                 raise InputError(
-                    f"{condition} names no FieldVariable. The materials have {list(spaces)}; "
+                    f"{condition} names no FieldVariable. The materials have {list(fields)}; "
                     "declare one in Material(variables=[...])."
                 )
         return {
-            name: Loading(self.grid, space, [c for c in conditions if c.field == name], thickness)
-            for name, space in spaces.items()
-        }
+            name: Loading(
+                self.grid, v.space, [c for c in conditions if c.field == name], thickness,
+                v.transport.allowed if v.transport else FINITE,
+            )
+            for name, v in fields.items()
+        }  # fmt: skip
+
+    def _field(self, value: Any, name: str) -> Expr | None:
+        if value is None:
+            return None
+        return self.grid.carry(ufl.as_ufl(lifted(_scalar(value, name))))
 
     def _vector(self, value: Any, name: str) -> Expr | None:
         if value is None:
@@ -200,7 +225,7 @@ class Problem(Totals):
 
     @property
     def loadings(self) -> list[Loading]:
-        """Those of the displacement, of the pre-stress and of the user's fields."""
+        """Those of the displacement, of the pre-stress and of the other fields."""
         return [self.loading, self.preloading or self.loading, *self.field_loadings.values()]
 
     @property
@@ -252,7 +277,8 @@ def _listed(conditions: Any) -> list[Condition]:
         if not isinstance(item, Condition):
             raise InputError(
                 f"{brief(repr(item))} is not a condition. Use ff.Displacement, Velocity, Traction, "
-                "BodyForce, Precrack, Intact, FieldValue or FieldFlux."
+                "BodyForce, Precrack, Intact, Temperature, HeatFlux, Convection, Concentration, "
+                "FieldValue or FieldFlux."
             )
     return items
 

@@ -17,10 +17,10 @@ from firefrac.errors import InputError, brief
 from firefrac.materials import tensors
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.finite import Hyperelastic
-from firefrac.materials.local import LocalState, localised
+from firefrac.materials.local import LocalState, evaluated, localised
 from firefrac.materials.material import Material
 from firefrac.materials.model import Model
-from firefrac.materials.parameters import Expr, Range, map_parameters, parameters
+from firefrac.materials.parameters import POSITIVE, Expr, Range, map_parameters, parameters
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import (
     Slot,
@@ -55,7 +55,9 @@ class Region:
     state: Mapping[Expr, Expr]
 
     def __post_init__(self) -> None:
-        values = [value for _, value, _ in parameters(self.model.material)]
+        self.initial = self.state
+        values = [value for _, value, _ in self.model.limits()]
+        values += [getattr(self.model.at, part.field) for part in self.model.expansion.parts]
         data = ufl.as_vector([*values, *self.densities(self.model.size)[1].values()])
         #: The symbols of the state that the material's parameters and functions read.
         self.reads = [symbol for symbol in self.state if symbol in extract_coefficients(data)]
@@ -99,6 +101,11 @@ class Region:
             return expression
         return self.grid.from_inside(unmixed(expression), rule or self.grid.rule, self.sources)
 
+    def reads_gauss_points(self, expression: Expr) -> bool:
+        """Whether it reads a variable that has no value at the vertices."""
+        read = [s for s in extract_coefficients(ufl.as_ufl(expression)) if s in self.reads]
+        return any(symbol.ufl_element().family() == "Quadrature" for symbol in read)
+
     def densities(self, size: int) -> tuple[list[Expr], dict[str, Expr]]:
         """Placeholders for d, ∇d and a strain of some size, and the model's densities in them."""
         z, model = placeholders(10), self.model
@@ -124,8 +131,8 @@ class Region:
 
     def check_parameters(self, changed: Collection[Any] | None = None) -> None:
         """Refuse parameters out of range: all of them, or those that read a `changed` source."""
-        thickness = ("thickness", self.thickness, Range(0, np.inf, False, "positive"))
-        for name, value, allowed in (*parameters(self.model.material), thickness):
+        thickness = ("thickness", self.thickness, POSITIVE)
+        for name, value, allowed in (*self.model.limits(), thickness):
             if changed is None or any(
                 source in changed for source in sources(self.resolved(value))
             ):
@@ -168,8 +175,9 @@ def make_regions(
     for where, given in by_place.items():
         at = LocalState(given, symbols.old)
         material = map_parameters(localised(given.material, at), lifted)
-        model = Model(material, grid.dimension, given.plane, at)
+        model = Model(material, grid.dimension, given.plane, at, grid.strain_like)
         label, tags, cells = _place(grid, where)
+        _require_room_for_expansion(model)
         own = rules(model, variables, symbols)
         regions.append(Region(label, model, grid, tags, cells, thickness, own, start))
     owners = sum((region.cells.astype(int) for region in regions), np.zeros(cell_count(grid.mesh)))
@@ -209,18 +217,28 @@ def _place(grid: Discretisation, where: Any) -> tuple[str, Any, np.ndarray]:
     return f"Region {where!r}: ", tags, np.isin(np.arange(count), tagged_cells(grid.mesh, tags))
 
 
+def _require_room_for_expansion(model: Model) -> None:
+    """A function of the user's may have been written for a strain in the plane alone."""
+    if model.plane == "strain" and model.expansion.in_use:
+        z = placeholders(7)
+        strain = tensors.symmetric(3, lambda *ij: z[tensors.pairs(3).index(ij)])
+        name = "The energy, whose strain is 3 by 3 in plane strain with an expansion or a drift,"
+        evaluated(name, model.elastic_energy, strain, z[6])
+
+
 def _require_values_where_needed(region: Region) -> None:
     """Gradient terms are also integrated on facets and at vertices, where no Gauss point lies."""
-    material = region.model.material
+    material, heat = region.model.material, region.model.material.heat
     parts: list[Any] = [material.second_gradient]
     parts += [material.elasticity, material.plasticity] * region.model.plastic_gradient
-    for name, value, _ in (item for part in parts for item in parameters(part)):
-        read = [s for s in extract_coefficients(ufl.as_ufl(value)) if s in region.reads]
-        if any(symbol.ufl_element().family() == "Quadrature" for symbol in read):
+    needed = [(name, value) for part in parts for name, value, _ in parameters(part)]
+    needed += [("Heat: capacity", heat.capacity)] if heat and heat.capacity is not None else []
+    for name, value in needed:
+        if region.reads_gauss_points(value):
             raise InputError(
                 f"{name} reads a history variable, which has values at the Gauss points alone, "
-                "but a second gradient or a plastic-strain gradient needs it elsewhere too. Use a "
-                "FieldVariable, or linear elements with nodal quadrature."
+                "but a heat capacity, a second gradient or a plastic-strain gradient needs it "
+                "elsewhere too. Use a FieldVariable, or linear elements with nodal quadrature."
             )
 
 

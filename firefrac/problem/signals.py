@@ -178,6 +178,16 @@ class Wave:
 Signal = Formula | TimeTable | Wave
 
 
+def known_values(signal: Signal) -> list[float]:
+    """The numbers among its values that can be told without the time and the place."""
+    if isinstance(signal, Wave):
+        return [value for end in signal.ends for value in known_values(end)]
+    if isinstance(signal, TimeTable):
+        return signal.values.tolist()
+    value = uniform_value(signal._expression) if signal.steady else None
+    return [] if value is None else [value]
+
+
 def signal(value: Any, name: str, carry: Carry) -> Signal:
     if isinstance(value, Periodic):
         return Wave(value, name, carry)

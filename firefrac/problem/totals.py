@@ -87,6 +87,9 @@ class Totals:
     def stress(self, fields: Fields) -> Expr:
         """Cauchy's stress, without the viscous and the second-gradient part."""
         u, d, plastic = fields.displacement, fields.damage, fields.plastic
-        return self.at(fields).piecewise(
-            lambda model: model.stress(ufl.grad(u), d, ufl.grad(d), plastic)
-        )
+
+        def stress(model: Model) -> Expr:
+            free = model.expansion.strain(model.at, self.grid.at_centres)
+            return model.stress(ufl.grad(u), d, ufl.grad(d), plastic, free)
+
+        return self.at(fields).piecewise(stress)

@@ -5,6 +5,7 @@ Rollback, the tape, checkpoints, the series, probes and fieldsplit all follow it
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from firefrac.errors import InputError, brief
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.materials.transport import Diffusant, Heat, Transport
 from firefrac.materials.variables import FieldVariable, OwnVariable, own_variables
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import lifted
@@ -35,6 +37,18 @@ class StateVariable:
     split: str = "0"
     #: Its declaration, unless the schemes have an equation of their own for it.
     own: OwnVariable | None = None
+    #: For a temperature or a concentration, the part of some material that declares it.
+    transport: Transport | None = None
+
+    @property
+    def has_conditions(self) -> bool:
+        """Whether it is a scalar field with an equation, which conditions can hold and load."""
+        return bool(self.transport) or isinstance(self.own, FieldVariable)
+
+    @property
+    def leading(self) -> bool:
+        """Whether a step can find it before the motion, which then feels the new value."""
+        return self.transport is not None and not self.transport.feedback
 
 
 class Fields(dict[str, Any]):
@@ -80,7 +94,39 @@ def state_variables(
     for model in models:
         for variable in own_variables(model.material):
             declared.setdefault(variable.name, []).append(variable)
-    return [*variables, *_inelastic(grid, models), *(_own(grid, v) for v in declared.values())]
+    carried = _transported(grid, models, initial)
+    if twice := [v.name for v in carried if v.name in declared]:
+        raise InputError(f"Two regions have different variables called {twice[0]!r}. Rename yours.")
+    own = [_own(grid, declarations) for declarations in declared.values()]
+    return [*variables, *_inelastic(grid, models), *carried, *own]
+
+
+def _transported(
+    grid: Discretisation, models: Sequence[Model], initial: Mapping[str, Expr | None]
+) -> list[StateVariable]:
+    variables = []
+    for kind in (Heat, Diffusant):
+        name, start = kind.field, initial[kind.field]
+        parts = [part for model in models if (part := model.material.transports.get(name))]
+        if not parts:
+            if start is not None:
+                raise InputError(f"initial_{name} needs a material with ff.{kind.__name__}.")
+            continue
+        if 0 < sum(part.feedback for part in parts) < len(models):
+            raise InputError(
+                "Energy is conserved only if every region takes up its heat, so all need Heat "
+                "with feedback=True, or none. An insulator has the conductivity 0."
+            )
+        if start is None:
+            references = [p.reference for p in parts]
+            if len({r if isinstance(r, Real) else repr(r) for r in references}) > 1:
+                raise InputError(f"The regions' reference {name}s differ. Give initial_{name}.")
+            start = grid.carry(ufl.as_ufl(lifted(references[0])))
+        start = None if isinstance(start, ufl.classes.Zero) else start
+        variables.append(
+            StateVariable(name, grid.scalars, start, name, split=name, transport=parts[0])
+        )
+    return variables
 
 
 def _inelastic(grid: Discretisation, models: Sequence[Model]) -> list[StateVariable]:

@@ -2,7 +2,7 @@
 
 import ufl
 
-from firefrac.assembly.fields import Field, Number
+from firefrac.assembly.fields import Field
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
@@ -20,6 +20,7 @@ class Coupled:
         self._step = step
         self.damage = DamageRule(step)
         self.mechanics = Mechanics(step, self.damage.value, conserving=False)
+        self.dissipation = self.mechanics.dissipation() | self.damage.dissipation()
 
     def stages(
         self,
@@ -77,14 +78,10 @@ class Coupled:
         z = (u, π, d). A field that has not converged leaves its residual's work in the imbalance.
         """
         step, ledger = self._step, self._step.ledger
-        reached, before = step.keep_potential()
-        if step.reads_state:  # ΔE is that of the step's own parameters
-            reached = Number()
-            more = more | {reached: step.potential(step.new.damage, step.problem)}
-        new, old = step.entries(reached, before)
+        potentials, change = step.potential_change(step.new.damage)
         tangent = self.mechanics.stored_work() + self.damage.stored_work()
-        forms = step.energies() | self.mechanics.dissipation() | self.damage.dissipation()
+        forms = potentials | step.energies() | self.dissipation
         return [
             Assemble(more | forms | {ledger.add("numerical"): tangent}),
-            step.entries.assign({ledger.add("numerical"): old - new}),
+            step.entries.assign({ledger.add("numerical"): -change}),
         ]

@@ -7,6 +7,7 @@ import sympy
 import ufl
 
 from firefrac.assembly.fields import Field
+from firefrac.assembly.vectors import spread
 from firefrac.materials.calculus import Density
 from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
@@ -61,7 +62,7 @@ class DamageRule:
         strain = model.elastic_strain(old.displacement, old.plastic)
         threshold = model.crack.threshold if model.crack and not self._static else None
         present = getattr(threshold, "present", False)
-        total = model.elasticity.strain(ufl.grad((self._step.new if present else old).displacement))
+        total = model.mechanical_strain((self._step.new if present else old).displacement)
         energy = model.elastic_energy(strain, old.damage)
         return Past(total, old.damage, energy, self._average, at=model.at)
 
@@ -135,8 +136,8 @@ class DamageRule:
             equations.append(equation(1, self._healed, bounds.lower, old))
         return equations
 
-    def finish(self) -> list[Stage]:
-        """Store the new damage, and book the work of the bounds 0 and 1 as `numerical`."""
+    def finish(self, lost: Field | None = None) -> list[Stage]:
+        """Store the new damage. The work of the bounds 0 and 1 is `lost`, or else `numerical`."""
         step, entries = self._step, self._step.entries
         old, grown, force = entries(step.old.damage, self._grown, self._residuals[0])
         work = sympy.Piecewise((force * (old - grown), grown >= 1), (0, True))
@@ -148,7 +149,8 @@ class DamageRule:
             formulas[step.new.damage] = sympy.Piecewise(
                 (grown, healed >= old), (healed, grown <= old), (grown + healed - old, True)
             )
-        return [entries.assign(formulas | {step.ledger.add("numerical"): work})]
+        lost = step.ledger.add("numerical") if lost is None else lost
+        return [entries.assign(formulas | {lost: work})]
 
     def dissipation(self) -> dict[Field, ufl.Form]:
         old = self._step.old.damage
@@ -175,10 +177,17 @@ class DamageRule:
 
         That rule puts the step's midpoint in equilibrium, so from a start out of equilibrium it
         would go twice too far. An `abrupt` step takes the force at its end, and books its loss.
+        That and the work of the bounds are `numerical`, unless the heat takes them up.
         """
         if not self._cracks:
             return []
-        step, new, loss = self._step, self._step.new, self._step.ledger.add("numerical")
+        step, new, scalars = self._step, self._step.new, self._step.grid.scalars
+        booking: list[Stage] = []
+        if step.heats:
+            step.nodal_dissipation += (losses := [fd.Function(scalars), fd.Function(scalars)])
+            column = step.ledger.add(step.ledger.declare_dissipation("overshoot"))
+            booking.append(step.entries.assign({column: sum(step.entries(*losses))}))
+        loss, at_bounds = losses if step.heats else (step.ledger.add("numerical"), None)
 
         def solve(conserving: bool) -> Stage:
             equations = self.equations(
@@ -195,12 +204,14 @@ class DamageRule:
                 )
                 return before - after if model.crack else 0
 
-            return Assemble({loss: self.stored_work() + self._problem.integral(released)})
+            form = self.stored_work() + self._problem.integral(released)
+            return Assemble({loss: spread(form, fd.TestFunction(scalars)) if step.heats else form})
 
         usual, nothing = solve(conserving=True), step.entries.assign({loss: 0})
         return [
             *self.prepare(),
             Either(step.abrupt, usual, lambda: solve(conserving=False)),
-            *self.finish(),
+            *self.finish(at_bounds),
             Either(step.abrupt, nothing, lost, [*usual.inputs, new.damage]),
+            *booking,
         ]

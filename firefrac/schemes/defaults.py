@@ -26,6 +26,8 @@ DIRECT_LIMIT = {2: 400_000, 3: 30_000}
 EXACT_LIMIT = 8000
 #: Up to this many cells crossed by a wave in a step, the mass makes Jacobi good enough.
 COURANT_LIMIT = 4.0
+#: The same for the capacity, and the square of the number of cells that diffusion crosses.
+FOURIER_LIMIT = 4.0
 
 #: Active sets grow by one ring of nodes in each iteration, so bounded solves may need many.
 _BOUNDED = {"snes_max_it": 150}
@@ -62,6 +64,16 @@ def _robust(problem: Problem, size: int) -> Options:
     )
 
 
+def _lagged(problem: Problem, size: int, symmetric: bool) -> dict[str, Any]:
+    """An old factorisation or multigrid hierarchy stays as the preconditioner while it serves."""
+    krylov = "cg" if symmetric else "gmres"
+    if not _can_factorise(problem, size):
+        return multigrid(krylov) | {REBUILD: 200}
+    factor = _cholesky(problem) if symmetric else _lu(problem)
+    lagged = {REBUILD: 12, "ksp_max_it": 12, "ksp_converged_maxits": True}
+    return merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
+
+
 def _mass_dominates(problem: Problem, dt: float | None) -> bool:
     if (
         dt is None
@@ -83,20 +95,14 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
     if problem.models[0].plastic_gradient:  # its Jacobian has zeros on the diagonal
         return _lu(problem), _lu(problem)
     tolerance: dict[str, Any] = {"ksp_rtol": 1e-12 if mechanics.linear else 1e-4}
-    krylov = "cg" if mechanics.symmetric else "gmres"
     if _mass_dominates(problem, dt):
         # A few iterations at a time do not mind a slight asymmetry.
         first = jacobi() | {"ksp_max_it": 500}
         if is_large(problem):  # well conditioned, so the error is as small as the residual
             tolerance["snes_rtol"] = 1e-8
             tolerance |= {} if mechanics.linear else {"ksp_rtol": 1e-2, REFRESH: 0.05}
-    elif _can_factorise(problem, size):
-        # An old factorisation stays as the preconditioner while it serves.
-        factor = _cholesky(problem) if mechanics.symmetric else _lu(problem)
-        lagged = {REBUILD: 12, "ksp_max_it": 12, "ksp_converged_maxits": True}
-        first = merge(jacobi(krylov), factor, {"ksp_type": krylov}, lagged)
     else:
-        first = multigrid(krylov) | {REBUILD: 200}
+        first = _lagged(problem, size, mechanics.symmetric)
     patience = {} if dt is None else {"snes_max_it": 20}  # a shorter step is the cheaper remedy
     return merge(first, tolerance, patience), merge(_robust(problem, size), patience)
 
@@ -115,6 +121,18 @@ def own_field(problem: Problem) -> Solvers:
     """Nothing is known of its equation, not even that it is symmetric."""
     robust = _robust(problem, problem.grid.scalars.dim())
     return robust, robust
+
+
+def diffusion(problem: Problem, fourier: float, linear: bool, symmetric: bool) -> Solvers:
+    """`fourier` is the square of the number of cells that the field crosses in a step."""
+    size, krylov = problem.grid.scalars.dim(), "cg" if symmetric else "gmres"
+    if fourier <= FOURIER_LIMIT:
+        first = jacobi(krylov) | {"ksp_max_it": 500}
+    else:
+        first = _lagged(problem, size, symmetric and linear)
+    # Feedback is a slight change to a linear equation.
+    tolerance = {"ksp_rtol": 1e-12} if linear else {"ksp_rtol": 1e-6, REFRESH: 0.05}
+    return merge(first, tolerance), _robust(problem, size)
 
 
 def coupled(problem: Problem, dt: float | None) -> Solvers:

@@ -72,6 +72,9 @@ class Explicit(Scheme):
             self.dt = self._automatic = SAFETY * self._drift.factor * self._limit.value()
         return super()._step_size(time)
 
+    def _rough_size(self) -> float:
+        return 0.0  # a wave's step is far too short for anything to diffuse
+
     def _take(self, size: float, end: float, last: bool = False) -> State:
         before = float(self._last)
         state = super()._take(size, end, last)
@@ -110,7 +113,7 @@ class Explicit(Scheme):
             )
         mass, force, last = step.vector(), self._force, Number()
         self._mass, self._last = mass, last
-        speed, trial_energy = step.vector(), Number()
+        speed = step.vector()
         force0 = step.store.add("force", force, force=True)
         load0 = step.store.add("load", step.load, force=True)
         last0 = step.store.add("last_step", last)
@@ -131,7 +134,8 @@ class Explicit(Scheme):
         flow = Mechanics(step, old.damage, conserving=False)
         damage = DamageRule(step)
         internal = internal_force(step)
-        _, before, trial = entries(*step.keep_potential(), trial_energy)
+        potentials, change = step.potential_change(old.damage)
+        dissipation = flow.dissipation() | damage.dissipation()
         return [
             *step.loads(mean=False),
             Assemble({speed: step.loading.velocities(step.clock)}),
@@ -139,11 +143,10 @@ class Explicit(Scheme):
             *inversion_guard(step),
             *self._flow(flow),
             *damage.stages(),
-            *self._evolution.stages(),
+            *self._evolution.stages(flow, dissipation.values()),
             Assemble(
-                {force: internal, trial_energy: step.potential(old.damage, step.problem)}
-                | {ledger.add("numerical"): flow.flow_work()}
-                | step.energies() | flow.dissipation() | damage.dissipation()
+                {force: internal} | potentials | {ledger.add("numerical"): flow.flow_work()}
+                | step.energies() | dissipation
             ),
             entries.assign({
                 new.velocity: v,
@@ -152,7 +155,7 @@ class Explicit(Scheme):
                 ledger.add("work"): (f + f0) * (u - u0) / 2 + supports,
                 ledger.add("numerical"): (r + r0) * (u - u0) / 2 + resizing,
             }),
-            entries.assign({ledger.add("numerical"): before - trial, last: tau}),
+            entries.assign({ledger.add("numerical"): -change, last: tau}),
             ledger.jump(step.abrupt),
         ]  # fmt: skip
 

@@ -40,20 +40,26 @@ class Ledger:
         self._columns = {column: dict(weights) for column, weights in COLUMNS.items()}
         self._increments: dict[str, list[Number]] = defaultdict(list)
         if remeshes:
-            self._declare("remeshing", "imbalance")
+            self._declare("remeshing", imbalance=1.0)
 
-    def _declare(self, name: str, *part_of: str) -> None:
+    def _declare(self, name: str, **part_of: float) -> None:
         self.new[name] = Number()
         self.old[name] = self._store.add(name, self.new[name])
-        for column in (*part_of, name):
-            self._columns.setdefault(column, {})[name] = 1.0
+        for column, weight in (part_of | {name: 1.0}).items():
+            self._columns.setdefault(column, {})[name] = weight
 
-    def declare_dissipation(self, kind: str) -> str:
-        """Add a column that is a part of `dissipated`, and return its name."""
-        name = f"dissipated_{kind}"
-        self._declare(name, "dissipated", "imbalance")
+    def declare(self, name: str, **part_of: float) -> str:
+        """Add a sum over the steps, with its weights in other columns, and return its name."""
+        self._declare(name, **part_of)
         self._totals.append(name)
         return name
+
+    def declare_dissipation(self, kind: str) -> str:
+        return self.declare(f"dissipated_{kind}", dissipated=1.0, imbalance=1.0)
+
+    def declare_work(self, name: str) -> str:
+        """A column that supplies energy as `work` does, but is no part of it."""
+        return self.declare(name, imbalance=-1.0)
 
     def add(self, column: str) -> Number:
         """A Number for a stage to fill, which each step adds to the column."""
@@ -76,7 +82,8 @@ class Ledger:
 
         With inertia it does so in an `abrupt` step alone, and without where it loses much energy.
         """
-        lost, broken = self.increment("numerical"), self.increment("fracture", "dissipated_damage")
+        lost = self.increment("numerical", "dissipated_overshoot")
+        broken = self.increment("fracture", "dissipated_damage")
         sudden = lost > JUMP_SHARE * broken if abrupt is None else self._entries(abrupt)[0] > 0
         jump = sympy.Piecewise((lost, (broken > 0) & sudden), (0, True))
         return self._entries.assign({self.add("jump"): jump})

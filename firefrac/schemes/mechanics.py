@@ -46,8 +46,10 @@ class Mechanics:
         after: bool = False,
     ) -> None:
         self._settled = settled
-        self._step, self._damage, self._conserving, self._static = step, damage, conserving, static
-        self._problem = problem = step.after if after else step.problem
+        self._step, self.damage, self._conserving, self._static = step, damage, conserving, static
+        self._problem = problem = step.midway if conserving else step.problem
+        if after:
+            self._problem = problem = step.after
         self._stored = {model: self._density(model) for model in problem.models}
         self._viscous = {model: self._viscous_density(model) for model in problem.models}
         self._returns: dict[Model, Expr] = {}
@@ -61,7 +63,7 @@ class Mechanics:
         )
 
     def _density(self, model: Model) -> StrainDensity:
-        d = self._damage
+        d = self.damage
         return StrainDensity(
             lambda e: model.stored_energy(e, d, ufl.grad(d)),
             model.size,
@@ -117,10 +119,30 @@ class Mechanics:
         def density(model: Model) -> Expr:
             plastic = step.new.plastic if flowed else self.plastic(model)
             elastic, viscous = self._stresses(model, *self._strains(model, plastic))
-            return tensors.contract(elastic + viscous, self._strain_change(model, w))
+            stress = elastic + viscous + self._adiabatic(model)
+            return tensors.contract(stress, self._strain_change(model, w))
 
         u = self._between(step.new.displacement, step.old.displacement)
         return self._problem.integral(density) + self._problem.second_gradient(u, w)
+
+    def _adiabatic(self, model: Model) -> Expr:
+        """The stress of half the change of temperature that the step's own strain will cause.
+
+        A conserving step has the old temperature, whose lag alone would feed waves from the heat.
+        """
+        if not (self._conserving and model.expansion.cools):
+            return ufl.zero(model.size, model.size)
+        stress = StrainDensity(model.adiabatic_energy, model.size).gradient(self._increment(model))
+        return model.degradation(self.damage) ** 2 / 2 * stress
+
+    def _increment(self, model: Model) -> Expr:
+        return model.strain(ufl.grad(self._step.new.displacement - self._step.old.displacement))
+
+    def adiabatic_work(self) -> ufl.Form:
+        """The work of that stress, which the heat receives."""
+        return self._problem.integral(
+            lambda m: ufl.inner(self._adiabatic(m), self._increment(m)) if self._conserving else 0
+        )
 
     def plastic(self, model: Model) -> Expr:
         """The new inelastic state; by a return mapping, where it has no gradient term."""

@@ -25,7 +25,7 @@ class Monolithic(MidpointScheme):
             *inertia.predict(),
             *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
             *inertia.finish(),
-            *self._evolution.stages(),
+            *self._evolution.stages(coupled.mechanics, coupled.dissipation.values()),
             *coupled.book(kinetic_energy(step)),
             step.ledger.jump(step.abrupt),
         ]

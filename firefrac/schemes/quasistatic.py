@@ -74,7 +74,7 @@ class QuasiStatic(Scheme):
                 ledger.add("work"): (f + f0) * (u - u0) / 2,
                 ledger.add("numerical"): (r0 - r) * (u - u0) / 2,
             }),
-            *self._evolution.stages(),
+            *self._evolution.stages(coupled.mechanics, coupled.dissipation.values()),
             *coupled.book({}),
             ledger.jump(),
             guard,

@@ -44,6 +44,7 @@ class Scheme(Remeshable):
     _has_inertia: ClassVar[bool] = True
     _lumps_mass: ClassVar[bool] = False
     _means_loads: ClassVar[bool] = False
+    _conserves: ClassVar[bool] = False
     #: Steps between two looks at the result. The cheaper a step, the more.
     _look_every: ClassVar[int] = 50
     #: Steps between two searches of an adaptive mesh for places where damage is about to start.
@@ -76,10 +77,11 @@ class Scheme(Remeshable):
         with stop_annotating():
             self._step = step = Step(
                 problem, problem.fields(), problem.loading, Clock(), self._choices,
-                self._lumps_mass, inertia=self._has_inertia,
+                self._lumps_mass, inertia=self._has_inertia, conserving=self._conserves,
             )  # fmt: skip
-            self._evolution, self._force = Evolution(step), step.vector()
-            stages = [*self._stages(), *step.ledger.closing(), *filter(None, [step.lookout])]
+            self._evolution, self._force = Evolution(step, self._rough_size), step.vector()
+            stages = [*self._evolution.opening(), *self._stages(), *step.ledger.closing()]
+            stages += filter(None, [step.lookout])
             self._advance = Program(stages, step.store.previous)
             self._programs = [self._advance]
             self._keeper = Keeper(problem, step, self._force, self._levels, self._first_only)
@@ -92,6 +94,10 @@ class Scheme(Remeshable):
     def _stages(self) -> list[Stage]:
         """One step."""
         raise NotImplementedError
+
+    def _rough_size(self) -> float:
+        """The size of a step, as far as the choice of solvers needs it."""
+        return self._step_size(0.0)
 
     def _levels(self, forms: dict[Field, Any]) -> list[Stage]:
         """Assemble `forms`, and whatever else follows from the fields alone."""

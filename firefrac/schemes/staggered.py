@@ -18,6 +18,8 @@ class Staggered(MidpointScheme):
     `numerical` is the work of the bound d ≤ 1, and what damage out of equilibrium loses at once.
     """
 
+    _conserves = True
+
     def _stages(self) -> list[Stage]:
         step = self._step
         inertia = Inertia(step)
@@ -28,6 +30,7 @@ class Staggered(MidpointScheme):
             inertia.force + mechanics.force(), inertia.balance, inertia.flight
         )
         solvers = defaults.displacement(self.problem, mechanics, self._step_size(0.0))
+        dissipation = mechanics.dissipation() | damage.dissipation()
         return [
             *inertia.predict(),
             step.solve("displacement", [motion, *mechanics.flow_equations()], solvers),
@@ -35,12 +38,7 @@ class Staggered(MidpointScheme):
             *mechanics.flow(),
             *inertia.finish(),
             *damage.stages(),
-            *self._evolution.stages(),
-            Assemble(
-                kinetic_energy(step)
-                | step.energies()
-                | mechanics.dissipation()
-                | damage.dissipation()
-            ),
+            *self._evolution.stages(mechanics, dissipation.values()),
+            Assemble(kinetic_energy(step) | step.energies() | dissipation),
             step.ledger.jump(step.abrupt),
         ]

@@ -1,7 +1,9 @@
 """The initial fields: given values, relaxed pre-cracks and the static pre-stress."""
 
+import firedrake as fd
 import numpy as np
 import sympy
+import ufl
 from pyadjoint import no_annotations
 
 from firefrac.assembly.fields import anywhere, read
@@ -42,7 +44,14 @@ def starts_abruptly(step: Step, time: float, relaxed: np.ndarray) -> bool:
     gaps, new = step.vector(), step.new
     step.clock.set(time, 0.0)
     Assemble({gaps: step.loading.positions(step.clock, new.displacement)}).forward()
-    strained = read(new.displacement).any() or read(gaps).any()
+    strained = bool(read(new.displacement).any() or read(gaps).any())
+    for name in (variable.name for variable in step.problem.variables if variable.transport):
+        loading, given = step.problem.field_loadings[name], fd.Function(step.grid.scalars)
+        Assemble({given: loading.positions(step.clock, new[name])}).forward()
+        same = np.isclose(read(given), read(new[name]), rtol=1e-12, atol=0)
+        strained |= not same[loading.fixed].all()
+    for region in step.after.regions:  # beyond the rounding of a field at its reference value
+        strained |= (np.abs(region.values(region.model.free_strain)) > 1e-13).any()
     return anywhere(step.grid.comm, strained or not np.array_equal(read(new.damage), relaxed))
 
 
@@ -59,7 +68,8 @@ def _relaxed_damage(step: Step) -> list[Stage]:
     clipped = sympy.Piecewise((upper, value > upper - 1e-14), (lower, value < lower), (value, True))
     stages.append(step.entries.assign({old.damage: clipped}))
     rule = DamageRule(step, static=True)
-    equations = rule.equations(lambda model: model.elastic_strain(old.displacement, old.plastic))
+    unstrained = ufl.grad(old.displacement)
+    equations = rule.equations(lambda model: model.elastic_part(unstrained, old.plastic, free=0))
     return [*stages, *rule.prepare(), step.solve("damage", equations, defaults.damage(problem))]
 
 

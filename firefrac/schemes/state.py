@@ -32,6 +32,9 @@ class State:
     velocity: fd.Function
     #: 0 where intact, 1 where broken.
     damage: fd.Function
+    #: Only with `Heat`, and only with a `Diffusant`.
+    temperature: fd.Function
+    concentration: fd.Function
     #: A UFL expression to integrate with `problem.dx`; None without plasticity.
     plastic_strain: Expr | None = None
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from functools import cache, partial
 
 import firedrake as fd
+import sympy
 import ufl
 
 from firefrac.adaptation.lookout import Lookout
@@ -30,10 +31,12 @@ from firefrac.solvers.system import Equation
 class Step:
     """The `new` fields, the `old` ones from before the step, and the `store` that holds both.
 
-    Within a step the materials read the old state, and so does `problem`. `after` is the same
-    problem once they read the new one. `lumped` says whether the scheme lumps the mass.
-    In a step that computes the start, the materials read that: all but the variables that come
-    `later`.
+    Within a step the materials read the old state, except for the variables that are `leading`.
+    Those values are `felt`, and `problem` reads them. `before` and `after` are the same problem at
+    the old and the new state, and `midway` has the `middle` temperature and concentration. A
+    `conserving` step needs those for its motion, so there a temperature with feedback stays old.
+    `lumped` says whether the scheme lumps the mass. In a step that computes the start, the
+    materials read that: all but the variables that come `later`.
     """
 
     def __init__(
@@ -46,13 +49,21 @@ class Step:
         lumped: bool = False,
         later: Collection[str] | None = None,
         inertia: bool = True,
+        conserving: bool = False,
     ) -> None:
         self.grid, self.loading, self.store = problem.grid, loading, Store()
         self.new = new
         self.old = Fields({name: self.store.add(name, f, public=True) for name, f in new.items()})
-        read = self.old if later is None else new | {name: self.old.get(name) for name in later}
-        self.problem, self.after = problem.at(read), problem.at(new)
-        #: Whether the two differ.
+        old, carried = self.old, [v for v in problem.variables if v.transport]
+        self.felt = old | {v.name: new[v.name] for v in carried if v.leading}
+        if later is not None:
+            self.felt = new | {name: old.get(name) for name in later}
+        self._centred = [v.name for v in carried if v.leading or not conserving]
+        self.middle = old | {name: (old[name] + new[name]) / 2 for name in self._centred}
+        self.before, self.problem, self.midway, self.after = map(
+            problem.at, (old, self.felt, self.middle, new)
+        )
+        #: Whether those differ.
         self.reads_state = any(region.reads for region in problem.regions)
         self.variables = {variable.name: variable for variable in problem.variables}
         self.clock, self.tau, self.choices, self.lumped = clock, clock.step, choices, lumped
@@ -61,6 +72,9 @@ class Step:
         self.counts = Counts()
         self.entries = Entries(problem.mesh.comm)
         self.ledger = Ledger(self.entries, self.store, remeshes=problem.adapt is not None)
+        #: Whether a variable takes up the dissipation, and the part of that which is at the nodes.
+        self.heats = not all(variable.leading for variable in carried)
+        self.nodal_dissipation: list[fd.Function] = []
         self.head_start = HeadStart(clock, problem.mesh.comm)
         #: The step's last stage, on an adaptive mesh.
         self.lookout = None
@@ -91,12 +105,12 @@ class Step:
             forms[self.store.numbers["potential"]] = self.potential(new.damage, problem)
         return forms
 
-    def potential(self, damage: Expr, problem: Problem) -> ufl.Form:
-        """The energy E whose derivatives are the forces, at the new strain and some damage.
+    def potential(self, damage: Expr, problem: Problem, fields: Fields | None = None) -> ufl.Form:
+        """The energy E whose derivatives are the forces, at the strain of the new `fields`.
 
         `numerical` takes E from here and not from the ledger, whose columns it is to test.
         """
-        u, plastic = self.new.displacement, self.new.plastic
+        u, plastic = (fields or self.new).displacement, (fields or self.new).plastic
         return problem.integral(
             lambda m: (
                 m.stored_energy(m.elastic_strain(u, plastic), damage, ufl.grad(damage))
@@ -104,15 +118,27 @@ class Step:
             )
         ) + problem.second_gradient(u / 2, u)
 
-    def keep_potential(self) -> tuple[Number, Number]:
-        """Make `energies` give the `potential` too. Returns its new and its old value."""
-        new = Number()
-        return new, self.store.add("potential", new)
+    def potential_change(self, damage: Expr) -> tuple[dict[Field, ufl.Form], sympy.Expr]:
+        """ΔE up to the new strain and some damage, `midway`, and the forms that it needs.
+
+        It makes `energies` give the `potential` too, which often saves those.
+        """
+        forms, reached = {}, Number()
+        start = self.store.add("potential", reached)
+        if self.reads_state or damage is not self.new.damage:
+            forms[reached := Number()] = self.potential(damage, self.midway)
+        if self.reads_state and self._centred:
+            forms[start := Number()] = self.potential(self.old.damage, self.midway, self.old)
+        new, old = self.entries(reached, start)
+        return forms, new - old
 
     def displacement(self, force: ufl.Form, balance: fd.Function | None, guess: Field) -> Equation:
         """The displacement with `force` = loads, on its supports. `balance` gets the residual."""
         # A finite-strain energy is rounded relative to a stretch of 1, not to the strain.
-        typical = self.grid.extremes(self.grid.sizes)[0] if self.problem.finite else 0.0
+        # Likewise for an expansion, which may leave the body at rest under a great stress.
+        expands = any(model.expansion.parts for model in self.problem.models)
+        strain = 1.0 if self.problem.finite else 0.01 * expands
+        typical = strain and strain * self.grid.extremes(self.grid.sizes)[0]
         return Equation(
             self.new.displacement,
             force,

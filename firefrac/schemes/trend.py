@@ -50,7 +50,7 @@ class Trend:
             moved = a0 + p * c + q * c0
             shifting.append(entries.assign({value: moved, peak: moved, earlier: c}))
 
-        ledger, releases = step.ledger, self._evolution.releases()
+        ledger, releases = step.ledger, self._evolution.transfers.falls()
         falls = {column: Number() for column in releases}
         forms = {falls[column]: form for column, form in releases.items()}
         shifting += [*self._evolution.guard, Assemble(forms | step.energies())]
@@ -79,7 +79,10 @@ def common_period(problem: Problem) -> float:
 
 def _obstacle(problem: Problem) -> str | None:
     if problem.field_loadings:
-        return "a FieldVariable goes on changing in them, in a way that cannot be extrapolated"
+        return (
+            "a temperature, a concentration or a FieldVariable goes on changing in them, in a way "
+            "that cannot be extrapolated"
+        )
     if not any(variable.own for variable in problem.variables):
         return "the material has neither Fatigue nor a HistoryVariable, so all are alike"
     rules = [rule for region in problem.regions for rule in region.rules.values()]

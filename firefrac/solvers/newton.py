@@ -150,18 +150,18 @@ class Newton:
             )
         return self._x.array_r.copy()
 
-    def balance(self, x: np.ndarray, increment: np.ndarray) -> np.ndarray:
+    def balance(self, x: np.ndarray, increment: np.ndarray, test: np.ndarray) -> np.ndarray:
         """One more Newton step from the last solution `x`, along `increment` alone.
 
-        It makes the residual that is left orthogonal to the increment, so that it does no work.
+        It makes the residual that is left orthogonal to `test`: it does no work, or sums to zero.
         Otherwise the solver's tolerance, times the number of steps, would show in the ledger.
         """
-        work = total(self._comm, self._f.array_r @ increment)[0]
+        work = total(self._comm, self._f.array_r @ test)[0]
         if work == 0:
             return x
         self._lower.array[:] = increment
         self._residual.matrix.mult(self._lower, self._upper)
-        stiffness = self._lower.dot(self._upper)
+        stiffness = total(self._comm, self._upper.array_r @ test)[0]
         return x - work / stiffness * increment if abs(work) < 1e-6 * stiffness else x
 
     def creep(self, x: np.ndarray, goal: Goal) -> np.ndarray:

@@ -110,9 +110,9 @@ class BoundedSolve:
         if len(self.equations) > 1:
             solution = solution * scale
         elif not (self._bounded or goal.reduction):
-            increment = solution - goal.start
-            increment[self.system.fixed_rows] = 0.0
-            solution = newton.balance(solution, increment)
+            conserving, free = self.equations[0].conserving, ~self.system.fixed
+            increment = free * (np.abs(solution) if conserving else solution - goal.start)
+            solution = newton.balance(solution, increment, 1.0 * free if conserving else increment)
         solution[self.system.fixed_rows] = x[self.system.fixed_rows]  # scaling rounds them
         self.system.assign(solution)
 

@@ -42,6 +42,8 @@ class Equation:
     #: Its part of a fieldsplit, and the motions that multigrid should keep.
     split: str = "0"
     modes: Callable[[], PETSc.NullSpace] | None = None
+    #: Whether it balances an amount, which the solver's tolerance must neither make nor lose.
+    conserving: bool = False
 
 
 class System:
