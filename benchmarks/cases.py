@@ -1,5 +1,7 @@
 """The benchmark problems: their meshes and numbers, and their set-up in firefrac."""
 
+from dataclasses import replace
+
 import firedrake as fd
 
 import firefrac as ff
@@ -40,6 +42,14 @@ def branching(mesh: fd.MeshGeometry, crack: str, **values: object) -> ff.Problem
     pull = GLASS["traction"]
     loads = [ff.Traction("top", y=pull), ff.Traction("bottom", y=-pull)]
     return ff.Problem(mesh, glass(crack, ff.Spectral(), **values), loads)
+
+
+def heated(problem: ff.Problem, conductivity: float, feedback: bool) -> ff.Problem:
+    """The branching case with a warm air on one edge and a warm end, too mild to move the crack."""
+    heat = ff.Heat(conductivity, 2e6, expansion=8e-6, reference=293.0, feedback=feedback)
+    warmth = [ff.Convection("top", 1e4 * conductivity, 293.1), ff.Temperature("right", 293.1)]
+    material = replace(problem.material, heat=heat)
+    return ff.Problem(problem.mesh, material, [*problem.conditions, *warmth])
 
 
 def tension(mesh: fd.MeshGeometry) -> ff.Problem:

@@ -121,6 +121,21 @@ def tension() -> dict:
     return race(scheme, plain, cases.TENSION_STEPS, f"CHOLMOD, {solver}")
 
 
+def heat(conductivity: float, feedback: bool) -> dict:
+    """Staggered branching with heat and without, which take turns of fifty steps."""
+    plain, dt = cases.branching(cases.branching_mesh(), "AT1"), STEP["Staggered"]
+    problems = {"plain": plain, "heated": cases.heated(plain, conductivity, feedback)}
+    for problem in problems.values():
+        list(ff.Staggered(problem, dt).steps(12e-6))  # compiles
+    schemes = {name: ff.Staggered(problem, dt) for name, problem in problems.items()}
+    turns, seconds = round(cases.BRANCHING_END / dt / 50), dict.fromkeys(schemes, 0.0)
+    for _ in range(turns):
+        for name, scheme in schemes.items():
+            seconds[name] += timed(scheme.step, 50) / (50 * turns)
+    fracture = [scheme.record()["fracture"] for scheme in schemes.values()]
+    return seconds | {"fracture difference": fracture[1] / fracture[0] - 1}
+
+
 def block(name: str, dimension: int, cells: int, steps: int) -> dict:
     """Time per step and memory of a body of any size, and its messages."""
     problem, dt = cases.block(cells, dimension)

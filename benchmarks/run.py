@@ -59,6 +59,21 @@ def quasistatic() -> Iterator[Row]:
     yield _against_baseline("Quasi-static notched tension", 6, measure("tension"))
 
 
+def heat() -> Iterator[Row]:
+    kinds = {
+        "the conductivity of glass": (1.0, False),
+        "a conductivity that crosses a cell in each step": (2.5e6, False),
+        "feedback": (1.0, True),
+    }
+    for label, arguments in kinds.items():
+        r = measure("heat", *arguments)
+        text = (
+            f"{r['heated'] / r['plain'] - 1:+.0%}: {1e3 * r['heated']:.3g} against "
+            f"{1e3 * r['plain']:.3g} ms a step, fracture energy {r['fracture difference']:+.1%}"
+        )
+        yield f"Staggered branching with {label}", text, "≤ +40%", r["heated"] <= 1.4 * r["plain"]
+
+
 def _growth(name: str, dimension: int, cells: tuple[int, int], steps: int) -> tuple[Row, dict]:
     small, large = (measure("block", name, dimension, n, steps) for n in cells)
     factor = large["unknowns"] / small["unknowns"]
@@ -216,7 +231,7 @@ def release() -> Iterator[Row]:
                 yield f"{label}: {part} against {RELEASE}", text, "≤ +5%", ours <= 1.05 * theirs
 
 
-_SPEED = (explicit, staggered, quasistatic, plates, cubes, endurance, start, adjoint)
+_SPEED = (explicit, staggered, quasistatic, heat, plates, cubes, endurance, start, adjoint)
 _ADAPTIVE = (adaptive_plates, adaptive_impact)
 GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release)}
 
