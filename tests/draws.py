@@ -112,14 +112,15 @@ def _rise(v, old, new):
     return ufl.max_value(new.energy - old.energy, 0) / (2e-3 * v.stress)
 
 
-def _weakened(material, factor, variables):
+def _weakened(material, factor, variables, which=("elasticity", "crack", "plasticity")):
     """With a toughness, a yield stress and a Young's modulus that fall by `factor(at)`."""
     parts = {}
     for part, name in (("elasticity", "E"), ("crack", "Gc"), ("plasticity", "yield_stress")):
-        if value := getattr(getattr(material, part), name, None):
-            law = {name: lambda at, value=value: value * factor(at)}
+        if part in which and (value := getattr(getattr(material, part), name, None)):
+            before = value if callable(value) else lambda at, value=value: value
+            law = {name: lambda at, before=before: before(at) * factor(at)}
             parts[part] = replace(getattr(material, part), **law)
-    return replace(material, variables=variables, **parts)
+    return replace(material, variables=[*material.variables, *variables], **parts)
 
 
 def _fatigue(v, material):
@@ -150,6 +151,37 @@ LAWS = {
     "field": _field,
     "damage": lambda v, material: _weakened(material, lambda at: 1 - at.damage / 10, []),
 }
+
+
+def _heat(v, material, expands, feedback=False):
+    heat = ff.Heat(
+        0.1 * v.stress * v.length**2 / v.time, v.stress, 0.03 * expands, 1.0, feedback,
+        degradation=lambda d: 1 - 0.9 * d,
+    )  # fmt: skip
+    warm = replace(material, heat=heat)
+    return _weakened(warm, lambda at: 1.1 - at.temperature / 10, [], ("crack", "plasticity"))
+
+
+def _diffusant(v, material, expands):
+    diffusant = ff.Diffusant(
+        0.1 * v.length**2 / v.time, drift=5 * expands / v.stress, swelling=0.01 * expands,
+        reference=1.0,
+    )  # fmt: skip
+    charged = replace(material, diffusant=diffusant)
+    return _weakened(charged, lambda at: 2 / (1 + at.concentration), [], ("crack",))
+
+
+def _bath(v):
+    return [ff.Convection("y1", 0.3 * v.stress * v.length / v.time, 0.8)]
+
+
+#: What spreads through the body: its change of the material, and its conditions under a pull.
+TRANSPORTS = {
+    "none": (lambda v, material, expands: material, lambda v: []),
+    "heat": (_heat, _bath),
+    "feedback": (lambda v, material, expands: _heat(v, material, expands, True), _bath),
+    "diffusant": (_diffusant, lambda v: [ff.Concentration("y1", 1.2)]),
+}
 STARTS = ("rest", "precrack", "prestress", "moving", "damaged")
 
 
@@ -170,6 +202,7 @@ class Case:
     flow: str
     start: str
     law: str
+    transport: str
 
     def __str__(self):
         return " ".join(str(value) for value in vars(self).values())
@@ -192,7 +225,9 @@ class Case:
             density * view.stress * (view.time / view.length) ** 2,
             FLOWS[self.flow](view, next(k)),
         )
-        return LAWS[self.law](view, material)
+        flat = self.dimension == 2 and self.plane == "strain" and self.embedded is False
+        expands = self.elasticity != "NeoHookean" and not (flat and self.split != "none")
+        return TRANSPORTS[self.transport][0](view, LAWS[self.law](view, material), expands)
 
     def axes(self, view):
         """The matrix that takes a vector of the case to one of the view."""
@@ -257,6 +292,7 @@ class Case:
             ff.Displacement("x0", *[0] * n),
             ff.Displacement("x1", *map(travel, pull)),
             ff.BodyForce(None, *(lambda t, f=f: f * rise(t) for f in weight)),
+            *TRANSPORTS[self.transport][1](view),
         ]
         along = ufl.dot(ufl.SpatialCoordinate(mesh), ufl.as_vector(turn[:, 0] / view.length))
         bump, start = 4 * along * (1 - along), {}
@@ -297,6 +333,7 @@ def draw(seed):
             flow=pick(FLOWS, 4),
             start=pick(STARTS),
             law=pick(LAWS, 3, np.random.default_rng([seed, 1489])),
+            transport=pick(TRANSPORTS, 5, np.random.default_rng([seed, 15])),
         )
         if case.degree == 2:
             case = replace(case, quadrature="nodal")

@@ -11,6 +11,8 @@ import branching
 import calibration
 import dynamic
 import fatigue
+import heat
+import hydrogen
 import properties
 import quadrature
 import quasistatic
@@ -32,6 +34,11 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "adaptive_hole": adaptive.hole,
     "adaptive_beam": adaptive.beam,
     "fatigue": fatigue.case,
+    "heat": heat.closed_forms,
+    "thermal_shock": heat.thermal_shock,
+    "warm_wake": heat.warm_wake,
+    "quench_fit": heat.quench_fit,
+    "hydrogen": hydrogen.case,
     "calibration": calibration.case,
     "properties": properties.case,
     "long_tests": properties.long_tests,

@@ -49,7 +49,8 @@ class Problem(Totals):
     are numbers, expressions or Functions; vectors may be sequences of those. With `prestress=True`
     the body starts in equilibrium with the conditions at time zero; a list of conditions is used in
     their place, and released at the start. With `adapt`, each scheme refines a copy of the mesh
-    where damage forms.
+    where damage forms. The initial temperature and concentration are by default the `reference` of
+    the materials' `Heat` and `Diffusant`.
     """
 
     @no_annotations

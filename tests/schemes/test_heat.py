@@ -343,6 +343,21 @@ def test_the_gradient_with_feedback():
     assert taylor_rate(taped(forward, controls), controls) >= 1.9
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
+def test_calibrate_recovers_a_heat_transfer_coefficient_and_the_toughness():
+    def model(mesh, h, Gc):
+        return quenched("QuasiStatic", 9.0, h, Gc, mesh=mesh)
+
+    mesh, truth = bar_mesh(), {"h": 1.0, "Gc": 1e-3}
+    probes = {"cold": ff.PointValue("temperature", (0.5, 0.4)), "force": ff.Reaction(2, "x")}
+    history = run(model(mesh, **truth), 1.0, **probes)
+    data = [ff.MeasuredCurve(history["time"], history[k], probe) for k, probe in probes.items()]
+    unknowns = {"h": ff.Unknown(0.5, 0.1, 10), "Gc": ff.Unknown(1.3e-3, 3e-4, 3e-3)}
+    fit = ff.calibrate(ff.Experiment(model, mesh, data, until=1.0), unknowns)
+    assert fit.values == pytest.approx(truth, rel=1e-3)
+
+
 def test_a_run_with_feedback_is_resumed(tmp_path):
     def go(until, capacity=1.0, **options):
         scheme = ff.Staggered(warm_bar(capacity=capacity), 0.1)

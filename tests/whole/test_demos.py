@@ -136,6 +136,13 @@ def history_variable(demo, folder):
     assert history["dissipated_rust"][-1] > 0
 
 
+def hydrogen(demo, folder):
+    """Loaded fast, the peak goes with the root of the toughness. Loaded slowly, it is lower."""
+    shares = np.array(list(demo.peaks.values())) / demo.peaks[0, demo.fast]
+    assert shares[1:4] == pytest.approx([0.757, 0.519, 0.444], rel=0.01)
+    assert shares[5] < shares[4] <= shares[1] and shares[5] < 0.98 * shares[1]
+
+
 def kalthoff_winkler(demo, folder):
     assert np.degrees(np.arctan2(demo.y[-1], demo.x[-1])) == pytest.approx(70, abs=7)
     assert np.hypot(demo.x[-1], demo.y[-1]) > 0.05
@@ -178,6 +185,25 @@ def surfing(demo, folder):
     history = {name: column[demo.steady] for name, column in demo.history.items()}
     assert history["J"].mean() == pytest.approx(demo.expected, rel=0.05)
     assert np.polyfit(history["time"], history["tip"], 1)[0] == pytest.approx(1, abs=0.1)
+
+
+def thermal_shock(demo, folder):
+    """Many cracks start at the surface, and fewer go deep."""
+    frame = ff.load_results(folder).frame()
+    x, y = frame.points[frame["damage"] > 0.6].T / demo.length
+
+    def count(depth):
+        across = np.sort(x[abs(y + depth) < 0.5])
+        return len(across) and 1 + np.count_nonzero(np.diff(across) > 2)
+
+    assert count(1) > count(6) > 0 and 4 < demo.spacing < 8
+
+
+def warm_wake(demo, folder):
+    """The steel is warm beside the crack, and cooled where it is only stretched."""
+    warmth, hurt = demo.frame["temperature"] - demo.room, demo.frame["damage"] > 0.5
+    assert warmth[hurt].mean() > 1 and warmth[~hurt].min() < -0.1
+    assert broken(folder)[0].max() == pytest.approx(0.016) and demo.error < 1e-10
 
 
 @pytest.mark.parametrize("name", DEMOS)

@@ -80,7 +80,7 @@ def rest_stays_rest(case, reference, folder):
     assert np.abs(nodal(scheme.state)[0]).max() < 1e-15 and not history.warnings
     assert scheme.state.damage.dat.data_ro == pytest.approx(before, abs=1e-8)
 
-    if case.crack != "AT2" and case.flow != "creep":
+    if case.crack != "AT2" and case.flow != "creep" and case.transport != "diffusant":
         weight = ff.BodyForce(None, *[1e-3, -5e-4, 2e-4][:n])
         scheme = case.stepper(case.problem(mesh, [held, weight], prestress=True))
         before = nodal(scheme.state)[0].copy()
