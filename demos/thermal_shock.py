@@ -56,7 +56,7 @@ if mesh.comm.rank == 0:
         top = top[np.argsort(frame.points[top, 0])]
         return np.interp(marks, frame.points[top, 0], frame["damage"][top])
 
-    # The first spacing is the strongest wavelength, once the damage varies by 0.1 along the surface.
+    # The first spacing is the strongest wavelength, once the damage there varies by 0.1.
     frames = (results.frame(time) for time in results.times)
     first = next((frame for frame in frames if np.ptp(along_the_surface(frame)) > 0.1), None)
     if first is not None:

@@ -28,7 +28,9 @@ steel = ff.Material(
     viscosity=ff.KelvinVoigt(relaxation_time=5e-9),
     plasticity=ff.Plasticity(yield_stress=1e9, hardening=30e9),
     density=7850.0,
-    heat=ff.Heat(conductivity=45.0, capacity=3.6e6, expansion=1.2e-5, reference=room, feedback=True),
+    heat=ff.Heat(
+        conductivity=45.0, capacity=3.6e6, expansion=1.2e-5, reference=room, feedback=True
+    ),
 )
 grips = [
     ff.Displacement("bottom", x=0, y=0),

@@ -20,25 +20,23 @@ from firefrac.calibration import (
 )
 from firefrac.errors import ConvergenceError, InputError, ResultWarning
 from firefrac.materials.cracks import AT1, AT2, BulkDamage, Cohesive, PhaseField
+from firefrac.materials.criteria import DruckerPrager, Rankine
 from firefrac.materials.degradation import CubicDegradation, ExponentialDegradation
-from firefrac.materials.dissipation import (
-    CoupledCriterion,
-    Creep,
-    Healing,
-    KelvinVoigt,
-    ModeMixity,
-    Plasticity,
-)
+from firefrac.materials.dissipation import CoupledCriterion, Healing, KelvinVoigt, ModeMixity
 from firefrac.materials.elasticity import Anisotropic, Isotropic, StoredEnergy
 from firefrac.materials.fatigue import Fatigue
 from firefrac.materials.finite import Hyperelastic, NeoHookean
 from firefrac.materials.material import Material
-from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
-from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.materials.no_tension import NoTension
+from firefrac.materials.plasticity import Creep, IsotropicHardening, Plasticity
+from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient, StressGradient
+from firefrac.materials.softening import Bilinear
+from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDev
 from firefrac.materials.transport import Diffusant, Heat, HydrogenToughness
 from firefrac.materials.variables import FieldVariable, HistoryVariable
 from firefrac.measurements.curves import Curve, read_curve
 from firefrac.meshes import read_mesh
+from firefrac.output.envelope import strength_envelope
 from firefrac.output.history import History
 from firefrac.output.results import load_results
 from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
@@ -70,16 +68,17 @@ from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigri
 __version__ = "0.1.0"
 
 __all__ = [
-    "AT1", "AT2", "Adaptive", "Anisotropic", "BodyForce", "BulkDamage", "Cohesive", "Concentration",
-    "Convection", "ConvergenceError", "CoupledCriterion", "CrackLength", "CrackTip", "Creep",
-    "CubicDegradation", "Curve", "CycleJumps", "Diffusant", "Displacement", "Experiment",
-    "Explicit", "ExponentialDegradation", "Fatigue", "FieldFlux", "FieldValue", "FieldVariable",
-    "Healing", "Heat", "HeatFlux", "History", "HistoryVariable", "HydrogenToughness",
-    "Hyperelastic", "InputError", "Intact", "Isotropic", "KelvinVoigt", "Material", "MeasuredCurve",
-    "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean", "NonlocalGradient",
-    "Opening", "Periodic", "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem",
-    "QuasiStatic", "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered",
-    "StoredEnergy", "Temperature", "Tikhonov", "TotalVariation", "Traction", "Unknown", "Velocity",
-    "VolDev", "calibrate", "direct", "fieldsplit", "jacobi", "load_results", "merge", "multigrid",
-    "read_curve", "read_mesh", "run", "specimens",
+    "AT1", "AT2", "Adaptive", "Anisotropic", "Bilinear", "BodyForce", "BulkDamage", "Cohesive",
+    "Concentration", "Convection", "ConvergenceError", "CoupledCriterion", "CrackLength",
+    "CrackTip", "Creep", "CubicDegradation", "Curve", "CycleJumps", "Diffusant", "Displacement",
+    "DruckerPrager", "Experiment", "Explicit", "ExponentialDegradation", "Fatigue", "FieldFlux",
+    "FieldValue", "FieldVariable", "Healing", "Heat", "HeatFlux", "History", "HistoryVariable",
+    "HydrogenToughness", "Hyperelastic", "InputError", "Intact", "Isotropic", "IsotropicHardening",
+    "KelvinVoigt", "Material", "MeasuredCurve", "MeasuredField", "ModeMixity", "ModeSensitive",
+    "Monolithic", "NeoHookean", "NoTension", "NonlocalGradient", "Opening", "Periodic",
+    "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem", "QuasiStatic", "Rankine",
+    "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered", "StarConvex",
+    "StoredEnergy", "StressGradient", "Temperature", "Tikhonov", "TotalVariation", "Traction",
+    "Unknown", "Velocity", "VolDev", "calibrate", "direct", "fieldsplit", "jacobi", "load_results",
+    "merge", "multigrid", "read_curve", "read_mesh", "run", "specimens", "strength_envelope",
 ]  # fmt: skip

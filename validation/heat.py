@@ -125,7 +125,9 @@ def _is_damaged(drop: float) -> bool:
 
 def warm_wake(output: Path, images: Path) -> Section:
     demo = run_demo("warm_wake", output, images=images)
-    check = Check("Energy lost, over the work", f"{demo.error:.0e}", "0", "≤ 1e-10", demo.error <= 1e-10)
+    check = Check(
+        "Energy lost, over the work", f"{demo.error:.0e}", "0", "≤ 1e-10", demo.error <= 1e-10
+    )
     text = f"""
 ## The warm wake
 

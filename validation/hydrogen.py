@@ -38,9 +38,13 @@ def case(output: Path, images: Path) -> Section:
         checks.append(Check(quantity, f"{share:.3f}", f"{exact:.3f}", "±1%", met))
     errors = [_at_rest(cells) for cells in (20, 40, 80, 160)]
     found = ", ".join(f"{error:.1%}" for error in errors)
-    checks.append(Check("Error of the concentration at rest", found, "0", "≤ 1%", errors[-1] <= 0.01))
+    checks.append(
+        Check("Error of the concentration at rest", found, "0", "≤ 1%", errors[-1] <= 0.01)
+    )
     slow = " and ".join(
-        f"{share:.3f} at {speed:g} mm/s" for (_, speed), share in shares.items() if speed < demo.fast
+        f"{share:.3f} at {speed:g} mm/s"
+        for (_, speed), share in shares.items()
+        if speed < demo.fast
     )
     text = f"""
 ## Hydrogen

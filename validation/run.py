@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import adaptive
+import beams
 import branching
 import calibration
 import dynamic
@@ -16,6 +17,7 @@ import hydrogen
 import properties
 import quadrature
 import quasistatic
+import strengths
 from firedrake import COMM_WORLD
 from page import Section, update
 
@@ -33,6 +35,8 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "adaptive_surfing": adaptive.surfing,
     "adaptive_hole": adaptive.hole,
     "adaptive_beam": adaptive.beam,
+    "onsets": strengths.onsets,
+    "anisotropy": strengths.anisotropy,
     "fatigue": fatigue.case,
     "heat": heat.closed_forms,
     "thermal_shock": heat.thermal_shock,
@@ -40,6 +44,7 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "quench_fit": heat.quench_fit,
     "hydrogen": hydrogen.case,
     "calibration": calibration.case,
+    "beams": beams.case,
     "properties": properties.case,
     "long_tests": properties.long_tests,
 }

@@ -12,9 +12,8 @@ from firefrac.assembly.fields import anywhere, read, read_local
 from firefrac.assembly.nodes import cell_nodes
 from firefrac.assembly.vectors import assembly
 from firefrac.errors import ResultWarning
-from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
-from firefrac.materials.parameters import Expr, is_function
+from firefrac.materials.parameters import Expr
 from firefrac.materials.tensors import TINY
 from firefrac.meshes.bisection import sizes
 from firefrac.parallel import give_warning
@@ -188,14 +187,11 @@ def _drive(model: Model, fields: Fields) -> Expr:
     """The energy that a little uniform damage would release, over what it would take."""
     assert model.crack is not None
     strain, flat = model.elastic_strain(fields.displacement, fields.plastic), [0] * model.dimension
-    threshold, step = model.crack.threshold, 1e-3
-    if is_function(threshold):
-        energy = model.elastic_energy(strain, fields.damage)
-        total = model.mechanical_strain(fields.displacement)
-        threshold = threshold(Past(total, fields.damage, energy, energy, at=model.at))
+    past = model.uniform_past(model.mechanical_strain(fields.displacement), strain, fields.damage)
+    threshold, step = model.crack.resistance(past), 1e-3
     releases, costs = [], []
     for start in (0.0, PROBE):
         a, b = ufl.as_ufl(start), ufl.as_ufl(start + step)
-        releases.append(model.elastic_energy(strain, a) - model.elastic_energy(strain, b))
+        releases.append(model.driving_energy(strain, a) - model.driving_energy(strain, b))
         costs.append(model.damage_energy(strain, b, flat) - model.damage_energy(strain, a, flat))
     return ufl.max_value(*releases) / ufl.max_value(ufl.max_value(*costs) + step * threshold, TINY)

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from firefrac.calibration.fit import Fit
 from firefrac.calibration.folder import Folder
 from firefrac.calibration.misfits import Comparison
 from firefrac.calibration.objective import Objective, Trial
+from firefrac.calibration.ranges import Ranges
 from firefrac.calibration.search import Search
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import Unknown
@@ -36,6 +38,7 @@ def calibrate(
     max_runs: int = 100,
     tolerance: float = 1e-3,
     progress: bool = True,
+    refit: bool = True,
 ) -> Fit:
     """Find the parameters with which the models reproduce their data best. Collective.
 
@@ -49,6 +52,8 @@ def calibrate(
         tolerance: The relative change at which to stop: that of the parameters in one step, or,
             if there is a field, that of the objective in five.
         progress: Print a line for each run, and the result.
+        refit: Confirm each scalar's range by further runs, as far as `max_runs` allows. Without
+            them it is estimated from the derivatives at the fit.
 
     Warns:
         ResultWarning: The misfit is far above the noise, or a run at the fitted values should not
@@ -79,11 +84,17 @@ def calibrate(
                 folder.save(search.best.values, history)
             say(f"run {len(history):3}: {_describe(objective.physical(z), outcome)}")
 
+        def report_range(name: str, z: np.ndarray, outcome: Trial | Exception) -> None:
+            say(f"range of {name}: {_describe(objective.physical(z), outcome)}")
+
         if saved:
             say(f"Resuming from the best of {len(history)} runs.")
         search = Search(objective, max_runs, tolerance, report)
         outcome = search.minimise(objective.scaled(start))
         fit = _result(objective, search.best, outcome, history, tolerance, ranks.comm)
+        if objective.scalars:
+            ranges = Ranges(objective, search.best, search.runs_left if refit else 0, report_range)
+            fit = _with_ranges(fit, objective, ranges)
         if folder:
             folder.finish(fit)
         say(fit)
@@ -152,6 +163,27 @@ def _result(
         comparisons=best.comparisons,
         _comm=comm,
         warnings=[*_far_off(best.comparisons), *objective.doubts(best)],
+    )
+
+
+def _with_ranges(fit: Fit, objective: Objective, ranges: Ranges) -> Fit:
+    def scalars(z: np.ndarray) -> dict[str, float]:
+        return {name: float(objective.physical(z)[name][0]) for name in objective.scalars}
+
+    ends = ranges.ends()
+    values = {name: [scalars(end.z) for end in pair] for name, pair in ends.items()}
+    doubts = list(fit.warnings)
+    if better := ranges.better:
+        where = _describe(better.values, better)
+        message = f"The fit is not the best one. Start again from this run: {where}."
+        doubts.append(ResultWarning(message, kind="local minimum"))
+    return replace(
+        fit,
+        ranges={name: (low[name], high[name]) for name, (low, high) in values.items()},
+        unconfirmed=[name for name, pair in ends.items() if not all(e.confirmed for e in pair)],
+        warnings=doubts,
+        _ends=values,
+        _rig=objective.rig,
     )
 
 

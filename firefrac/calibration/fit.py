@@ -1,17 +1,25 @@
 """The result of a calibration."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
+from firefrac.calibration.experiment import received
+from firefrac.calibration.measurements import Probe
 from firefrac.calibration.misfits import Comparison
-from firefrac.errors import ResultWarning
-from firefrac.parallel import Ranks
+from firefrac.calibration.prediction import Prediction, predicted
+from firefrac.errors import InputError, ResultWarning
+from firefrac.parallel import Ranks, give_warning
 
 #: The report remarks on correlations from this size on.
 STRONG = 0.99
+#: It leads with a range that is this many times as wide as ± the standard error.
+WIDE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,14 @@ class Fit:
     _comm: Any = field(repr=False)
     #: The reasons not to believe the fit: a misfit far above the noise, and those of its runs.
     warnings: list[ResultWarning] = field(default_factory=list, repr=False, kw_only=True)
+    #: For each scalar, the lowest and the highest value at which the model, with the others fitted
+    #: again, still lies within the data's stated error.
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict, kw_only=True)
+    #: The scalars whose range is only an estimate, since the runs did not settle on both ends.
+    unconfirmed: list[str] = field(default_factory=list, kw_only=True)
+    #: All scalars at each of those ends, and the names of those that belong to a test rig.
+    _ends: dict[str, list[dict[str, float]]] = field(default_factory=dict, repr=False, kw_only=True)
+    _rig: set[str] = field(default_factory=set, repr=False, kw_only=True)
 
     @property
     def misfit(self) -> float:
@@ -52,8 +68,8 @@ class Fit:
             f"Runs: {len(self.history)}, of which {failed} failed. Misfit: {self.misfit:.4g}.",
         ]
         width = max(map(len, self.values))
-        for name, value in self.values.items():
-            text = f"{value:.6g} ± {self.errors[name]:.2g}" if name in self.errors else "a field"
+        for name in self.values:
+            text = self._scalar(name) if name in self.errors else "a field"
             text += ", on a bound" * (name in self.at_bounds)
             text += ", not determined by the data" * (name in self.undetermined)
             lines.append(f"  {name:{width}} = {text}")
@@ -64,6 +80,48 @@ class Fit:
                 remark = ": the data fix mainly a combination of the two" * (abs(value) >= STRONG)
                 lines.append(f"  correlation of {first} and {second}: {value:+.3f}{remark}")
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _scalar(self, name: str) -> str:
+        best = f"{self.values[name]:.6g} ± {self.errors[name]:.2g}"
+        if name not in self.ranges:
+            return best
+        low, high = self.ranges[name]
+        span = f"{low:.4g} to {high:.4g}" + " (unconfirmed)" * (name in self.unconfirmed)
+        if high - low > 2 * WIDE * self.errors[name]:
+            return f"{span} within the data's error; best {best}"
+        return f"{best}, range {span}"
+
+    @no_annotations
+    def predict(
+        self,
+        model: Callable[..., Any],
+        mesh: Any,
+        probe: Probe,
+        *,
+        until: float,
+        against: Probe | str = "time",
+    ) -> Prediction:
+        """Run another experiment at the fitted values, and at both ends of each range. Collective.
+
+        `model` is as for an :class:`Experiment`, and the probes are as for a curve.
+        """
+        if not (callable(model) and isinstance(mesh, fd.MeshGeometry)):
+            raise InputError("predict takes a function `model(mesh, **parameters)`, then the mesh.")
+        names = received(model, self.values, self._rig)
+        cases = [self.values, *(self.values | e for ends in self._ends.values() for e in ends)]
+        distinct = {tuple(case[k] for k in names if k in self.errors): case for case in cases}
+        cases = [{name: case[name] for name in names} for case in distinct.values()]
+        doubts = [warning for warning in self.warnings if warning.kind == "misfit"]
+        if self.unconfirmed:
+            message = (
+                f"The band may be wrong, since the range of {', '.join(self.unconfirmed)} is "
+                "unconfirmed. Calibrate with `refit`, more `max_runs`, or closer bounds."
+            )
+            doubts.append(ResultWarning(message, kind="unconfirmed range"))
+        prediction = predicted(model, mesh, cases, (against, probe), until, doubts)
+        for warning in prediction.warnings:
+            give_warning(warning, self._comm)
+        return prediction
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the fit against the data, and any plane field. Collective; returns the figure."""

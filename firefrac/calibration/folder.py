@@ -10,9 +10,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from firefrac.calibration.experiment import Values
 from firefrac.calibration.fit import Fit
 from firefrac.calibration.measurements import Measurement
+from firefrac.calibration.simulation import Values
 from firefrac.calibration.unknowns import ScaledUnknown
 from firefrac.errors import InputError
 from firefrac.nearest import search_tree
@@ -113,6 +113,8 @@ class Folder:
             "misfit": fit.misfit,
             "values": {name: fit.values[name] for name in fit.errors},
             "errors": {name: _finite(error) for name, error in fit.errors.items()},
+            "ranges": fit.ranges,
+            "unconfirmed": fit.unconfirmed,
             "correlations": {
                 a: {b: fit.correlations[a, b] for b in fit.errors} for a in fit.errors
             },

@@ -22,6 +22,9 @@ class MeasuredCurve:
 
     The points may come in any order, and those with a NaN are left out. `error` and `x_error` are
     the standard deviations of y and x: numbers, or one for each point.
+
+    A test rig adds `compliance` × y + `offset` to a measured displacement x. Each is a number, or
+    the name of an unknown.
     """
 
     x: Any
@@ -32,6 +35,8 @@ class MeasuredCurve:
     error: Any = None
     x_error: Any = 0.0
     name: str | None = None
+    compliance: float | str = 0.0
+    offset: float | str = 0.0
 
     def __post_init__(self) -> None:
         x, y = _keep(self, "x"), _keep(self, "y")
@@ -45,6 +50,14 @@ class MeasuredCurve:
                 'MeasuredCurve takes x, y and a probe such as ff.Reaction("top", "y"). `against` '
                 'is "time" or another probe.'
             )
+        for value in (self.compliance, self.offset):
+            if not (isinstance(value, str) or (isinstance(value, Real) and np.isfinite(value))):
+                raise InputError(
+                    "MeasuredCurve: compliance and offset are numbers, or the names of unknowns, "
+                    f"not {brief(repr(value))}."
+                )
+        if self.compliance and not callable(self.against):
+            raise InputError("MeasuredCurve: a compliance needs a displacement as `against`.")
         self.usable()
 
     def usable(self) -> tuple[np.ndarray, ...]:

@@ -4,6 +4,7 @@ A misfit watches the run while it is taped, and keeps the tape's variables that 
 these it gives weighted residuals, their changes in a tangent sweep, and seeds for an adjoint one.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,10 +55,14 @@ class Comparison:
 class CurveMisfit:
     def __init__(self, data: MeasuredCurve) -> None:
         self.data, self._usable = data, data.usable()
+        self._rig = data.compliance, data.offset
+        #: The unknowns that it reads itself, and the fields on the tape that it needs.
+        self.unknowns = [name for name in self._rig if isinstance(name, str)]
+        self.fields: list[Any] = []
 
     def start(self, state: Any, until: float) -> None:
-        if self.data.against == "time":
-            _check_times(self._usable[0], state.time, until, MARGIN, 4 * self._usable[2])
+        if self.data.against == "time" and not isinstance(offset := self.data.offset, str):
+            _check_times(self._usable[0] - offset, state.time, until, MARGIN, 4 * self._usable[2])
         self._rows: list[tuple[Any, Any]] = []
 
     def observe(self, state: Any) -> None:
@@ -69,18 +74,29 @@ class CurveMisfit:
     def _variables(self) -> list[Any]:
         return [row[k] for k in (0, 1) for row in self._rows]
 
-    def compare(self) -> Comparison:
+    def compare(self, values: Mapping[str, np.ndarray]) -> Comparison:
         curve = np.array([float(v.saved_output) for v in self._variables]).reshape(2, -1)
+        self._compliance, offset = (values[v][0] if isinstance(v, str) else v for v in self._rig)
+        curve[0] += self._compliance * curve[1] + offset
         if not np.isfinite(curve).all():
             return Comparison(self.data, np.full(len(self._usable[0]), np.nan), curve)
         residuals, self._derivative = distances(curve[0], curve[1], *self._usable)
+        self._curve = curve
         return Comparison(self.data, residuals, curve)
 
     def changes(self) -> np.ndarray:
-        return self._derivative @ np.array([float(v.tlm_value or 0) for v in self._variables])
+        x, y = np.array([float(v.tlm_value or 0) for v in self._variables]).reshape(2, -1)
+        return self._derivative @ np.concatenate([x + self._compliance * y, y])
+
+    def slope(self, name: str) -> np.ndarray:
+        """The residuals' derivative with respect to an unknown of the rig."""
+        y, (compliance, offset) = self._curve[1], self._rig
+        x = (name == compliance) * y + (name == offset)
+        return self._derivative @ np.concatenate([x, 0 * y])
 
     def seed(self, weights: np.ndarray) -> None:
-        for variable, weight in zip(self._variables, weights @ self._derivative, strict=True):
+        x, y = (weights @ self._derivative).reshape(2, -1)
+        for variable, weight in zip(self._variables, [*x, *y + self._compliance * x], strict=True):
             if weight:
                 variable.add_adj_output(AdjFloat(weight))
 
@@ -95,6 +111,14 @@ class FieldMisfit:
         #: The field's variables on the tape with their shares, and the latest time and variable.
         self._terms: list[tuple[float, Any, _Sampler]] = []
         self._last: tuple[float, Any] | None = None
+        self.unknowns: list[str] = []
+
+    @property
+    def fields(self) -> list[Any]:
+        return [variable for _, variable, _ in self._terms]
+
+    def slope(self, name: str) -> np.ndarray:
+        return np.zeros(len(self._measured))
 
     def start(self, state: Any, until: float) -> None:
         _check_times(np.array([self.data.time]), state.time, until, 1e-9, 0.0)
@@ -120,7 +144,7 @@ class FieldMisfit:
             self._sampler = _Sampler(variable.output, self.data, self._valid)
         return share, variable, self._sampler
 
-    def compare(self) -> Comparison:
+    def compare(self, values: Mapping[str, np.ndarray]) -> Comparison:
         simulated = self._sample("saved_output")
         residuals = (simulated[self._valid] - self._measured) / self._errors
         return Comparison(self.data, residuals, np.where(self._valid, simulated, np.nan))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firefrac.calibration.experiment import Experiment, Simulation, Values
-from firefrac.calibration.misfits import Comparison
+from firefrac.calibration.experiment import Experiment
+from firefrac.calibration.misfits import Comparison, misfit_for
+from firefrac.calibration.simulation import Simulation, Values
 from firefrac.calibration.unknowns import ScaledUnknown, Unknown
 from firefrac.errors import InputError, ResultWarning
 
@@ -32,14 +33,25 @@ class Objective:
     def __init__(self, experiments: Sequence[Experiment], unknowns: Mapping[str, Unknown]) -> None:
         self.unknowns = {name: ScaledUnknown(name, unknown) for name, unknown in unknowns.items()}
         self.scalars = [name for name, v in self.unknowns.items() if v.space is None]
-        self._simulations = [Simulation(experiment, self.unknowns) for experiment in experiments]
-        for name in unknowns:
+        data = [data for experiment in experiments for data in experiment.measurements]
+        #: The unknowns that measurements read.
+        self.rig = {name for each in data for name in misfit_for(each).unknowns}
+        if missing := sorted(self.rig.difference(self.scalars)):
+            raise InputError(
+                f"A MeasuredCurve names {missing[0]!r}, which is no scalar unknown. Add an "
+                "ff.Unknown of that name, or give a number."
+            )
+        self._simulations = [Simulation(e, self.unknowns, self.rig) for e in experiments]
+        for name in (name for name in unknowns if name not in self.rig):
             if not any(name in simulation.unknowns for simulation in self._simulations):
                 raise InputError(f"No model has an argument {name!r}. Add it, or drop the unknown.")
         scaled = self.unknowns.values()
         self.lower = np.concatenate([v.scaled(v.lower) for v in scaled])
         self.upper = np.concatenate([v.scaled(v.upper) for v in scaled])
         self.weights = np.concatenate([v.weights for v in scaled])
+        starts = dict(zip(unknowns, np.cumsum([0, *(len(v.start) for v in scaled)]), strict=False))
+        #: Where z has the scalars.
+        self.scalar_entries = np.array([starts[name] for name in self.scalars], dtype=int)
         self._taped: Trial | None = None
         self._jacobian: tuple[Trial | None, np.ndarray] = (None, np.empty(0))
 
@@ -74,12 +86,9 @@ class Objective:
         """The residuals' derivatives with respect to the scalars, from a tangent sweep for each."""
         if self._jacobian[0] is not trial:
             self._return_to(trial)
-            columns = [
-                np.concatenate([simulation.tangent(name) for simulation in self._simulations])
-                * self.unknowns[name].slope(trial.values[name])
-                for name in self.scalars
-            ]
-            self._jacobian = trial, np.column_stack(columns)
+            rows = [simulation.jacobian(self.scalars) for simulation in self._simulations]
+            slopes = [self.unknowns[name].slope(trial.values[name]) for name in self.scalars]
+            self._jacobian = trial, np.vstack(rows) * np.concatenate(slopes)
         return self._jacobian[1].copy()
 
     def doubts(self, trial: Trial) -> list[ResultWarning]:

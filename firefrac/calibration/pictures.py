@@ -39,11 +39,34 @@ def draw(comparisons: Sequence[Comparison], fields: Mapping[str, Any]) -> Figure
     return figure
 
 
-def _curve(data: MeasuredCurve, simulated: np.ndarray, axes: Any) -> None:
+def draw_band(
+    x: np.ndarray,
+    y: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    labels: tuple[Any, Any],
+    data: MeasuredCurve | None,
+) -> Figure:
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    axes = figure.add_subplot()
+    if data is not None:
+        _measured(data, axes)
+    axes.fill_between(x, low, high, color="C3", alpha=0.25, linewidth=0, zorder=2.5)
+    axes.plot(x, y, color="C3", label="predicted")
+    axes.set(xlabel=_label(labels[0]), ylabel=_label((data and data.name) or labels[1]))
+    axes.legend()
+    return figure
+
+
+def _measured(data: MeasuredCurve, axes: Any) -> None:
     x, y, _, errors = data.usable()
     if data.error is not None:
         axes.vlines(x, y - errors, y + errors, color="0.85")
     axes.plot(x, y, ".", color="0.35", markersize=3, label="measured")
+
+
+def _curve(data: MeasuredCurve, simulated: np.ndarray, axes: Any) -> None:
+    _measured(data, axes)
     axes.plot(*simulated, color="C3", label="fitted")
     axes.set(xlabel=_label(data.against), ylabel=_label(data.name or data.probe))
     axes.legend()

@@ -55,6 +55,10 @@ class Search:
             )
         return outcome
 
+    @property
+    def runs_left(self) -> int:
+        return self._max_runs - len(self._runs)
+
     def _try(self, z: np.ndarray) -> Trial | None:
         # SciPy moves a start that is on a bound inside by 1e-10.
         if np.abs(z - self._latest.z).max() < 1e-9:

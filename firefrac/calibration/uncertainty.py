@@ -24,11 +24,7 @@ def uncertainty(
     left, strengths, directions = np.linalg.svd(padded, full_matrices=False)
     seen = strengths > NEGLIGIBLE * strengths[0]
     inverse = (directions[seen].T / strengths[seen]) @ left[:count, seen].T
-    freedom = max(count - seen.sum(), 1) / count
-    variances = np.concatenate(
-        [np.full(len(c.residuals), _variance(c, freedom)) for c in comparisons]
-    )
-    covariance = (inverse * variances) @ inverse.T
+    covariance = (inverse * variances(comparisons, seen.sum())) @ inverse.T
 
     unseen = directions[~seen].T @ directions[~seen]
     lost = np.diag(unseen) > NEGLIGIBLE
@@ -36,6 +32,13 @@ def uncertainty(
     matrix = covariance * np.outer(~lost, ~lost) + unseen * np.outer(lost, lost)
     spread = np.sqrt(np.diag(matrix))
     return errors, np.clip(matrix / np.outer(spread, spread), -1, 1)
+
+
+def variances(comparisons: Sequence[Comparison], fitted: int) -> np.ndarray:
+    """That of each residual, after some number of scalars was fitted."""
+    count = sum(len(c.residuals) for c in comparisons)
+    freedom = max(count - fitted, 1) / count
+    return np.concatenate([np.full(len(c.residuals), _variance(c, freedom)) for c in comparisons])
 
 
 def _variance(comparison: Comparison, freedom: float) -> float:

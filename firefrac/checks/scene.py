@@ -59,7 +59,7 @@ class Scene:
         lengths = np.full(len(self.nodes), np.nan)
         for region in self.problem.regions:
             if isinstance(crack := region.model.crack, PhaseField):
-                lengths[region.cells] = region.values(crack.length)
+                lengths[region.cells] = region.values(crack.narrowest)
         return lengths
 
     @cached_property

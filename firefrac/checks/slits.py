@@ -162,6 +162,8 @@ def _is_brittle(model: Model) -> bool:
         and is_zero(crack.threshold)
         and is_zero(crack.viscosity)
         and crack.gradient_exponent == 2
+        and crack.is_isotropic
+        and not (crack.dissipation or model.has_own_drive)
         and model.material.plasticity is None
         and not model.material.transports
         and not isinstance(model.elasticity, StoredEnergy)

@@ -1,23 +1,31 @@
 """Damage models: what damage stores, what it dissipates, and how it degrades the stiffness."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import ufl
 
 from firefrac.errors import InputError
-from firefrac.materials.degradation import Degradation, intact_power, linear, quadratic
-from firefrac.materials.dissipation import Healing
+from firefrac.materials import anisotropy
+from firefrac.materials.calculus import Density
+from firefrac.materials.criteria import DruckerPrager
+from firefrac.materials.degradation import Degradation, linear, quadratic
+from firefrac.materials.dissipation import Healing, Past
 from firefrac.materials.fatigue import Fatigue
-from firefrac.materials.parameters import Checked, Expr, Parameter, non_negative, positive
+from firefrac.materials.parameters import (
+    POSITIVE,
+    Checked,
+    Expr,
+    Parameter,
+    Range,
+    is_function,
+    non_negative,
+    positive,
+)
+from firefrac.materials.softening import Bilinear, softening_law
 from firefrac.materials.tensors import TINY
-
-#: The exponent p and the coefficients a₂, a₃ of the cohesive degradation, for each softening law.
-SOFTENING = {
-    "linear": (2.0, -0.5, 0.0),
-    "exponential": (2.5, 2 ** (5 / 3) - 3, 0.0),
-    "cornelissen": (2.0, 1.3868, 0.6567),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +46,10 @@ class Damage(Checked):
     gradient_exponent: float = 2
     #: Where the gradient is taken at finite strain: "reference" or "current".
     configuration: str = "reference"
+    #: ζ(rate, past): a convex dissipation potential of your own for the rate ḋ ≥ 0, which is added.
+    dissipation: Callable[..., Expr] | None = None
+    #: A matrix A that puts ∇d·A∇d in place of |∇d|². A crack with the normal n costs Gc √(n·An).
+    anisotropy: Any = field(default=None, metadata={"table": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,9 +64,41 @@ class Damage(Checked):
             raise InputError(f"{name}: degradation must be a function of the damage.")
         if not isinstance(self.healing, Healing | None):
             raise InputError(f"{name}: healing must be an ff.Healing.")
+        if not (self.dissipation is None or is_function(self.dissipation)):
+            raise InputError(f"{name}: dissipation must be a function (rate, past).")
+        if self.anisotropy is not None:
+            object.__setattr__(self, "anisotropy", anisotropy.rows(self.anisotropy, name))
+        if self.configuration == "current" and not self.is_isotropic:
+            raise InputError(f"{name}: a crack with directions has them in the reference body.")
+
+    def squared_gradient(self, gradient: Expr) -> Expr:
+        """What `energy` gets as its `slope`, from the vector ∇d. A subclass may give its own."""
+        if self.anisotropy is not None:
+            return ufl.dot(gradient, ufl.as_matrix(self.anisotropy) * gradient)
+        return sum(gradient[i] ** 2 for i in range(len(gradient)))
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.anisotropy is None and type(self).squared_gradient is Damage.squared_gradient
+
+    def resistance(self, past: Past, rate: Expr | None = None) -> Expr:
+        """∂ζ for growth at some rate; without one, what it takes to start."""
+        force = self.threshold(past) if is_function(self.threshold) else self.threshold
+        if rate is not None:
+            force = force + self.viscosity * rate
+        if (own := self.dissipation) is None:
+            return force
+        rate = ufl.zero() if rate is None else ufl.conditional(ufl.lt(rate, 0), 0, rate)
+        return force + Density(lambda z: own(z[0], past), [1]).gradient([rate])[0]
+
+    def limits(self) -> Iterator[tuple[str, Expr, Range]]:
+        """What its parameters must meet together."""
+        if self.anisotropy is not None:
+            for minor in anisotropy.minors(self.anisotropy):
+                yield "A crack's anisotropy: each leading minor", minor, POSITIVE
 
     def energy(self, d: Expr, slope: Expr) -> Expr:
-        """The stored energy density, from the damage and `slope` = |∇d|²."""
+        """The stored energy density, from the damage and `slope`, by default |∇d|²."""
         raise NotImplementedError
 
     @property
@@ -90,6 +134,13 @@ class PhaseField(Damage):
     @property
     def energy_factor(self) -> Expr:
         return self.fatigue.factor if self.fatigue else 1
+
+    @property
+    def narrowest(self) -> Expr:
+        """ℓ in the direction in which the crack is narrowest, which the cells must resolve."""
+        if self.anisotropy is None:
+            return self.length
+        return self.length * ufl.sqrt(anisotropy.smallest(self.anisotropy))
 
     def w(self, d: Expr) -> Expr:
         raise NotImplementedError
@@ -127,18 +178,24 @@ class AT2(PhaseField):
 class Cohesive(PhaseField):
     """Wu's cohesive crack, whose `strength` and softening curve do not depend on ℓ.
 
-    `softening` is "linear", "exponential" or "cornelissen". Keep ℓ below E Gc/(3 strength²).
+    `softening` is "linear", "exponential", "cornelissen", "bilinear" or a :class:`Bilinear`. Keep ℓ
+    below E Gc/(3 strength²). A `criterion`, such as :class:`Rankine`, drives the damage in place of
+    the elastic energy.
     """
 
     strength: Parameter = positive()
-    softening: str = "linear"
+    softening: str | Bilinear = "linear"
+    criterion: Callable[..., Expr] | None = field(default=None, kw_only=True)
     c_w: ClassVar[float] = math.pi
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if str(self.softening).lower() not in SOFTENING:
+        softening_law(self.softening)
+        if isinstance(self.criterion, type) or not (
+            self.criterion is None or is_function(self.criterion)
+        ):
             raise InputError(
-                f"Cohesive: unknown softening {self.softening!r}. Use {', '.join(SOFTENING)}."
+                f"Cohesive: criterion is {self.criterion!r}. Give, for example, ff.Rankine()."
             )
         if self.degradation is not None:
             raise InputError("Cohesive: strength and softening set the degradation.")
@@ -147,10 +204,15 @@ class Cohesive(PhaseField):
         return 2 * d - d**2
 
     def stiffness(self, d: Expr, modulus: Expr) -> Expr:
-        p, a2, a3 = SOFTENING[self.softening.lower()]
         a1 = 4 * modulus * self.Gc / (math.pi * self.length * self.strength**2)
-        intact = intact_power(d, p)
-        return intact / (intact + a1 * d * (1 + a2 * d * (1 + a3 * d)))
+        return softening_law(self.softening).degradation(d, a1)
+
+    def limits(self) -> Iterator[tuple[str, Expr, Range]]:
+        yield from super().limits()
+        if isinstance(self.criterion, DruckerPrager):
+            ratio = self.criterion.compressive_strength / self.strength
+            allowed = Range(1, math.inf, True, "1 or more")
+            yield "DruckerPrager: compressive_strength over the strength", ratio, allowed
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
-"""Viscosity, plasticity, and the resistance to damage and to healing."""
+"""Viscosity, and the resistance to damage and to healing."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
 import ufl
 
 from firefrac.materials import tensors
-from firefrac.materials.degradation import Degradation
 from firefrac.materials.parameters import (
     Checked,
     Expr,
@@ -15,6 +14,7 @@ from firefrac.materials.parameters import (
     non_negative,
     positive,
 )
+from firefrac.materials.plasticity import Creep, Plasticity  # noqa: F401 (a released path)
 
 
 @dataclass(frozen=True)
@@ -22,45 +22,20 @@ class KelvinVoigt(Checked):
     """The viscous stress (D₀ + χ g(d) C) ė, on the elastic strain rate.
 
     χ is the `relaxation_time`. D₀ has the `bulk` and `shear` viscosities K_KV and G_KV, which
-    damage leaves alone unless they are given as functions of the damage.
+    damage leaves alone unless they are given as functions of the damage. With `by_mode`, the bulk
+    and the shear part of χC take the two degradations of a :class:`ModeSensitive` split.
     """
 
     relaxation_time: Parameter = non_negative(0.0)
     bulk: Parameter = non_negative(0.0, functions="damage")
     shear: Parameter = non_negative(0.0, functions="damage")
+    by_mode: bool = field(default=False, kw_only=True)
 
     def potential(self, rate: Expr, damage: Expr, elastic: Expr) -> Expr:
         """Half the dissipated power. `elastic` is ½ g(d) C ė:ė."""
         K, G = (v(damage) if is_function(v) else v for v in (self.bulk, self.shear))
         own = K / 2 * tensors.trace(rate) ** 2 + G * tensors.deviator_square(rate)
         return self.relaxation_time * elastic + own
-
-
-@dataclass(frozen=True)
-class Plasticity(Checked):
-    """A trace-free plastic strain π that stores ½H|π|² + ½κ₁|∇π|².
-
-    It flows where |dev σ - Hπ| reaches σ_Y, the `yield_stress` times `degradation`(d), with the
-    dissipation potential σ_Y|π̇| + ½G_NH|π̇|². H is the `hardening`, G_NH the `viscosity` and κ₁ the
-    `gradient`. Norms are those of Frobenius, so the uniaxial yield stress is √(3/2) σ_Y.
-    """
-
-    yield_stress: Parameter = non_negative()
-    hardening: Parameter = non_negative(0.0)
-    viscosity: Parameter = non_negative(0.0)
-    gradient: Parameter = non_negative(0.0)
-    degradation: Degradation | None = None
-
-    def limit(self, damage: Expr) -> Expr:
-        return self.yield_stress * (self.degradation(damage) if self.degradation else 1)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Creep(Plasticity):
-    """A dashpot G_NH in series with the shear spring: Jeffreys' model when with `KelvinVoigt`."""
-
-    yield_stress: Parameter = non_negative(0.0)
-    viscosity: Parameter = positive()
 
 
 @dataclass(frozen=True)
@@ -84,6 +59,8 @@ class Past:
     energy: Expr
     #: Its kernel average, if the threshold has the attribute `radius`.
     average_energy: Expr
+    #: The same average of the energy of shear alone, if its attribute `by_mode` is true as well.
+    average_shear_energy: Expr = field(default=None, kw_only=True)
     at: Any = field(default=None, kw_only=True, repr=False)
 
     def __getattr__(self, name: str) -> Expr:
@@ -116,12 +93,23 @@ class CoupledCriterion(Checked):
     """A threshold `base` + `extra` ⟨1 - ψ̃/`energy`⟩₊, high until the neighbourhood holds energy.
 
     ψ̃ is the elastic energy density averaged with the Green's function of 1 - `radius`² Δ as kernel.
+    With a `shear_energy`, ψ̃/`energy` becomes ψ̃_sph/`energy` + ψ̃_dev/`shear_energy`, for the
+    separate averages of its spherical and its deviatoric part.
     """
 
     base: Parameter = non_negative()
     extra: Parameter = non_negative()
     energy: Parameter = positive()
     radius: Parameter = positive()
+    _: KW_ONLY
+    shear_energy: Parameter = positive(None)
+
+    @property
+    def by_mode(self) -> bool:
+        return self.shear_energy is not None
 
     def __call__(self, past: Past) -> Expr:
-        return self.base + self.extra * ufl.max_value(1 - past.average_energy / self.energy, 0)
+        share = past.average_energy / self.energy
+        if self.by_mode:
+            share += past.average_shear_energy * (1 / self.shear_energy - 1 / self.energy)
+        return self.base + self.extra * ufl.max_value(1 - share, 0)

@@ -68,7 +68,8 @@ class Fatigue(Checked):
         bend = ufl.max_value(start - 2 * half + end, 1e-12 * abs(start) + TINY)
         vertex = 0.5 + (start - end) / (4 * bend)  # of the parabola through the three
         states = (old, old.towards(new, ufl.min_value(ufl.max_value(vertex, 0), 1)), new)
-        first, middle, last = ((s if self.degraded else s.undamaged).active_energy for s in states)
+        drives = ((s if self.degraded else s.undamaged).active_energy for s in states)
+        first, middle, last = (ufl.max_value(drive, 0) for drive in drives)
         return old.fatigue + ufl.max_value(last - ufl.min_value(first, middle), 0)
 
     def _factor(self, at: LocalState) -> Expr:

@@ -4,7 +4,8 @@ They are functions of Green's strain, so no rigid rotation stresses them, within
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import ClassVar
 
 import ufl
@@ -41,8 +42,17 @@ class NeoHookean(FiniteStrain, Isotropic):
     """W = ½G (J^(-2/3) tr C - 3) + ¼K (J² - 1 - 2 ln J), in plane strain or 3D.
 
     Damage leaves the second term alone where J < 1, so the barrier at J = 0 stays. At small strain
-    this is `Isotropic` with the `VolDev` split.
+    this is `Isotropic` with the `VolDev` split. With a `barrier` q > 0, that term is
+    K (J^(-q) - 1 + q(J - 1))/(q(q + 1)) there, which grows as the paper's theory asks.
     """
+
+    barrier: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        q = self.barrier
+        if not (q is None or (isinstance(q, Real) and not isinstance(q, bool) and 0 < q <= 100)):
+            raise InputError(f"NeoHookean: barrier must be a number above 0, up to 100, not {q!r}.")
 
     def check(self, dimension: int, plane: str | None) -> None:
         if plane == "stress":
@@ -66,6 +76,7 @@ class NeoHookean(FiniteStrain, Isotropic):
         change = ufl.variable(2 * tensors.trace(e) + 4 * minors + 8 * tensors.determinant(e))
         barrier = _log_excess(change)
         opening = ufl.conditional(ufl.gt(change, 0), barrier, 0)
+        barrier = barrier if self.barrier is None else _power_excess(change, self.barrier)
         closing = ufl.conditional(ufl.gt(change, 0), 0, barrier)
         K = lam + 2 * G / 3
         return weakening.factor() * (shear + K / 4 * opening) + K / 4 * closing
@@ -77,6 +88,19 @@ def _log_excess(x: Expr) -> Expr:
     for k in range(23, 1, -2):
         series = 1 / k + s**2 * series
     return ufl.conditional(ufl.lt(x**2, 0.09), x * s - 2 * s**3 * series, x - ufl.ln(1 + x))
+
+
+def _power_excess(x: Expr, q: float) -> Expr:
+    """4(J^(-q) - 1 + q(J - 1))/(q(q + 1)) for J² = 1 + x; near zero from the binomial series."""
+    a, b, terms = 1.0, q, []
+    for k in range(16):
+        a, b = a * (-q / 2 - k) / (k + 1), b * (0.5 - k) / (k + 1)
+        terms.append(a + b)
+    series = 0.0
+    for term in terms[:0:-1]:
+        series = term + x * series
+    whole = (1 + x) ** (-q / 2) - 1 + q * (ufl.sqrt(1 + x) - 1)
+    return 4 / (q * (q + 1)) * ufl.conditional(x**2 < (0.2 / max(q, 2)) ** 2, x**2 * series, whole)
 
 
 @dataclass(frozen=True)

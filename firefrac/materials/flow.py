@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_zero
@@ -13,6 +13,11 @@ from firefrac.materials.tensors import TINY
 LINEAR_STEPS, KINKED_STEPS = 5, 6
 #: The same for the thickness of a viscous body under an embedded split.
 ROOT_STEPS = 7
+#: The same for the radial return with a limit that hardens.
+HARDENING_STEPS = 4
+
+#: |dev σ| at yield, as a function of |Δπ|.
+Limit = Callable[[Expr], Expr]
 
 
 def _vanishes(limit: Expr) -> bool:
@@ -27,9 +32,31 @@ def shrink(x: Expr, limit: Expr) -> Expr:
     return ufl.conditional(length > limit, 1 - limit / length, 0) * x
 
 
-def radial_return(trial: Expr, stiffness: Expr, limit: Expr) -> Expr:
+def _hardening(limit: Limit) -> Callable[[Expr], tuple[Expr, Expr]] | None:
+    """The tangent to a limit at some |Δπ|: its value at zero and its slope. None if it is flat."""
+    (unknown,) = placeholders(1)
+    if unknown not in extract_coefficients(ufl.as_ufl(limit(unknown))):
+        return None
+    tangent = _tangent(limit)
+
+    def line(size: Expr) -> tuple[Expr, Expr]:
+        value, slope = tangent(size)
+        return value - slope * size, slope
+
+    return line
+
+
+def radial_return(trial: Expr, stiffness: Expr, limit: Limit) -> Expr:
     """Δπ with `trial` - `stiffness` Δπ = `limit` Δπ/|Δπ|."""
-    return shrink(trial, limit) / (stiffness + TINY)
+    stiffness = stiffness + TINY
+    if (line := _hardening(limit)) is None:
+        return shrink(trial, limit(0)) / stiffness
+    length = ufl.sqrt(ufl.dot(trial, trial) + TINY)
+    size = most = ufl.max_value(length - limit(0), 0) / stiffness
+    for _ in range(HARDENING_STEPS):
+        start, slope = line(size)
+        size = ufl.max_value((length - start) / (stiffness + slope), 1e-3 * size)
+    return ufl.conditional(most > 0, size / length, 0) * trial
 
 
 def root(stress: Callable[[Expr], Expr], start: Expr) -> Expr:
@@ -50,14 +77,15 @@ def _tangent(function: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
 
 
 def plane_stress_return(
-    trial: Expr, stiffness: Expr, spreading: Callable[[Expr], Expr], limit: Expr, linear: bool
+    trial: Expr, stiffness: Expr, spreading: Callable[[Expr], Expr], law: Limit, linear: bool
 ) -> Expr:
     """The same for three components, of which the middle one trades thickness for area.
 
     Flow in that one, by x, meets the plane's bulk modulus and not its shear modulus, so the return
     is not radial. `spreading(x)` is the stress that is left to drive it, which a split makes other
     than `linear`. With the stresses tᵢ and stiffnesses aᵢ, Δπᵢ = γtᵢ/(limit + γaᵢ), where γ = |Δπ|.
-    Newton's method finds γ from below, on an equation that is concave and nearly linear.
+    Newton's method finds γ from below, on an equation that is concave and nearly linear. A
+    limit that hardens is replaced by its tangent at each γ, whose slope adds to the aᵢ.
     """
     linearised = _tangent(spreading)
 
@@ -67,14 +95,18 @@ def plane_stress_return(
 
     a, x, size = stiffness + TINY, ufl.as_ufl(0.0), ufl.as_ufl(0.0)
     shear = ufl.sqrt(trial[0] ** 2 + trial[2] ** 2 + TINY)
-    t, b = tangent(x)
-    for k in range(LINEAR_STEPS if linear else KINKED_STEPS):
+    (t, elastic), limit, line = tangent(x), law(0), _hardening(law)
+    for k in range((LINEAR_STEPS if linear else KINKED_STEPS) + bool(line)):
         if k and not linear:
-            t, b = tangent(x)
+            t, elastic = tangent(x)
+        b = elastic
+        if line and k:
+            limit, slope = line(size)
+            a, b = stiffness + TINY + slope, elastic + slope
         if _vanishes(limit):
             x = t / b
             continue
-        if not (k and linear):
+        if line or not (k and linear):
             whole = (ufl.sqrt(shear**2 + t**2) - limit) / ufl.max_value(a, b)
             parts = ufl.max_value((shear - limit) / a, (abs(t) - limit) / b)
             lowest = ufl.max_value(ufl.max_value(whole, parts), 0)

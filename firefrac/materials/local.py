@@ -170,7 +170,7 @@ def localised(part: Part, at: LocalState) -> Part:
             value = _scalar(name, value, at)
         elif "at" in names[1:]:
             value = partial(localised(value, at), at=at)
-        elif item.metadata.get("table"):
+        elif item.metadata.get("table") and value is not None:
             value = _table(name, value, at)
         else:
             value = localised(value, at)

@@ -6,14 +6,18 @@ from typing import Any
 
 from firefrac.errors import InputError
 from firefrac.materials.cracks import Cohesive, Damage
-from firefrac.materials.dissipation import KelvinVoigt, Plasticity
+from firefrac.materials.dissipation import KelvinVoigt
 from firefrac.materials.elasticity import Elasticity, Isotropic, StoredEnergy
 from firefrac.materials.finite import NeoHookean
+from firefrac.materials.no_tension import NoTension
 from firefrac.materials.parameters import Checked, Parameter, is_function, is_zero, positive
-from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient
-from firefrac.materials.splits import ModeSensitive, Spectral, VolDev
+from firefrac.materials.plasticity import Plasticity
+from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient, StressGradient
+from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDev
 from firefrac.materials.transport import Diffusant, Heat, Transport
 from firefrac.materials.variables import OwnVariable, own_variables
+
+GradientTerm = SecondGradient | StressGradient | NonlocalGradient
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Material(Checked):
     viscosity: KelvinVoigt | None = None
     density: Parameter = positive(None)
     plasticity: Plasticity | None = None
-    second_gradient: SecondGradient | NonlocalGradient | None = None
+    second_gradient: GradientTerm | None = None
     #: State variables of your own, which are brought up to date in this order.
     variables: Sequence[OwnVariable] = field(default=(), kw_only=True)
     heat: Heat | None = field(default=None, kw_only=True)
@@ -39,7 +43,7 @@ class Material(Checked):
             ("crack", Damage | None, "ff.AT1(Gc, length)"),
             ("viscosity", KelvinVoigt | None, "ff.KelvinVoigt(relaxation_time)"),
             ("plasticity", Plasticity | None, "ff.Plasticity(yield_stress)"),
-            ("second_gradient", SecondGradient | NonlocalGradient | None, "ff.SecondGradient(k)"),
+            ("second_gradient", GradientTerm | None, "ff.SecondGradient(k)"),
             ("heat", Heat | None, "ff.Heat(conductivity, capacity)"),
             ("diffusant", Diffusant | None, "ff.Diffusant(diffusivity)"),
         ]
@@ -77,18 +81,31 @@ class Material(Checked):
         if isinstance(elasticity, NeoHookean):
             if split not in (None, VolDev(), VolDev(embedded=True)):
                 return "NeoHookean has its own volumetric split, which keeps the barrier at J = 0."
-        elif isinstance(split, VolDev | Spectral | ModeSensitive) and not hooke:
+        elif not hooke and isinstance(
+            split, VolDev | Spectral | ModeSensitive | StarConvex | NoTension
+        ):
             return f"the {type(split).__name__} split needs isotropy. Give your own split, or none."
         if isinstance(crack, Cohesive) and not isinstance(elasticity, Isotropic):
             return "a Cohesive crack needs one Young's modulus, so it needs isotropic elasticity."
         if crack and crack.configuration == "current" and not elasticity.finite:
             return "the current configuration needs a finite-strain elasticity such as NeoHookean."
-        linear_in_shear = isinstance(split, VolDev | None) or (
+        if getattr(crack, "criterion", None) and elasticity.finite:
+            return "a criterion is written for Hooke's stress, so it needs small strain."
+        if crack and getattr(crack.threshold, "by_mode", False) and not hooke:
+            return "separate spherical and shear energies need Isotropic elasticity."
+        if self.viscosity and self.viscosity.by_mode and not isinstance(split, ModeSensitive):
+            return "KelvinVoigt(by_mode=True) takes its degradations from a ModeSensitive split."
+        if isinstance(self.second_gradient, StressGradient) and elasticity.finite:
+            return "a StressGradient needs small strain. At finite strain use a SecondGradient."
+        if self.plasticity and not (crack or is_zero(self.plasticity.drive)):
+            return "plastic work is to drive the damage, but there is no crack model."
+        linear_in_shear = isinstance(split, VolDev | StarConvex | None) or (
             isinstance(split, ModeSensitive) and is_zero(split.regularisation)
         )
         if self.plasticity and not (hooke and linear_in_shear):
             return (
                 "the plastic flow rule needs a shear stress proportional to the small elastic "
-                "strain. Use Isotropic with no split, VolDev, or ModeSensitive with no ϵ."
+                "strain. Use Isotropic with no split, VolDev, StarConvex, or ModeSensitive with "
+                "no ϵ."
             )
         return None

@@ -1,10 +1,12 @@
 """A material in plane strain, plane stress or 3D, as the energy densities that schemes use."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import ufl
 
+from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.degradation import Degradation
@@ -12,8 +14,10 @@ from firefrac.materials.dissipation import Past
 from firefrac.materials.elasticity import Weakening
 from firefrac.materials.expansion import Expansion, Mean
 from firefrac.materials.finite import right_cauchy_green
+from firefrac.materials.local import evaluated
 from firefrac.materials.material import Material
-from firefrac.materials.parameters import Expr, Range, is_function, is_zero, parameters
+from firefrac.materials.parameters import POSITIVE, Expr, Range, is_function, is_zero, parameters
+from firefrac.materials.plasticity import IsotropicHardening
 from firefrac.materials.splits import is_embedded, require_plane_stress
 from firefrac.materials.thickness import Thickness
 
@@ -38,6 +42,9 @@ class Model:
         material.elasticity.check(dimension, plane)
         if plane == "stress":
             require_plane_stress(material.split)
+        matrix = material.crack and material.crack.anisotropy
+        if matrix and len(matrix) != dimension:
+            raise InputError(f"A crack's anisotropy must be {dimension} by {dimension} here.")
         self.material, self.dimension, self.plane = material, dimension, plane
         self.elasticity: Any = material.elasticity
         self.crack, self.at = material.crack, at
@@ -130,10 +137,63 @@ class Model:
     def damage_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         if self.crack is None:
             return ufl.as_ufl(0.0)
-        slope = sum(gradient[i] ** 2 for i in range(self.dimension))
+        slope = self.crack.squared_gradient(ufl.as_vector(gradient))
         if self.crack.configuration == "current":  # |F⁻ᵀ∇d|²
             slope = ufl.dot(gradient, ufl.inv(right_cauchy_green(strain)) * gradient)
         return self.crack.energy_factor * self.crack.energy(damage, slope)
+
+    @property
+    def has_own_drive(self) -> bool:
+        """Whether the damage is driven by something other than the elastic energy."""
+        flow = self.material.plasticity
+        return bool(getattr(self.crack, "criterion", None) or (flow and not is_zero(flow.drive)))
+
+    def driving_energy(self, strain: Expr, damage: Expr) -> Expr:
+        """The energy whose fall drives the damage."""
+        crack: Any = self.crack
+        if criterion := getattr(crack, "criterion", None):
+            stress = criterion(self._hooke_stress(strain), crack.strength)
+            energy = tensors.signed_squares(stress)[0] / (2 * self.elasticity.E)
+            energy = self.degradation(damage) * energy
+        else:
+            energy = self.elastic_energy(strain, damage)
+        if (flow := self.material.plasticity) and not is_zero(flow.drive):
+            energy += self.degradation(damage) * flow.drive * self.at.plastic_work
+        return energy
+
+    def _hooke_stress(self, strain: Expr) -> Expr:
+        """The 3 by 3 stress without damage."""
+        lam, G = self.elasticity.lame(self.plane)
+        n = 2 if self.plane == "stress" else 3
+        e = tensors.resized(strain, n)
+
+        def entry(i: int, j: int) -> Expr:
+            if i == j:
+                return lam * tensors.trace(e) + 2 * G * e[i, i]
+            return 2 * G * e[i, j] if j < self.dimension else 0
+
+        return tensors.resized(tensors.symmetric(n, entry), 3)
+
+    def shear_energy(self, strain: Expr, damage: Expr) -> Expr:
+        """The elastic energy of the deviator, which is that of the plane unless it is embedded."""
+        size = 3 if self._embedded else self.dimension
+        return self.elastic_energy(tensors.deviator(tensors.resized(strain, size)), damage)
+
+    def uniform_past(self, total: Expr, elastic: Expr, damage: Expr) -> Past:
+        """What a threshold sees of these two strains, if the neighbourhood has them too."""
+        energy, by_mode = self.elastic_energy(elastic, damage), self.averages_by_mode
+        shear = self.shear_energy(elastic, damage) if by_mode else None
+        return Past(total, damage, energy, energy, average_shear_energy=shear, at=self.at)
+
+    @property
+    def averages_by_mode(self) -> bool:
+        return self.crack is not None and getattr(self.crack.threshold, "by_mode", False)
+
+    def stiffest_energy(self, strain: Expr) -> Expr:
+        """A bound on ½ C e:e, at any damage and without the time for heat to flow."""
+        energy = self.elasticity.linear_energy(strain, self.plane) + self.adiabatic_energy(strain)
+        stiffening = getattr(self.material.split, "stiffening", None) if self.crack else None
+        return energy + stiffening(strain, self.elasticity, self.plane) if stiffening else energy
 
     def stored_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         return self.elastic_energy(strain, damage) + self.damage_energy(strain, damage, gradient)
@@ -145,6 +205,11 @@ class Model:
         stress = tensors.resized(stress, self.dimension)
         F = ufl.Identity(self.dimension) + gradient
         return F * stress * F.T / ufl.det(F) if self.elasticity.finite else stress
+
+    def yield_limit(self, damage: Expr, flowed: Expr = 0) -> Expr:
+        """|dev σ| at yield, once the material has `flowed` on by some |Δπ|."""
+        flow: Any = self.material.plasticity
+        return flow.limit(damage) * flow.hardened(self.at, flowed)
 
     def plastic_product(self, a: Expr, b: Expr) -> Expr:
         """H a:b + κ₁ ∇a:∇b, so that the plastic strain π stores half the product with itself."""
@@ -169,7 +234,12 @@ class Model:
         plane = self.plane
         if self._has_lag(rate):
             rate, plane = self.thickness.solid(rate), None
-        elastic = self.degradation(damage) * self.elasticity.linear_energy(rate, plane)
+        if self.material.viscosity.by_mode:
+            split: Any = self.material.split
+            factor = partial(self.degradation, damage)
+            elastic = split.degraded(rate, self.elasticity, plane, factor)
+        else:
+            elastic = self.degradation(damage) * self.elasticity.linear_energy(rate, plane)
         rate = tensors.resized(rate, 3) if self._embedded else rate
         return self.material.viscosity.potential(rate, damage, elastic)
 
@@ -181,10 +251,16 @@ class Model:
             "viscous potential": self.viscous_potential(strain, damage),
         }
         if self.material.plasticity:
-            densities["yield stress"] = self.material.plasticity.limit(damage)
+            densities["yield stress"] = self.yield_limit(damage)
+        past = Past(strain, damage, damage, damage, average_shear_energy=damage / 3, at=self.at)
         if self.crack and is_function(self.crack.threshold):
-            past = Past(strain, damage, damage, damage, at=self.at)
             densities["threshold"] = self.crack.threshold(past)
+        if self.crack and (own := self.crack.dissipation):
+            name = "A crack's dissipation, as a function (rate, past),"
+            densities["dissipation of the damage"] = evaluated(name, own, damage, past)
+        if self.has_own_drive:
+            name = "The criterion, as a function (stress, strength),"
+            densities["driving energy"] = evaluated(name, self.driving_energy, strain, damage)
         for part in self.material.transports.values():
             densities[f"mobility of the {part.amount}"] = part.mobility(damage)
         return densities
@@ -193,6 +269,9 @@ class Model:
         """The name, value and range of each parameter, and of what they must meet together."""
         yield from parameters(self.material)
         yield from self.expansion.limits(self.at)
+        yield from self.crack.limits() if self.crack else ()
+        if isinstance(flow := self.material.plasticity, IsotropicHardening):
+            yield "IsotropicHardening: the curve", flow.hardened(self.at, 0), POSITIVE
 
 
 def _combined(components: Expr, basis: Sequence[Expr], size: int) -> Expr:

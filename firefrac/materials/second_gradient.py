@@ -1,9 +1,9 @@
-"""Energies of the second gradient ∇F = ∇∇u. Both need quadratic displacement elements."""
+"""Energies of the second gradient ∇F = ∇∇u. All need quadratic displacement elements."""
 
 from dataclasses import dataclass
 
 from firefrac.errors import InputError
-from firefrac.materials.parameters import Checked, Parameter, positive
+from firefrac.materials.parameters import Checked, Expr, Parameter, positive
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,23 @@ class SecondGradient(Checked):
 
     modulus: Parameter = positive()
     penalty: Parameter = positive(8.0)
+
+
+@dataclass(frozen=True)
+class StressGradient(Checked):
+    """½ `length`² ∇ς:C⁻¹∇ς for the stress ς = Ce that the material would have without damage.
+
+    The paper asks for it in order that the explicit scheme converges. `penalty` is that on the
+    jumps of the strain between cells.
+    """
+
+    length: Parameter = positive()
+    penalty: Parameter = positive(8.0)
+
+    @property
+    def modulus(self) -> Expr:
+        """Over C."""
+        return self.length**2
 
 
 @dataclass(frozen=True)

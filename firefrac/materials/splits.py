@@ -7,6 +7,7 @@ With `embedded=True`, plane stress is the 3D model at the e_zz that makes σ_zz 
 depends on the damage, so the energy no longer falls into two parts; `plane_stress` gives it whole.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +18,16 @@ from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.elasticity import Isotropic
-from firefrac.materials.parameters import Checked, Expr, Parameter, is_zero, non_negative
+from firefrac.materials.parameters import (
+    Checked,
+    Expr,
+    Parameter,
+    Range,
+    is_zero,
+    non_negative,
+    within,
+)
+from firefrac.materials.principal import eigenvalue_squares
 
 
 def is_embedded(split: Any, plane: str | None) -> bool:
@@ -39,7 +49,9 @@ def _in_series(a: Expr, b: Expr) -> Expr:
     return a * b / (a + b + tensors.TINY)
 
 
-def _thin_volumetric(strain: Expr, elasticity: Isotropic, tension: Expr, shear: Expr) -> Expr:
+def _thin_volumetric(
+    strain: Expr, elasticity: Isotropic, tension: Expr, shear: Expr, compression: Expr = 1
+) -> Expr:
     """A change of area changes the volume or the shape: two springs in series."""
     lam, G = elasticity.lame()
     K, mu = lam + 2 * G / 3, shear * G
@@ -47,7 +59,7 @@ def _thin_volumetric(strain: Expr, elasticity: Isotropic, tension: Expr, shear: 
     return (
         mu * tensors.deviator_square(strain)
         + _in_series(9 / 8 * tension * K, 1.5 * mu) * opening
-        + _in_series(9 / 8 * K, 1.5 * mu) * closing
+        + _in_series(9 / 8 * compression * K, 1.5 * mu) * closing
     )
 
 
@@ -80,6 +92,30 @@ class VolDev:
 
 
 @dataclass(frozen=True)
+class StarConvex(Checked):
+    """ψ⁺ = G|dev e|² + ½K(⟨tr e⟩₊² - γ⟨tr e⟩₋²), after Vicentini et al. (2024).
+
+    `gamma` raises the strength in compression. It is -1 for no split, and 0 for `VolDev`, whose
+    `embedded` this shares.
+    """
+
+    gamma: Parameter = within(Range(-1, math.inf, True, "-1 or more"))
+    embedded: bool | None = field(default=None, kw_only=True)
+
+    def __call__(self, strain: Expr, elasticity: Isotropic, plane: str | None) -> tuple[Expr, Expr]:
+        active, passive = VolDev(self.embedded)(strain, elasticity, plane)
+        return active - self.gamma * passive, (1 + self.gamma) * passive
+
+    def plane_stress(self, strain: Expr, elasticity: Isotropic, g: Callable[..., Expr]) -> Expr:
+        return _thin_volumetric(strain, elasticity, g(), g(), 1 + self.gamma * (1 - g()))
+
+    def stiffening(self, strain: Expr, elasticity: Isotropic, plane: str | None) -> Expr:
+        """At most what damage adds to ½ C e:e."""
+        K, _, trace, _ = _volumetric_deviatoric(self, strain, elasticity, plane)
+        return ufl.max_value(self.gamma, 0) * K / 2 * trace**2
+
+
+@dataclass(frozen=True)
 class Spectral:
     """ψ⁺ = ½λ⟨tr e⟩₊² + G Σ⟨eᵢ⟩₊², over the in-plane principal strains in 2D.
 
@@ -91,7 +127,7 @@ class Spectral:
     def __call__(self, strain: Expr, elasticity: Isotropic, plane: str | None) -> tuple[Expr, Expr]:
         lam, G = elasticity.lame(plane)
         opening, closing = tensors.signed_squares(tensors.trace(strain))
-        stretched, compressed = tensors.eigenvalue_squares(strain)
+        stretched, compressed = eigenvalue_squares(strain)
         return lam / 2 * opening + G * stretched, lam / 2 * closing + G * compressed
 
     def plane_stress(self, strain: Expr, elasticity: Isotropic, g: Callable[..., Expr]) -> Expr:
@@ -99,7 +135,7 @@ class Spectral:
         (lam, G), factor = elasticity.lame(), g()
         usual, auxetic = ufl.max_value(lam, 0), _in_series(ufl.min_value(lam, 0), 2 * G)
         opening, closing = tensors.signed_squares(tensors.trace(strain))
-        stretched, compressed = tensors.eigenvalue_squares(strain)
+        stretched, compressed = eigenvalue_squares(strain)
         return (
             (_in_series(factor * usual, 2 * G) + factor * auxetic) / 2 * opening
             + (_in_series(usual, 2 * G * factor) + auxetic) / 2 * closing
@@ -131,3 +167,10 @@ class ModeSensitive(Checked):
 
     def plane_stress(self, strain: Expr, elasticity: Isotropic, g: Callable[..., Expr]) -> Expr:
         return _thin_volumetric(strain, elasticity, g(self.tension), g(self.shear))
+
+    def degraded(
+        self, strain: Expr, elasticity: Isotropic, plane: str | None, g: Callable[..., Expr]
+    ) -> Expr:
+        """½ C(d) e:e, with K(d) for either sign of the trace."""
+        K, G, trace, deviator = _volumetric_deviatoric(self, strain, elasticity, plane)
+        return g(self.tension) * K / 2 * trace**2 + g(self.shear) * G * deviator

@@ -78,61 +78,6 @@ def signed_squares(x: Expr) -> tuple[Expr, Expr]:
     return ufl.conditional(ufl.gt(x, 0), x**2, 0), ufl.conditional(ufl.gt(x, 0), 0, x**2)
 
 
-def eigenvalue_squares(e: Expr) -> tuple[Expr, Expr]:
-    """Σ⟨eᵢ⟩₊² and Σ⟨eᵢ⟩₋², with finite and accurate derivatives where eigenvalues coincide."""
-    mean, spread = trace(e) / size(e), deviator_square(e) / 2
-    if size(e) == 2:
-        return _pair(mean, spread)
-    if all(isinstance(e[k, 2], ufl.classes.Zero) for k in (0, 1)):  # z is a principal direction
-        plane, across = eigenvalue_squares(resized(e, 2)), signed_squares(e[2, 2])
-        return plane[0] + across[0], plane[1] + across[1]
-
-    # The eigenvalue furthest from the others is always well conditioned. Once it is projected
-    # out, the other two are those of a plane tensor.
-    dev, radius = deviator(e), ufl.sqrt(spread / 3 + TINY)
-    cosine = determinant(dev) / (2 * radius**3)
-    sign = ufl.conditional(ufl.gt(cosine, 0), 1.0, -1.0)
-    far = 2 * sign * radius * _trisect(sign * cosine)
-    weight = 0.5 * far / (far**2 - radius**2)
-
-    def rest(i: int, j: int) -> Expr:
-        adjugate = sum(dev[i, k] * dev[k, j] for k in range(3)) + far * dev[i, j]
-        if i == j:
-            return dev[i, j] + far / 2 - weight * (adjugate + far**2 - spread)
-        return dev[i, j] - weight * adjugate
-
-    plane = symmetric(3, rest)
-    near = _pair(mean - far / 2, contract(plane, plane) / 2)
-    mixed = [a + b for a, b in zip(signed_squares(mean + far), near, strict=True)]
-    one_sign, square = ufl.gt(mean**2 + 1e10 * TINY, 4 / 3 * spread), contract(e, e)
-    return (
-        ufl.conditional(one_sign, ufl.conditional(ufl.gt(mean, 0), square, 0), mixed[0]),
-        ufl.conditional(one_sign, ufl.conditional(ufl.gt(mean, 0), 0, square), mixed[1]),
-    )
-
-
-def _pair(mean: Expr, spread: Expr) -> tuple[Expr, Expr]:
-    """The signed squares of the two numbers mean ± √spread."""
-    root, square = ufl.sqrt(spread + TINY), 2 * (mean**2 + spread)
-    # Zero strain counts as one sign, or the guard under the root would give it a stress.
-    one_sign, positive = ufl.gt(mean**2 + 1e10 * TINY, spread), ufl.gt(mean, 0)
-    return (
-        ufl.conditional(one_sign, ufl.conditional(positive, square, 0), (mean + root) ** 2),
-        ufl.conditional(one_sign, ufl.conditional(positive, 0, square), (mean - root) ** 2),
-    )
-
-
-def _trisect(c: Expr) -> Expr:
-    """cos(acos(c)/3) on [0, 1], where acos itself has no derivative at 1.
-
-    Two Newton steps on 4x³ - 3x = c take the cubic's error of 4e-5 to rounding level.
-    """
-    x = 0.866066 + c * (0.165330 + c * (-0.040691 + c * 0.009320))
-    for _ in range(2):
-        x = (8 * x**3 + c) / (12 * x**2 - 3)
-    return x
-
-
 def deviator_basis(n: int, plane: bool) -> list[Expr]:
     """An orthonormal basis of trace-free tensors; with `plane`, those without xz and yz parts."""
     root = 0.5**0.5

@@ -64,7 +64,7 @@ def wanted_sizes(adapt: Adaptive, regions: Sequence[Region]) -> tuple[np.ndarray
     lengths = np.full(cell_count(regions[0].grid.mesh), np.nan)
     for region in regions:
         if isinstance(crack := region.model.crack, PhaseField):
-            lengths[region.cells] = region.values(crack.length)
+            lengths[region.cells] = region.values(crack.narrowest)
         elif crack and adapt.size:
             lengths[region.cells] = 2 * adapt.size
     return lengths / 2 if adapt.size is None else 0 * lengths + adapt.size, lengths

@@ -191,6 +191,7 @@ def make_regions(
         if isinstance(region.model.elasticity, Hyperelastic):
             _require_frame_indifference(region, region.model.elasticity)
         _require_values_where_needed(region)
+        _require_smooth_dissipation(region)
     _check_together([region.model for region in regions], grid)
     return regions
 
@@ -240,6 +241,23 @@ def _require_values_where_needed(region: Region) -> None:
                 "but a heat capacity, a second gradient or a plastic-strain gradient needs it "
                 "elsewhere too. Use a FieldVariable, or linear elements with nodal quadrature."
             )
+
+
+def _require_smooth_dissipation(region: Region) -> None:
+    """Newton's method starts from the rate 0, and would take an infinite slope for convergence."""
+    model = region.model
+    if not (model.crack and model.crack.dissipation):
+        return
+    (rate,) = placeholders(1)
+    strain = tensors.symmetric(model.dimension, lambda i, j: 1e-3 * (1 + i + j))
+    past = model.uniform_past(strain, strain, ufl.as_ufl(0.1))
+    force = region.resolved(ufl.as_ufl(model.crack.resistance(past, rate)))
+    values = [sample(f, {rate: 0.0}) for f in (force, ufl.diff(force, rate))]
+    if not all(0 <= value < np.inf for value in values):
+        raise InputError(
+            f"{region.label}A crack's dissipation needs a first and a second derivative at the "
+            "rate 0 that are finite and not negative. Write a power below 2 as (rate + small)**n."
+        )
 
 
 def _require_frame_indifference(region: Region, elasticity: Hyperelastic) -> None:

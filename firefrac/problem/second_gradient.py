@@ -5,8 +5,10 @@ from collections.abc import Callable
 import ufl
 
 from firefrac.errors import InputError
+from firefrac.materials import tensors
+from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.parameters import Expr
-from firefrac.materials.second_gradient import SecondGradient
+from firefrac.materials.second_gradient import SecondGradient, StressGradient
 from firefrac.problem.discretisation import gauss
 from firefrac.problem.expressions import uniform_value
 from firefrac.problem.kernel import KernelMatrix
@@ -20,6 +22,8 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
     k = region.thickness * term.modulus
     if isinstance(term, SecondGradient):
         return lambda a, b: _interior_penalty(region, k, term.penalty, a, b)
+    if isinstance(term, StressGradient):
+        return lambda a, b: _of_the_stress(region, k, term.penalty, a, b)
     if uniform_value(k) is None:  # as it is for a function of the state
         raise InputError(
             "NonlocalGradient needs a modulus and a thickness that vary neither in space nor "
@@ -48,3 +52,24 @@ def _interior_penalty(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) 
     return k * ufl.inner(*curvatures) * region.measure() + facets * ufl.dS(
         domain=mesh, metadata=rule
     )
+
+
+def _of_the_stress(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
+    """The same with the strain in place of F, and the stiffness C in each product."""
+    mesh, model, n = region.grid.mesh, region.model, region.grid.dimension
+    hooke = StrainDensity(lambda e: k * model.elasticity.linear_energy(e, model.plane), n).gradient
+    strain, normal = model.elasticity.strain, ufl.FacetNormal(mesh)("+")
+    slopes = [[strain(ufl.grad(u.dx(i))) for i in range(n)] for u in (a, b)]
+    moments = [sum(ufl.avg(hooke(s[i])) * normal[i] for i in range(n)) for s in slopes]
+    kinks = [ufl.jump(strain(ufl.grad(u))) for u in (a, b)]
+    stiffness = ufl.avg(penalty / ufl.CellVolume(mesh)) * ufl.FacetArea(mesh)
+    units = {at: tensors.symmetric(n, lambda *ij, at=at: int(ij == at)) for at in tensors.pairs(n)}
+    pull = sum(ufl.avg(hooke(unit)) * kinks[0][at] for at, unit in units.items())
+    facets = (
+        stiffness * tensors.contract(pull, kinks[1])
+        - tensors.contract(moments[0], kinks[1])
+        - tensors.contract(moments[1], kinks[0])
+    )
+    cells = sum(tensors.contract(hooke(x), y) for x, y in zip(*slopes, strict=True))
+    rule = gauss(2 if region.grid.simplex else 4)
+    return cells * region.measure() + facets * ufl.dS(domain=mesh, metadata=rule)

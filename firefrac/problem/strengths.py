@@ -8,21 +8,25 @@ import ufl
 
 from firefrac.materials import tensors
 from firefrac.materials.calculus import placeholders
-from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
-from firefrac.materials.parameters import Expr, is_function, map_parameters
+from firefrac.materials.parameters import Expr, map_parameters
 from firefrac.problem.expressions import is_spatial
 from firefrac.problem.numeric import Numeric
 from firefrac.problem.regions import Region
 
-#: The entry of the stress that each load has, and its sign.
-LOADS = {"tension": ((0, 0), 1), "compression": ((0, 0), -1), "shear": ((0, 1), 1)}
+#: A load gives the entries of a stress, of which the strength is a multiple.
+Load = Mapping[tuple[int, int], float]
+LOADS: dict[Any, Load] = {
+    "tension": {(0, 0): 1},
+    "compression": {(0, 0): -1},
+    "shear": {(0, 1): 1},
+}
 #: Where a material that takes damage from the first load on is searched for its peak.
 _DAMAGES = np.arange(1, 48) / 50
 _TINY_STEP = 1e-40
 
 
-def strengths(region: Region) -> dict[str, np.ndarray]:
+def strengths(region: Region, loads: Mapping[Any, Load] = LOADS) -> dict[Any, np.ndarray]:
     """The stress at which damage starts or, if it starts at once, the first peak. Collective.
 
     Each load has one value for each cell in which a parameter is extreme. It is infinite if the
@@ -40,14 +44,14 @@ def strengths(region: Region) -> dict[str, np.ndarray]:
     model = region.model
     model = Model(map_parameters(model.material, stand_in), model.dimension, model.plane, model.at)
     varying |= {symbol: region.values(symbol) for symbol in region.reads if not symbol.ufl_shape}
-    found = np.full((1, len(LOADS)), np.nan)
+    found = np.full((1, len(loads)), np.nan)
     try:
-        piece = _Piece(model)
+        piece = _Piece(model, list(loads.values()))
         rows = _extreme_rows(np.array(list(varying.values())), region.grid.comm)
         found = np.array([piece.strengths(dict(zip(varying, row, strict=True))) for row in rows])
     except (NotImplementedError, np.linalg.LinAlgError):
         pass  # a function of the user's that varies in space, or has no stiffness
-    return dict(zip(LOADS, found.T, strict=True))
+    return dict(zip(loads, found.T, strict=True))
 
 
 def _extreme_rows(columns: np.ndarray, comm: Any) -> np.ndarray:
@@ -61,18 +65,17 @@ def _extreme_rows(columns: np.ndarray, comm: Any) -> np.ndarray:
 
 
 class _Piece:
-    """A point of the material under each of the `LOADS`. Arrays have a column for each case."""
+    """A point of the material under each of the `loads`. Arrays have a column for each case."""
 
-    def __init__(self, model: Model) -> None:
-        n, crack = model.dimension, model.crack
+    def __init__(self, model: Model, loads: list[Load]) -> None:
+        n, crack, self._loads = model.dimension, model.crack, loads
         assert crack is not None
         self._finite, self._pairs = model.elasticity.finite, tensors.pairs(n)
         self._z = placeholders(len(self._pairs) + 1)
         strain, d = tensors.symmetric(n, lambda *ij: self._z[self._pairs.index(ij)]), self._z[-1]
-        energy, threshold = model.elastic_energy(strain, d), crack.threshold
-        if is_function(threshold):
-            threshold = threshold(Past(strain, d, energy, energy, at=model.at))
-        self._elastic, self._threshold = Numeric(energy), Numeric(threshold)
+        self._elastic = Numeric(model.elastic_energy(strain, d))
+        self._driving = Numeric(model.driving_energy(strain, d)) if model.has_own_drive else None
+        self._threshold = Numeric(crack.resistance(model.uniform_past(strain, strain, d)))
         self._stored = Numeric(model.damage_energy(strain, d, ufl.zero(n)))
 
     def strengths(self, parameters: Mapping[Expr, float]) -> np.ndarray:
@@ -98,15 +101,17 @@ class _Piece:
         scaled as if the energy were quadratic, until the driving force meets the resistance.
         """
         n = len(self._pairs)
-        loads = np.array([[s * (ij == at) for ij in self._pairs] for at, s in LOADS.values()])
+        loads = np.array([[load.get(ij, 0) for ij in self._pairs] for load in self._loads])
         direction = np.repeat(loads.T, len(damages), axis=1).astype(float)
         work = direction * [[1 if i == j else 2] for i, j in self._pairs]
-        z = np.vstack([1e-4 * direction, np.tile(damages, len(LOADS))])
+        z = np.vstack([1e-4 * direction, np.tile(damages, len(loads))])
         stress = (self._slopes(self._elastic, z)[:n] * direction).sum(axis=0)
+        stress = stress / (direction**2).sum(axis=0)
         for iteration in range(60):
             h = 1e-7 * np.abs(z[:n]).max(axis=0)
             slopes = self._slopes(self._elastic, z[:, None] + h * np.eye(n + 1, k=1)[..., None])
             force, drive = slopes[:n, 0], -slopes[n, 0]
+            drive = -self._slopes(self._driving, z)[n] if self._driving else drive
             stiffness = ((slopes[:n, 1:] - slopes[:n, :1]) / h).transpose(2, 0, 1)
             turn = np.linalg.solve(stiffness, (stress * work - force).T[..., None])[..., 0].T
             resistance = self._slopes(self._stored, z)[n] + np.real(self._at(self._threshold, z))
@@ -119,9 +124,10 @@ class _Piece:
             if settled.all():
                 break
         if self._finite:  # the force for each reference area
-            stress = stress * np.sqrt(np.maximum(1 + 2 * z[0], 0))
+            along = np.where(abs(direction[1]) > abs(direction[0]), z[1], z[0])
+            stress = stress * np.sqrt(np.maximum(1 + 2 * along, 0))
         stress = np.where(idle, np.inf, np.where(at_once, 0, stress))
-        return np.where(settled, stress, np.nan).reshape(len(LOADS), -1)
+        return np.where(settled, stress, np.nan).reshape(len(loads), -1)
 
 
 def _first_peak(stresses: np.ndarray) -> float:

@@ -34,7 +34,7 @@ def _resolution(region: Region, size: float | None = None) -> tuple[float, float
     if not isinstance(crack := region.model.crack, PhaseField):
         return None
     sizes = np.minimum(region.grid.sizes[region.cells], size or np.inf)
-    return region.grid.extremes(sizes / region.values(crack.length))
+    return region.grid.extremes(sizes / region.values(crack.narrowest))
 
 
 def warn_about_resolution(regions: Sequence[Region], adapt: Adaptive | None) -> None:
@@ -62,7 +62,9 @@ def report(regions: Sequence[Region], has_bare_tips: bool, adapt: Adaptive | Non
         if model.material.density is not None:
             facts.append(f"wave speed {_span(grid.extremes(region.values(wave_speed(model))))}")
         if (flow := model.material.plasticity) and not is_zero(flow.yield_stress):
-            limits = grid.extremes(1.5**0.5 * region.values(flow.yield_stress))
+            limits = grid.extremes(
+                1.5**0.5 * region.values(flow.yield_stress * flow.hardened(model.at, 0))
+            )
             facts.append(f"von Mises yield stress {_span(limits)}")
         if facts:
             lines.append(region.label + ", ".join(facts))

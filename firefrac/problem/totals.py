@@ -10,6 +10,7 @@ from firefrac.errors import InputError
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.materials.tensors import TINY
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.regions import Region
 from firefrac.problem.variables import Fields, Symbols
@@ -66,13 +67,17 @@ class Totals:
     def crack_density(self, damage: Expr) -> ufl.Form:
         """Integrates to the length of the phase-field cracks in 2D, and to their area in 3D."""
         slope = ufl.inner(ufl.grad(damage), ufl.grad(damage))
+
+        def density(crack: Any) -> Expr:
+            if crack.is_isotropic:
+                return crack.density(damage, slope)
+            # This one does not depend on the crack's width, which changes with its direction.
+            return 2 / crack.c_w * ufl.sqrt(abs(crack.w(ufl.cell_avg(damage))) * slope + TINY)
+
         cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
         if not cracked:
             raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
-        forms = [
-            r.integrand(r.model.crack.density(damage, slope)) * r.measure()  # type: ignore[union-attr]
-            for r in cracked
-        ]
+        forms = [r.integrand(density(r.model.crack)) * r.measure() for r in cracked]
         return sum(forms, ufl.Form([]))
 
     def piecewise(self, value: Callable[[Model], Expr]) -> Expr:

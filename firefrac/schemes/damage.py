@@ -11,7 +11,7 @@ from firefrac.assembly.vectors import spread
 from firefrac.materials.calculus import Density
 from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
-from firefrac.materials.parameters import Expr, is_function
+from firefrac.materials.parameters import Expr
 from firefrac.program.stages import Assemble, Either, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.step import Step
@@ -39,23 +39,33 @@ class DamageRule:
             m: c.threshold.radius for m, c in self._cracks.items() if hasattr(c.threshold, "radius")
         }
         self._average = fd.Function(space) if self._radii else None
+        by_mode = any(model.averages_by_mode for model in self._radii)
+        self._shear_average = fd.Function(space) if by_mode else None
         #: The new damage, in terms of the unknowns.
         self.value = self._grown + (self._healed - step.old.damage) if self._heals else self._grown
 
     def prepare(self) -> list[Stage]:
         """Average the old elastic energy, if a threshold asks for it: ψ̃ - R²Δψ̃ = ψ."""
-        if self._average is None:
-            return []
-        step, average = self._step, self._average
+        old = self._step.old
+
+        def shear(model: Model) -> Expr:
+            strain = model.elastic_strain(old.displacement, old.plastic)
+            return model.shear_energy(strain, old.damage) if model.averages_by_mode else 0
+
+        pairs = (self._average, lambda m: self._past(m).energy), (self._shear_average, shear)
+        return [self._averaged(*pair) for pair in pairs if pair[0] is not None]
+
+    def _averaged(self, average: fd.Function, energy: Callable[[Model], Expr]) -> Stage:
+        step = self._step
         q, radius = fd.TestFunction(step.grid.scalars), next(iter(self._radii.values()))
         form = self._problem.integral(
             lambda m: (
-                (average - self._past(m).energy) * q
+                (average - energy(m)) * q
                 + self._radii.get(m, radius) ** 2 * ufl.dot(ufl.grad(average), ufl.grad(q))
             )
         )
         equation = Equation(average, form, step.grid.constant_field(step.grid.scalars))
-        return [step.solve("average", [equation], defaults.average(self._problem))]
+        return step.solve("average", [equation], defaults.average(self._problem))
 
     def _past(self, model: Model) -> Past:
         old = self._step.old
@@ -64,12 +74,13 @@ class DamageRule:
         present = getattr(threshold, "present", False)
         total = model.mechanical_strain((self._step.new if present else old).displacement)
         energy = model.elastic_energy(strain, old.damage)
-        return Past(total, old.damage, energy, self._average, at=model.at)
+        average, shear = self._average, self._shear_average
+        return Past(total, old.damage, energy, average, average_shear_energy=shear, at=model.at)
 
     def _driving_work(
         self, model: Model, strain: Expr, new: Expr, direction: Expr, conserving: bool = False
     ) -> Expr:
-        """The stored energy's derivative with respect to the damage, in some direction."""
+        """The derivative of the driving energy and the crack's own, in some direction of d."""
         if model.crack is None:
             return 0
 
@@ -77,7 +88,10 @@ class DamageRule:
             return [d, *(d.dx(i) for i in range(model.dimension))]
 
         density = Density(
-            lambda z: model.stored_energy(strain, z[0], ufl.as_vector(z[1:])),
+            lambda z: (
+                model.driving_energy(strain, z[0])
+                + model.damage_energy(strain, z[0], ufl.as_vector(z[1:]))
+            ),
             [1] * (1 + model.dimension),
             unit=True,
         )
@@ -92,11 +106,8 @@ class DamageRule:
         crack, old, tau = model.crack, self._step.old.damage, self._step.tau
         if crack is None:
             return [0, 0]
-        growth = (
-            crack.threshold(self._past(model)) if is_function(crack.threshold) else crack.threshold
-        )
-        if not self._static:
-            growth = growth + crack.viscosity * (self._grown - old) / tau
+        rate = None if self._static else (self._grown - old) / tau
+        growth = crack.resistance(self._past(model), rate)
         if not self._heals or crack.healing is None:
             return [growth, 0]
         return [
@@ -161,14 +172,34 @@ class DamageRule:
                 healing * (self._healed - old) if self._heals else 0
             )
 
-        return {self._step.ledger.add("dissipated_damage"): self._problem.integral(density)}
+        ledger = self._step.ledger
+        forms = {ledger.add("dissipated_damage"): self._problem.integral(density)}
+        if any(model.has_own_drive for model in self._cracks):
+            column = ledger.add(ledger.declare_dissipation("drive"))
+            forms[column] = self._problem.integral(self._beyond_the_drive)
+        return forms
+
+    def _beyond_the_drive(self, model: Model) -> Expr:
+        """The elastic energy that the step's damage frees, less the fall of what has driven it."""
+        if not model.has_own_drive:
+            return 0
+        new, old = self._step.new, self._step.old
+        strain = model.elastic_strain(new.displacement, new.plastic)
+        freed, driven = (
+            energy(strain, old.damage) - energy(strain, new.damage)
+            for energy in (model.elastic_energy, model.driving_energy)
+        )
+        return freed - driven
 
     def stored_work(self) -> ufl.Form:
-        """∂E·Δd at the new state, for the stored energy E."""
+        """∂E·Δd at the new state, for the stored energy E; with a drive, as the damage feels it."""
         new, change = self._step.new, self._step.new.damage - self._step.old.damage
         return self._problem.integral(
-            lambda m: self._driving_work(
-                m, m.elastic_strain(new.displacement, new.plastic), new.damage, change
+            lambda m: (
+                self._driving_work(
+                    m, m.elastic_strain(new.displacement, new.plastic), new.damage, change
+                )
+                - self._beyond_the_drive(m)
             )
         )
 

@@ -1,5 +1,6 @@
 """The internal forces of a step, with viscosity and plastic flow, derived from the densities."""
 
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -179,7 +180,7 @@ class Mechanics:
         own = self._between(plasticity.hardening, 0) + plasticity.viscosity / step.tau
         shear = model.flow_directions[-1]
         stiffness = self._stiffness(model, shear, shear) + own
-        limit = plasticity.limit(step.old.damage)
+        limit = partial(self._limit, model)
 
         def drive(plastic: Expr) -> Expr:
             return self._driving_stress(model, plastic) - plasticity.hardening * model.flow(old)
@@ -193,6 +194,9 @@ class Mechanics:
             limit,
             self._stored[model].is_quadratic,
         )
+
+    def _limit(self, model: Model, flowed: Expr) -> Expr:
+        return model.yield_limit(self._step.old.damage, self._between(flowed, 0))
 
     def _stiffness(self, model: Model, along: Expr, strain: Expr) -> Expr:
         """The step's stress `along` a direction, for a unit `strain` in which it is linear."""
@@ -265,10 +269,11 @@ class Mechanics:
                 return ufl.dot(change, change)
 
             def yielding(model: Model) -> Expr:
-                if (flow := model.material.plasticity) is None:
+                if model.material.plasticity is None:
                     return 0
-                limit = flow.limit(step.old.damage) * (grid.vertex_scale if self._nodal_flow else 1)
-                return limit * ufl.sqrt(square(model) + tensors.TINY)
+                size = ufl.sqrt(square(model) + tensors.TINY)
+                scale = grid.vertex_scale if self._nodal_flow else 1
+                return self._limit(model, size) * scale * size
 
             def creeping(model: Model) -> Expr:
                 flow = model.material.plasticity

@@ -21,16 +21,12 @@ ITERATIONS = 40
 DRIFT = 0.02
 
 
-def _stiffest(model: Model, strain: Expr) -> Expr:
-    return model.elasticity.linear_energy(strain, model.plane) + model.adiabatic_energy(strain)
-
-
 def _moduli(model: Model) -> list[Expr]:
     """The energies of a few unit strains, and the second gradient's modulus."""
     n, second = model.dimension, model.material.second_gradient
     units = [tensors.symmetric(n, lambda *ij, at=at: -float(ij == at)) for at in tensors.pairs(n)]
     units.append(tensors.symmetric(n, lambda i, j: -float(i == j)))
-    energies = [_stiffest(model, unit) for unit in units]
+    energies = [model.stiffest_energy(unit) for unit in units]
     return energies + ([ufl.as_ufl(second.modulus)] if second else [])
 
 
@@ -59,7 +55,7 @@ class StabilityLimit:
         w = fd.TestFunction(self._grid.displacements)
 
         def density(model: Model) -> Expr:
-            energy = StrainDensity(lambda e: _stiffest(model, e), model.size)
+            energy = StrainDensity(model.stiffest_energy, model.size)
             stress = energy.gradient(model.strain(ufl.grad(self._x)))
             return tensors.contract(stress, model.strain(ufl.grad(w)))
 

@@ -90,7 +90,7 @@ def _obstacle(problem: Problem) -> str | None:
         return "a variable's rule reads the time, so a jump could pass over what it does"
     for model in problem.models:
         material, crack = model.material, model.crack
-        creeping = crack and (crack.healing or not is_zero(crack.viscosity))
+        creeping = crack and (crack.healing or crack.dissipation or not is_zero(crack.viscosity))
         if material.plasticity or material.viscosity or creeping:
             return "plastic flow, viscosity and healing go on in each of them"
     if len({wave.period for wave in problem.waves}) != 1:

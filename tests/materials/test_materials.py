@@ -11,6 +11,7 @@ import firefrac as ff
 from firefrac.assembly.vectors import assembly
 from firefrac.materials import tensors
 from firefrac.materials.calculus import Density, StrainDensity
+from firefrac.materials.principal import eigenvalue_squares
 
 
 def pointwise(function, *samples):
@@ -52,9 +53,7 @@ def test_spectral_stress_and_tangent(n):
     directions = random_strains(n, len(strains), 1)
 
     def parts(strain, direction):
-        densities = [
-            StrainDensity(lambda e, k=k: tensors.eigenvalue_squares(e)[k] / 2, n) for k in (0, 1)
-        ]
+        densities = [StrainDensity(lambda e, k=k: eigenvalue_squares(e)[k] / 2, n) for k in (0, 1)]
         plus, minus = (density.gradient(strain) for density in densities)
         return ufl.as_tensor(
             [plus, minus, *(ufl.derivative(s, strain, direction) for s in (plus, minus))]
@@ -76,7 +75,7 @@ def test_spectral_stress_and_tangent(n):
 
 def test_discrete_gradient_gives_the_change_of_any_energy():
     def energy(e):
-        kinked = 2 * tensors.signed_squares(tensors.trace(e))[0] + tensors.eigenvalue_squares(e)[1]
+        kinked = 2 * tensors.signed_squares(tensors.trace(e))[0] + eigenvalue_squares(e)[1]
         return kinked + ufl.inner(e, e) ** 2 / 7 + ufl.cosh(e[0, 1])
 
     def defect(new, old):

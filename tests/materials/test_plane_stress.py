@@ -76,7 +76,7 @@ def test_the_return_meets_the_flow_rule(linear):
             - (0 if linear else stiff * (ufl.min_value(x, kink) - ufl.min_value(0, kink)))
         )
 
-    change = plane_stress_return(ufl.as_vector([t0, t1, t2]), 1.0, spreading, 1.0, linear)
+    change = plane_stress_return(ufl.as_vector([t0, t1, t2]), 1.0, spreading, lambda _: 1.0, linear)
     chance = np.random.default_rng(1)
     trials = chance.normal(size=(3, 4000)) * 10 ** chance.uniform(-1, 3, (3, 4000))
     stiffnesses = 10 ** chance.uniform(-1, [[2], [3]], (2, 4000))

@@ -1,0 +1,126 @@
+"""How far each scalar can move while the others, fitted again, keep the model within the data.
+
+An end of such a range maximises one entry of z under a limit on the sum of the squared residuals.
+It is found by solving that problem for the linearised residuals, running there, and repeating.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from firefrac.calibration.objective import Objective, Trial
+from firefrac.calibration.uncertainty import variances
+from firefrac.errors import ConvergenceError, InputError
+
+#: An end within this scaled distance of the fit needs no run: the residuals are linear that far.
+NEAR = 0.02
+#: The longest step of the search, the farthest that it looks, and its runs for one end.
+STEP, FAR, RUNS = 0.7, 20.0, 6
+#: An end leaves at most this share of the room between the fit and the limit unused.
+SLACK = 0.1
+
+
+@dataclass(frozen=True)
+class End:
+    z: np.ndarray
+    #: False if the runs have not settled on it.
+    confirmed: bool
+
+
+class Ranges:
+    """`runs` is how many are left, and `report` is told of each."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        best: Trial,
+        runs: int,
+        report: Callable[[str, np.ndarray, Trial | Exception], None],
+    ) -> None:
+        self._objective, self._best, self._runs, self._report = objective, best, runs, report
+        self._jacobian, self._entries = objective.jacobian(best), objective.scalar_entries
+        least, count = best.residuals @ best.residuals, len(best.residuals)
+        # Never narrower than the standard errors, which also count a misfit above the stated one.
+        self._margin = variances(best.comparisons, len(self._entries)).mean()
+        stated = all(c.data.error is not None for c in best.comparisons)
+        self._room = max(stated * count - least, self._margin)
+        self._limit, self._least = least + self._room, least
+        #: A run that has fitted clearly better than the best one, if there was any.
+        self.better: Trial | None = None
+
+    def ends(self) -> dict[str, tuple[End, End]]:
+        names = enumerate(self._objective.scalars)
+        return {name: (self._end(k, -1), self._end(k, 1)) for k, name in names}
+
+    def _end(self, k: int, sign: int) -> End:
+        best, entry = self._best, self._entries[k]
+        estimate = self._towards(best, self._jacobian, k, sign, FAR, self._limit)
+        if (is_near := np.abs(estimate - best.z).max() < NEAR) or self._runs <= 0:
+            return End(estimate, bool(is_near))
+        here, inside, step, aim = best, best, STEP, self._limit - SLACK / 3 * self._room
+        z = self._towards(best, jacobian := self._jacobian, k, sign, step, aim)
+        for _ in range(min(RUNS, self._runs)):
+            if (trial := self._run(k, z)) is None:
+                step = np.abs(z - here.z).max() / 2
+            else:
+                here, jacobian = trial, self._objective.jacobian(trial)
+            z = self._towards(here, jacobian, k, sign, step, aim)
+            if trial is None or trial.residuals @ trial.residuals > self._limit:
+                continue
+            inside = max(inside, trial, key=lambda t: sign * t.z[entry])
+            if sign * (z - trial.z)[entry] <= SLACK / 2 * abs(trial.z - best.z)[entry]:
+                return End(inside.z, True)
+        return End(inside.z, False)
+
+    def _run(self, k: int, z: np.ndarray) -> Trial | None:
+        self._runs -= 1
+        name = self._objective.scalars[k]
+        try:
+            trial = self._objective.evaluate(z)
+        except (ConvergenceError, InputError) as error:
+            self._report(name, z, error)
+            return None
+        self._report(name, z, trial)
+        if trial.residuals @ trial.residuals < 0.9 * self._least - self._margin:
+            self.better = min(self.better or trial, trial, key=lambda t: t.objective)
+        return trial
+
+    def _towards(
+        self, here: Trial, jacobian: np.ndarray, k: int, sign: int, step: float, limit: float
+    ) -> np.ndarray:
+        """The end for the linearised residuals, within a `step`; or their least, if none is."""
+        entries, objective = self._entries, self._objective
+        lower = np.maximum((objective.lower - here.z)[entries], -step)
+        upper = np.minimum((objective.upper - here.z)[entries], step)
+        # A slight damping keeps what the data do not see where it is.
+        damping = 1e-4 * np.sqrt(self._room) * np.eye(len(entries), len(entries) + 1)
+        tall = np.vstack([np.column_stack([jacobian, here.residuals]), damping])
+        small = np.asarray(np.linalg.qr(tall, "r"))
+        matrix, residuals, others = small[:, :-1], small[:, -1], np.arange(len(entries)) != k
+
+        def refitted(move: float) -> np.ndarray:
+            change = np.where(others, 0, move)
+            if others.any():
+                rest, bounds = -residuals - matrix @ change, (lower[others], upper[others])
+                change[others] = _least_squares(matrix[:, others], rest, bounds)
+            return change
+
+        def excess(move: float) -> float:
+            return float(np.sum((residuals + matrix @ refitted(move)) ** 2) - limit)
+
+        move = _least_squares(matrix, -residuals, (lower, upper))[k]
+        if excess(move) < 0:
+            edge = upper[k] if sign > 0 else lower[k]
+            move = edge if excess(edge) <= 0 else scipy.optimize.brentq(excess, move, edge)
+        z = here.z.copy()
+        z[entries] += refitted(move)
+        return z
+
+
+def _least_squares(
+    matrix: np.ndarray, values: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    size = np.abs(matrix).max()
+    return scipy.optimize.lsq_linear(matrix / size, values / size, bounds, "bvls", 1e-14).x

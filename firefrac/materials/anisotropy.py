@@ -1,0 +1,48 @@
+"""The matrix that gives a crack a toughness which depends on its direction."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+
+from firefrac.errors import InputError
+from firefrac.materials import tensors
+from firefrac.materials.parameters import Expr
+from firefrac.materials.principal import ordered
+
+Rows = list[list[Any]]
+
+
+def rows(given: Any, owner: str) -> Rows:
+    """The entries of a nested list, an array or a UFL matrix."""
+    try:
+        if shape := getattr(given, "ufl_shape", None):
+            given = [[given[i, j] for j in range(shape[1])] for i in range(shape[0])]
+        table = [[float(x) if isinstance(x, Real) else x for x in row] for row in given]
+    except (TypeError, IndexError):
+        table = []
+    entries = [x for row in table for x in row]
+    square = len(table) in (2, 3) and all(len(row) == len(table) for row in table)
+    if not (square and all(isinstance(x, float) or callable(x) for x in entries)):
+        raise InputError(f"{owner}: anisotropy must be a 2 by 2 or a 3 by 3 matrix.")
+    if not any(map(callable, entries)):
+        matrix = np.array(table)
+        symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=1e-9 * np.abs(matrix).max())
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError(f"{owner}: anisotropy must be symmetric and positive definite.")
+    return table
+
+
+def _symmetric(table: Rows, size: int) -> Expr:
+    return tensors.symmetric(size, lambda i, j: (table[i][j] + table[j][i]) / 2)
+
+
+def minors(table: Rows) -> list[Expr]:
+    blocks = [_symmetric(table, size) for size in range(2, len(table) + 1)]
+    return [ufl.as_ufl(table[0][0]), *map(tensors.determinant, blocks)]
+
+
+def smallest(table: Rows) -> Expr:
+    """Its smallest eigenvalue."""
+    return ordered(_symmetric(table, len(table)))[1]

@@ -1,0 +1,101 @@
+"""Plastic flow and creep, their hardening, and the damage that their work does."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import ufl
+
+from firefrac.materials import tensors
+from firefrac.materials.degradation import Degradation
+from firefrac.materials.flow_curve import as_law
+from firefrac.materials.local import FullState, evaluated
+from firefrac.materials.parameters import Checked, Expr, Parameter, is_zero, non_negative, positive
+from firefrac.materials.variables import HistoryVariable
+
+#: |π| over the plastic strain of a tension test; and its stress over |dev σ|.
+UNIAXIAL = 1.5**0.5
+
+
+def _flowed(old: FullState, new: FullState) -> Expr:
+    """|Δπ|."""
+    change = new.plastic_strain - old.plastic_strain
+    return ufl.sqrt(tensors.contract(change, change) + tensors.TINY)
+
+
+@dataclass(frozen=True)
+class Plasticity(Checked):
+    """A trace-free plastic strain π that stores ½H|π|² + ½κ₁|∇π|².
+
+    It flows where |dev σ - Hπ| reaches σ_Y, the `yield_stress` times `degradation`(d), with the
+    dissipation potential σ_Y|π̇| + ½G_NH|π̇|². H is the `hardening`, G_NH the `viscosity` and κ₁ the
+    `gradient`. Norms are those of Frobenius, so the uniaxial yield stress is √(3/2) σ_Y.
+
+    With a `drive` β, the variable ``plastic_work`` sums the work of the flow without its
+    degradation, and β times that drives the damage as elastic energy does.
+    """
+
+    yield_stress: Parameter = non_negative()
+    hardening: Parameter = non_negative(0.0)
+    viscosity: Parameter = non_negative(0.0)
+    gradient: Parameter = non_negative(0.0)
+    degradation: Degradation | None = None
+    _: KW_ONLY
+    drive: Parameter = non_negative(0.0)
+
+    def limit(self, damage: Expr) -> Expr:
+        return self.yield_stress * (self.degradation(damage) if self.degradation else 1)
+
+    def hardened(self, at: Any, flowed: Expr) -> Expr:
+        """The factor on `limit`, once the local state has `flowed` on by some |Δπ|."""
+        return 1
+
+    @property
+    def variables(self) -> list[HistoryVariable]:
+        return [] if is_zero(self.drive) else [HistoryVariable("plastic_work", self._worked)]
+
+    def _worked(self, old: FullState, new: FullState, dt: Expr) -> Expr:
+        size = _flowed(old, new)
+        stress = self.yield_stress * self.hardened(old, size / 2) + self.viscosity * size / dt
+        return old.plastic_work + stress * size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Creep(Plasticity):
+    """A dashpot G_NH in series with the shear spring: Jeffreys' model when with `KelvinVoigt`."""
+
+    yield_stress: Parameter = non_negative(0.0)
+    viscosity: Parameter = positive()
+
+
+@dataclass(frozen=True)
+class IsotropicHardening(Plasticity):
+    """Von Mises flow whose yield stress follows the `curve` of a tension test.
+
+    That is the true stress against the plastic strain: a function, or a table of two columns. It
+    is read at the variable ``equivalent_plastic_strain``, which sums √(2/3) |Δπ|. The keywords are
+    those of :class:`Plasticity`.
+    """
+
+    curve: Any
+    _: KW_ONLY
+    yield_stress: Parameter = field(default=1 / UNIAXIAL, init=False, repr=False)
+    gradient: Parameter = field(default=0.0, init=False, repr=False)
+    hardening: Parameter = non_negative(0.0)
+    viscosity: Parameter = non_negative(0.0)
+    degradation: Degradation | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "curve", as_law(self.curve))
+
+    def hardened(self, at: Any, flowed: Expr) -> Expr:
+        strain = at.equivalent_plastic_strain + flowed / UNIAXIAL
+        # A power law has no slope at zero.
+        return evaluated("IsotropicHardening: curve", self.curve, strain + 1e-14)
+
+    @property
+    def variables(self) -> list[HistoryVariable]:
+        def summed(old: FullState, new: FullState, dt: Expr) -> Expr:
+            return old.equivalent_plastic_strain + _flowed(old, new) / UNIAXIAL
+
+        return [HistoryVariable("equivalent_plastic_strain", summed), *super().variables]
