@@ -75,6 +75,16 @@ CRACKS = {
         **_toughness(v, k),
         threshold=ff.CoupledCriterion(*v.stress * np.array([1e-5, 5e-4, 2e-3]), 0.3 * v.length),
     ),
+    "Rankine": lambda v, k: ff.Cohesive(
+        **_toughness(v, k), strength=0.035 * v.stress, softening="bilinear", criterion=ff.Rankine()
+    ),
+    "DruckerPrager": lambda v, k: ff.Cohesive(
+        **_toughness(v, k), strength=0.035 * v.stress, criterion=ff.DruckerPrager(0.3 * v.stress)
+    ),
+    "dissipation": lambda v, k: ff.AT1(
+        **_toughness(v, k), dissipation=lambda r, _: 1e-3 * _rate(v) * r**2 * (1 + r * v.time)
+    ),
+    "anisotropy": lambda v, k: ff.AT1(**_toughness(v, k)),  # `Case` adds the matrix
     "bulk": lambda v, k: ff.BulkDamage(
         gradient=2e-4 * v.stress * v.length**2,
         threshold=1e-3 * k * v.stress,
@@ -86,6 +96,8 @@ SPLITS = {
     "none": lambda embedded: None,
     "VolDev": lambda embedded: ff.VolDev(embedded),
     "Spectral": lambda embedded: ff.Spectral(embedded=embedded),
+    "StarConvex": lambda embedded: ff.StarConvex(1.5, embedded=embedded),
+    "NoTension": lambda embedded: ff.NoTension(embedded=embedded),
     "ModeSensitive": lambda embedded: ff.ModeSensitive(
         shear=lambda d: 1 - 0.9 * d, embedded=embedded
     ),
@@ -94,12 +106,16 @@ VISCOSITIES = {
     "none": lambda v, k: None,
     "proportional": lambda v, k: ff.KelvinVoigt(0.05 * k * v.time),
     "own": lambda v, k: ff.KelvinVoigt(0.01 * v.time, 0.02 * _rate(v), 0.06 * k * _rate(v)),
+    "by mode": lambda v, k: ff.KelvinVoigt(0.05 * k * v.time, by_mode=True),
 }
 FLOWS = {
     "none": lambda v, k: None,
     "hardening": lambda v, k: ff.Plasticity(0.015 * k * v.stress, 0.5 * v.stress),
     "viscoplastic": lambda v, k: ff.Plasticity(
         0.02 * k * v.stress, 0.2 * v.stress, 0.3 * _rate(v), degradation=lambda d: 1 - d / 2
+    ),
+    "flow curve": lambda v, k: ff.IsotropicHardening(
+        ([0, 0.01, 0.2], v.stress * np.array([0.02 * k, 0.03, 0.1])), drive=0.5
     ),
     "creep": lambda v, k: ff.Creep(viscosity=4 * k * _rate(v)),
     "gradient": lambda v, k: ff.Plasticity(
@@ -116,6 +132,8 @@ def _weakened(material, factor, variables, which=("elasticity", "crack", "plasti
     """With a toughness, a yield stress and a Young's modulus that fall by `factor(at)`."""
     parts = {}
     for part, name in (("elasticity", "E"), ("crack", "Gc"), ("plasticity", "yield_stress")):
+        if isinstance(getattr(material, part), ff.IsotropicHardening):
+            continue
         if part in which and (value := getattr(getattr(material, part), name, None)):
             before = value if callable(value) else lambda at, value=value: value
             law = {name: lambda at, before=before: before(at) * factor(at)}
@@ -225,6 +243,10 @@ class Case:
             density * view.stress * (view.time / view.length) ** 2,
             FLOWS[self.flow](view, next(k)),
         )
+        if self.crack == "anisotropy":
+            axes = self.axes(view)
+            matrix = axes @ np.diag([1.0, 2.0, 1.5][: self.dimension]) @ axes.T
+            material = replace(material, crack=replace(material.crack, anisotropy=matrix))
         flat = self.dimension == 2 and self.plane == "strain" and self.embedded is False
         expands = self.elasticity != "NeoHookean" and not (flat and self.split != "none")
         return TRANSPORTS[self.transport][0](view, LAWS[self.law](view, material), expands)

@@ -84,7 +84,9 @@ def case(output: Path, images: Path) -> Section:
     whole = notched.with_name("gregoire2013_unnotched.csv")
     title = "## Predicting concrete beams\n\n"
     if not (notched.is_file() and whole.is_file()):
-        return Section([], f"{title}This case was not run, because the measurements were not found.")
+        return Section(
+            [], f"{title}This case was not run, because the measurements were not found."
+        )
     small, large = partial(beam, past=0.026), partial(beam, past=0.06)
     first, _ = _band(notched, MOUTH, "half-notched beam: load [N]")
     second, peaks = _band(whole, GAUGE, "unnotched beam: load [N]", floor=0.05)
@@ -122,7 +124,9 @@ unnotched beams, whose few curves cross, it is at least 5% of the load.
 |---|---|---|---|---|
 {_rows(one, both)}
 
-The misfits are {one.misfit:.2f} and {both.misfit:.2f} times the error. At openings of \
+The misfits are {one.misfit:.2f} and {both.misfit:.2f} times the error. Fitted to both, the small
+beams peak at {" and ".join(f"{c.simulated[1].max():.0f}" for c in both.comparisons)} N; most of their
+points lie far beyond the peak. At openings of \
 {", ".join(f"{x:g}" for x in LARGE[0])} mm
 the predicted load of the large beam is off by \
 {", ".join(f"{e:+.1%}" for e in along / LARGE[1] - 1)}.

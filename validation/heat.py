@@ -97,11 +97,11 @@ def thermal_shock(output: Path, images: Path) -> Section:
 `demos/thermal_shock.py` cools the surface of an alumina plate of {demo.width}ℓ × {demo.depth}ℓ by \
 {demo.args.drop:g} K: AT1 with
 ℓ = {1e6 * demo.length:g} µm, no split, plane stress, {demo.mesh.num_vertices():,} nodes and \
-{len(demo.history["time"]) - 1} steps. The references are the time at
-which a uniform layer of damage loses its stability, and the wavelength with which it does. The run's
-spacing is the strongest wavelength along the surface, once the damage there varies by 0.1; that is a
-little later. Between its rollers the plate holds whole half waves, so wavelengths near that one differ by
-{demo.spacing**2 / 2 / demo.width:.2f}ℓ.
+{len(demo.history["time"]) - 1} steps.
+The references are the time at which a uniform layer of damage loses its stability, and the
+wavelength with which it does. The run's spacing is the strongest wavelength along the surface, once
+the damage there varies by 0.1; that is a little later. Between its rollers the plate holds whole
+half waves, so wavelengths near that one differ by {demo.spacing**2 / 2 / demo.width:.2f}ℓ.
 
 A drop below σc/(Eα) does no damage. That is checked on the same plate with a uniform toughness.
 
@@ -132,8 +132,8 @@ def warm_wake(output: Path, images: Path) -> Section:
 ## The warm wake
 
 `demos/warm_wake.py` tears a plastic, viscous steel plate under `Staggered`, with feedback, on
-{demo.mesh.num_vertices():,} nodes. The energy is `kinetic` + `elastic` + `fracture` + `heat_gained`,
-against `work`. No column of dissipation enters. The wake is up to
+{demo.mesh.num_vertices():,} nodes. The energy is `kinetic` + `elastic` + `fracture` +
+`heat_gained`, against `work`. No column of dissipation enters. The wake is up to
 {demo.frame["temperature"].max() - demo.room:.0f} K warmer.
 
 ![The crack and its wake](images/warm_wake.png)
@@ -173,9 +173,10 @@ def quench_fit(output: Path, images: Path) -> Section:
     text = f"""
 ## A fit of a quench
 
-An alumina plate of 20ℓ × 16ℓ with an edge crack of 3ℓ is held between walls, and that edge is cooled by
-convection. `calibrate` gets a temperature and the force on a wall, each with 1% noise, from cells of ℓ/8. It
-fits them on cells of ℓ/5, from half the true coefficient and a toughness of 60 J/m². It stopped as
-"{fit.stopped}" after {len(fit.history)} runs, with a misfit of {fit.misfit:.2f} times the noise.
+An alumina plate of 20ℓ × 16ℓ with an edge crack of 3ℓ is held between walls, and that edge is
+cooled by convection. `calibrate` gets a temperature and the force on a wall, each with 1% noise,
+from cells of ℓ/8. It fits them on cells of ℓ/5, from half the true coefficient and a toughness of
+60 J/m². It stopped as "{fit.stopped}" after {len(fit.history)} runs, with a misfit of
+{fit.misfit:.2f} times the noise.
 """
     return Section(checks, text)

@@ -49,15 +49,15 @@ def case(output: Path, images: Path) -> Section:
     text = f"""
 ## Hydrogen
 
-`demos/hydrogen.py` pulls the notched square, charged evenly and sealed: AT2 with ℓ = {demo.length} mm and
-{demo.mesh.num_vertices():,} nodes. Under a fast load the hydrogen stays where it is, so the peak force falls with
-the root of the toughness. Under a slow one it gathers at the notch: with 0.1 ppm the share is
-{slow}.
+`demos/hydrogen.py` pulls the notched square, charged evenly and sealed: AT2 with
+ℓ = {demo.length} mm and {demo.mesh.num_vertices():,} nodes. Under a fast load the hydrogen stays
+where it is, so the peak force falls with the root of the toughness. Under a slow one it gathers at
+the notch: with 0.1 ppm the share is {slow}.
 
 ![The forces, and the hydrogen at the notch](images/hydrogen.png)
 
-Under a held load the concentration comes to rest at a multiple of exp(Vσ_H/RT). The case is a plate with a hole
-under {PULL:g} MPa, in plane strain, against Kirsch's stress. The errors are the largest at any node, with 20, 40,
-80 and 160 cells along a quarter of the hole. They lie on the hole, where the stress is of first order.
+Under a held load the concentration comes to rest at a multiple of exp(Vσ_H/RT). The case is a plate
+with a hole under {PULL:g} MPa, in plane strain, against Kirsch's stress. The errors are the largest
+at any node, with 20, 40, 80 and 160 cells along a quarter of the hole.
 """
     return Section(checks, text)

@@ -88,8 +88,8 @@ def onsets(output: Path, images: Path) -> Section:
 
 A uniform body is strained, in steps of 0.1%, until it takes damage. The loads are tension,
 compression, shear and equal biaxial tension, each in plane stress, plane strain and 3D. The
-references are the models' formulas in the principal stresses, with ν = {NU}, f_c = {RATIO:g} f_t and
-γ = {GAMMA:g}. Where those give no strength, 20 times the tensile one must do no damage.
+references are the models' formulas in the principal stresses, with ν = {NU}, f_c = {RATIO:g} f_t
+and γ = {GAMMA:g}. Where those give no strength, 20 times the tensile one must do no damage.
 
 ![The four envelopes in plane stress, for a strength of {STRENGTH}](images/envelopes.png)
 """

@@ -1,7 +1,8 @@
 """How far each scalar can move while the others, fitted again, keep the model within the data.
 
 An end of such a range maximises one entry of z under a limit on the sum of the squared residuals.
-It is found by solving that problem for the linearised residuals, running there, and repeating.
+It is found by solving that problem for the linearised residuals, running there, and repeating
+within a trust region. If the last run lies beyond the limit, the end is drawn back towards the fit.
 """
 
 from collections.abc import Callable
@@ -18,8 +19,8 @@ from firefrac.errors import ConvergenceError, InputError
 NEAR = 0.02
 #: The longest step of the search, the farthest that it looks, and its runs for one end.
 STEP, FAR, RUNS = 0.7, 20.0, 6
-#: An end leaves at most this share of the room between the fit and the limit unused.
-SLACK = 0.1
+#: Of the room between the fit and the limit, an end aims at this share and may leave this unused.
+AIM, SLACK = 0.96, 0.12
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,11 @@ class Ranges:
         self._objective, self._best, self._runs, self._report = objective, best, runs, report
         self._jacobian, self._entries = objective.jacobian(best), objective.scalar_entries
         least, count = best.residuals @ best.residuals, len(best.residuals)
-        # Never narrower than the standard errors, which also count a misfit above the stated one.
+        # The rise that stands for a standard error, which counts a misfit above the stated one too.
         self._margin = variances(best.comparisons, len(self._entries)).mean()
         stated = all(c.data.error is not None for c in best.comparisons)
         self._room = max(stated * count - least, self._margin)
-        self._limit, self._least = least + self._room, least
+        self._least = least
         #: A run that has fitted clearly better than the best one, if there was any.
         self.better: Trial | None = None
 
@@ -56,23 +57,47 @@ class Ranges:
 
     def _end(self, k: int, sign: int) -> End:
         best, entry = self._best, self._entries[k]
-        estimate = self._towards(best, self._jacobian, k, sign, FAR, self._limit)
+        estimate = self._towards(best, self._jacobian, k, sign, FAR, self._least + self._room)
         if (is_near := np.abs(estimate - best.z).max() < NEAR) or self._runs <= 0:
             return End(estimate, bool(is_near))
-        here, inside, step, aim = best, best, STEP, self._limit - SLACK / 3 * self._room
-        z = self._towards(best, jacobian := self._jacobian, k, sign, step, aim)
-        for _ in range(min(RUNS, self._runs)):
-            if (trial := self._run(k, z)) is None:
-                step = np.abs(z - here.z).max() / 2
+
+        def reach(trial: Trial) -> float:
+            """How far the entry gets within the limit, on the straight way to a trial."""
+            return sign * (trial.z - best.z)[entry] / np.sqrt(max(self._usage(trial), 1))
+
+        here, jacobian, step, runs_well = best, self._jacobian, STEP, True
+        for left in range(RUNS, -1, -1):
+            z = self._towards(here, jacobian, k, sign, step, self._least + AIM * self._room)
+            settled = sign * (z - best.z)[entry] <= (1 + SLACK / 2) * reach(here) + 1e-9
+            if settled or not left or self._runs <= 0:
+                break
+            trial, length = self._run(k, z), np.abs(z - here.z).max()
+            runs_well &= trial is not None
+            if trial is None or reach(trial) <= reach(here):
+                step = length / 3
             else:
+                step = length / 2 if self._usage(trial) > 1 + SLACK else step
                 here, jacobian = trial, self._objective.jacobian(trial)
-            z = self._towards(here, jacobian, k, sign, step, aim)
-            if trial is None or trial.residuals @ trial.residuals > self._limit:
-                continue
-            inside = max(inside, trial, key=lambda t: sign * t.z[entry])
-            if sign * (z - trial.z)[entry] <= SLACK / 2 * abs(trial.z - best.z)[entry]:
+        end = End(here.z, True) if self._usage(here) <= 1 else self._drawn_back(k, here)
+        is_full = self._usage(here) > 1 - SLACK
+        return End(end.z, end.confirmed and settled and (runs_well or is_full))
+
+    def _usage(self, trial: Trial) -> float:
+        """0 at the fit, and 1 at the limit."""
+        return float(max(trial.residuals @ trial.residuals - self._least, 0) / self._room)
+
+    def _drawn_back(self, k: int, outside: Trial) -> End:
+        """Where the straight way to a trial meets the limit, by false position."""
+        inside = self._best
+        for _ in range(min(RUNS, self._runs)):
+            low, high = np.sqrt([self._usage(inside), self._usage(outside)])
+            z = inside.z + (np.sqrt(AIM) - low) / (high - low) * (outside.z - inside.z)
+            if (trial := self._run(k, z)) is None:
+                break
+            inside, outside = (trial, outside) if self._usage(trial) <= 1 else (inside, trial)
+            if self._usage(inside) > 1 - SLACK:
                 return End(inside.z, True)
-        return End(inside.z, False)
+        return End(outside.z, False)
 
     def _run(self, k: int, z: np.ndarray) -> Trial | None:
         self._runs -= 1

@@ -11,7 +11,7 @@ from firefrac.materials import tensors
 from firefrac.materials.parameters import Expr
 from firefrac.materials.principal import ordered
 
-Rows = list[list[Any]]
+Rows = tuple[tuple[Any, ...], ...]
 
 
 def rows(given: Any, owner: str) -> Rows:
@@ -31,7 +31,7 @@ def rows(given: Any, owner: str) -> Rows:
         symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=1e-9 * np.abs(matrix).max())
         if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
             raise InputError(f"{owner}: anisotropy must be symmetric and positive definite.")
-    return table
+    return tuple(map(tuple, table))
 
 
 def _symmetric(table: Rows, size: int) -> Expr:

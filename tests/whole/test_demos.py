@@ -86,15 +86,13 @@ def crack_3d(demo, folder):
 
 
 def ductile_fracture(demo, folder):
-    brittle, ductile = demo.histories["brittle"], demo.histories["ductile"]
-    starts = [h["time"][(h["crack length"] > 0.3).argmax()] for h in (brittle, ductile)]
-    assert 0 < starts[0] < starts[1]
-    assert ductile["work"][-1] > 1.5 * brittle["work"][-1]
-    assert ductile["dissipated_plastic"][-1] > ductile["fracture"][-1]
-    frame = ff.load_results(folder / "ductile").frame()
-    flow = np.linalg.norm(frame["plastic_strain"], axis=(1, 2))
-    assert flow[frame["damage"] > 0.5].mean() > 1.5 * flow.mean()
-    assert imbalance(ductile) <= 1e-10
+    """It follows the flow curve, thins in a neck, and tears near Hill's angle."""
+    even = (demo.strain > 0.01) & (demo.strain < 0.07)
+    plastic = demo.strain[even] - demo.stress[even] / 70e3
+    assert demo.stress[even] == pytest.approx(350 - 100 * np.exp(-25 * plastic), rel=0.02)
+    assert demo.thinning.max() > 2 * np.median(demo.thinning)
+    assert demo.stress[-1] < 0.2 * demo.stress.max() and demo.angle == pytest.approx(54.7, abs=7)
+    assert imbalance(demo.history) < 1e-4
 
 
 def fatigue(demo, folder):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning", "ignor
 
 WIDE = os.environ.get("FIREFRAC_SEEDS")
 #: Cheap to compile.
-QUICK = [14]
+QUICK = [38]
 ENERGIES = ("kinetic", "elastic", "fracture", "dissipated", "work", "numerical")
 
 

@@ -1,0 +1,122 @@
+"""Isotropic hardening, and the damage that plastic work does."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from bodies import (
+    SCHEMES,
+    bar_mesh,
+    brittle,
+    imbalance,
+    peak,
+    pulled,
+    run,
+    scalar,
+    scheme_for,
+    some_long,
+    taped,
+    taylor_rate,
+    torn_bar,
+)
+from scipy.optimize import brentq
+
+import firefrac as ff
+from firefrac.materials.calculus import placeholders
+from firefrac.problem.numeric import Numeric
+
+E, SLOPE = 70e3, 70e3 / 99
+
+
+def bar(flow, path, dt, crack=None, solid=False):
+    mesh = fd.UnitCubeMesh(1, 1, 1) if solid else fd.UnitSquareMesh(1, 1)
+    rollers = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), *[ff.Displacement(5, z=0)] * solid]
+    material = ff.Material(ff.Isotropic(E, 0.3), crack, plasticity=flow)
+    problem = ff.Problem(mesh, material, [*rollers, ff.Displacement(2, x=path)], plane="stress")
+    return run(ff.QuasiStatic(problem, dt), path[0][-1], force=ff.Reaction(2, "x"), d=peak)
+
+
+@pytest.mark.parametrize("solid", some_long([False, True], True))
+def test_a_bar_yields_again_at_the_stress_that_it_has_reached(solid):
+    flow = ff.IsotropicHardening(([0, 1], [250, 250 + SLOPE]))
+    back = 2 * 261.5 / E
+    history = bar(flow, ([0, 2, 3, 4], [0, 0.02, 0.02 - back, 0.01 - back]), 1.0, solid=solid)
+    assert history["force"] == pytest.approx([0, 254.5, 261.5, -261.5, -268.5], rel=1e-9)
+    assert imbalance(history) < 1e-10
+
+
+LAWS = {
+    "Voce": lambda p, exp=ufl.exp: 400 - 150 * exp(-60 * p),
+    "Ludwik": lambda p, exp=None: 250 + 500 * p**0.3,
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("solid", [False, True])
+@pytest.mark.parametrize("law", LAWS)
+def test_a_curved_law_is_met_at_long_steps(law, solid):
+    history = bar(ff.IsotropicHardening(LAWS[law]), ([0, 1], [0, 0.04]), 0.125, solid=solid)
+    for strain, force in zip(0.04 * history["time"][1:], history["force"][1:], strict=True):
+        p = brentq(lambda p, e=strain: LAWS[law](p, np.exp) - E * (e - p), 0, strain)
+        assert force == pytest.approx(E * (strain - p), rel=1e-7)
+
+
+def test_a_measured_table_is_smoothed_and_thinned():
+    strains = np.linspace(0, 0.2, 5000)
+    exact = 250 + 500 * np.sqrt(strains)
+    noisy = np.random.default_rng(0).normal(exact, 1.0)
+    (p,) = placeholders(1)
+    for table in ((strains, noisy), np.column_stack([strains, noisy])[::-1]):
+        found = Numeric(ff.IsotropicHardening(table).curve(p))({p: np.append(strains, 5.0)})
+        assert found == pytest.approx([*exact, exact[-1]], abs=3.5)
+        assert np.diff(found).min() > -1e-9
+
+
+@pytest.mark.long
+def test_plastic_work_starts_the_damage():
+    """At σ²/2E + βσp = 3Gc/(16ℓ)."""
+    flow = ff.IsotropicHardening(lambda p: 250.0, drive=0.5)
+    history = bar(flow, ([0, 1], [0, 0.1]), 0.001, ff.AT1(Gc=160.0, length=3.0))
+    strain = 250 / E + (10 - 250**2 / (2 * E)) / (0.5 * 250)
+    assert 0.1 * history["time"][history["d"] > 0][0] == pytest.approx(strain, rel=0.005)
+    assert imbalance(history) < 1e-10 and history["dissipated_drive"][-1] < 0
+
+
+def ductile(name, x=1.0, mesh=None, plane="strain"):
+    flow = ff.IsotropicHardening(lambda p: 0.03 * x - 0.01 * ufl.exp(-30 * p), drive=0.6 * x)
+    return scheme_for(name, torn_bar(brittle(viscous=False, plasticity=flow), mesh, plane=plane))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
+@pytest.mark.parametrize("name", SCHEMES)
+def test_a_ductile_bar_has_a_closed_ledger_and_a_gradient(name):
+    history = run(ductile(name), 5.0)
+    assert imbalance(history) < 1e-9 and history["fracture"][-1] > 1.5 * history["fracture"][0]
+    assert history["dissipated_plastic"][-1] > -history["dissipated_drive"][-1] > 0
+    mesh = bar_mesh()
+    controls = [scalar(mesh, 1.0)]
+    functional = taped(lambda x: pulled(ductile(name, x, mesh), 1.6), controls)
+    assert taylor_rate(functional, controls) >= 1.9
+
+
+def flowing(flow, crack=None):
+    return ff.Problem(bar_mesh(), ff.Material(ff.Isotropic(E, 0.3), crack, plasticity=flow))
+
+
+@pytest.mark.parametrize(
+    "make, words",
+    [
+        (lambda: ff.IsotropicHardening(250.0), "function of the plastic strain"),
+        (lambda: ff.IsotropicHardening(([0, 0.1, 0.2], [250, 300])), "at least two points"),
+        (lambda: ff.IsotropicHardening(([0, 0.004, 0.1], [0, 250, 300])), "Cut the elastic part"),
+        (lambda: ff.IsotropicHardening(([0, 0.1, 0.2], [250, 300, 200])), "true stress"),
+        (lambda: flowing(ff.IsotropicHardening(lambda p: -250 - p)), "must be positive"),
+        (lambda: flowing(ff.IsotropicHardening(lambda p: max(p, 1))), "ufl.max_value"),
+        (lambda: flowing(ff.Plasticity(1.0, drive=1.0)), "no crack model"),
+        (lambda: ff.Plasticity(1.0, drive=-1.0), "zero or positive"),
+    ],
+)
+def test_bad_input_is_refused(make, words):
+    with pytest.raises(ff.InputError, match=words):
+        make()
