@@ -132,8 +132,12 @@ def heat(conductivity: float, feedback: bool) -> dict:
     for _ in range(turns):
         for name, scheme in schemes.items():
             seconds[name] += timed(scheme.step, 50) / (50 * turns)
-    fracture = [scheme.record()["fracture"] for scheme in schemes.values()]
-    return seconds | {"fracture difference": fracture[1] / fracture[0] - 1}
+    without, row = (scheme.record() for scheme in schemes.values())
+    total = sum(row[name] for name in ("kinetic", "elastic", "fracture", "heat_gained"))
+    return seconds | {
+        "fracture difference": row["fracture"] / without["fracture"] - 1,
+        "lost": abs(total - row["heat_supplied"] - row["work"]) / row["work"],
+    }
 
 
 def block(name: str, dimension: int, cells: int, steps: int) -> dict:

@@ -71,6 +71,7 @@ def heat() -> Iterator[Row]:
             f"{r['heated'] / r['plain'] - 1:+.0%}: {1e3 * r['heated']:.3g} against "
             f"{1e3 * r['plain']:.3g} ms a step, fracture energy {r['fracture difference']:+.1%}"
         )
+        text += f", energy conserved to {r['lost']:.0e}" * arguments[1]
         yield f"Staggered branching with {label}", text, "≤ +40%", r["heated"] <= 1.4 * r["plain"]
 
 

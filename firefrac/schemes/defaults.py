@@ -28,6 +28,8 @@ EXACT_LIMIT = 8000
 COURANT_LIMIT = 4.0
 #: The same for the capacity, and the square of the number of cells that diffusion crosses.
 FOURIER_LIMIT = 4.0
+#: That limit where the matrix keeps its values, so that one factorisation serves for ever.
+STEADY_LIMIT = 0.5
 
 #: Active sets grow by one ring of nodes in each iteration, so bounded solves may need many.
 _BOUNDED = {"snes_max_it": 150}
@@ -123,15 +125,20 @@ def own_field(problem: Problem) -> Solvers:
     return robust, robust
 
 
-def diffusion(problem: Problem, fourier: float, linear: bool, symmetric: bool) -> Solvers:
+def diffusion(
+    problem: Problem, fourier: float, linear: bool, symmetric: bool, steady: bool
+) -> Solvers:
     """`fourier` is the square of the number of cells that the field crosses in a step."""
     size, krylov = problem.grid.scalars.dim(), "cg" if symmetric else "gmres"
-    if fourier <= FOURIER_LIMIT:
+    is_cheap = steady and problem.dimension == 2 and problem.mesh.comm.size == 1
+    if fourier <= (STEADY_LIMIT if is_cheap and _can_factorise(problem, size) else FOURIER_LIMIT):
         first = jacobi(krylov) | {"ksp_max_it": 500}
     else:
         first = _lagged(problem, size, symmetric and linear)
     # Feedback is a slight change to a linear equation.
     tolerance = {"ksp_rtol": 1e-12} if linear else {"ksp_rtol": 1e-6, REFRESH: 0.05}
+    if not linear and fourier <= 1 and is_large(problem):  # so the error is as small as this
+        tolerance["snes_rtol"] = 1e-7
     return merge(first, tolerance), _robust(problem, size)
 
 

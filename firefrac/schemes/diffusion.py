@@ -6,7 +6,9 @@ import firedrake as fd
 import numpy as np
 import sympy
 import ufl
+from ufl.algorithms import expand_derivatives
 
+from firefrac.assembly.derivatives import derive
 from firefrac.assembly.fields import Field, anywhere, read
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr, is_zero
@@ -112,7 +114,11 @@ class Diffusion:
         )  # fmt: skip
         linear = not feedback or feedback.unknown.empty()
         symmetric = not drift or drift.is_symmetric
-        solvers = defaults.diffusion(step.problem, self._fourier_number(), linear, symmetric)
+        state = {*step.old.values(), *step.new.values(), *([drift.weight] if drift else [])}
+        jacobian = expand_derivatives(derive(form, unknown, fd.TrialFunction(space)))
+        steady = state.isdisjoint(jacobian.coefficients())
+        fourier = self._fourier_number()
+        solvers = defaults.diffusion(step.problem, fourier, linear, symmetric, steady)
         return [*before, step.solve(self._name, [equation], solvers), *after]
 
     def _fourier_number(self) -> float:

@@ -1,6 +1,6 @@
 """What every scheme's step has besides u and d: heat, a diffusant and the user's own variables."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 
 import firedrake as fd
@@ -42,11 +42,19 @@ class Evolution:
         stages = [stage for v in leading for stage in Diffusion(step, v, self._dt()).stages()]
         return [*stages, Guard(step, step.problem, [v.name for v in leading])] if leading else []
 
-    def stages(self, motion: Mechanics, dissipation: Iterable[ufl.Form]) -> list[Stage]:
-        """The rest, once the `motion` and the damage are known, with their `dissipation`."""
+    def stages(
+        self,
+        motion: Mechanics,
+        dissipation: Iterable[ufl.Form],
+        more: Mapping[Field, ufl.Form] | None = None,
+    ) -> list[Stage]:
+        """The rest, once the `motion` and the damage are known, with their `dissipation`.
+
+        Some `more` forms are assembled last, in one pass with the energies that it books.
+        """
         step, falls = self._step, self.transfers.falls(motion)
         stages: list[Stage] = []
-        forms: dict[Field, ufl.Form] = {}
+        forms = dict(more or {})
         for variable in (v for v in self._transported if not v.leading):
             feedback = Feedback(step, variable, falls, dissipation)
             stages += feedback.stages() + Diffusion(step, variable, self._dt(), feedback).stages()

@@ -1,6 +1,6 @@
 """The paper's staggered scheme (section 4.2), which conserves energy exactly."""
 
-from firefrac.program.stages import Assemble, Stage
+from firefrac.program.stages import Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
@@ -31,6 +31,7 @@ class Staggered(MidpointScheme):
         )
         solvers = defaults.displacement(self.problem, mechanics, self._step_size(0.0))
         dissipation = mechanics.dissipation() | damage.dissipation()
+        energies = kinetic_energy(step) | step.energies() | dissipation
         return [
             *inertia.predict(),
             step.solve("displacement", [motion, *mechanics.flow_equations()], solvers),
@@ -38,7 +39,6 @@ class Staggered(MidpointScheme):
             *mechanics.flow(),
             *inertia.finish(),
             *damage.stages(),
-            *self._evolution.stages(mechanics, dissipation.values()),
-            Assemble(kinetic_energy(step) | step.energies() | dissipation),
+            *self._evolution.stages(mechanics, dissipation.values(), energies),
             step.ledger.jump(step.abrupt),
         ]

@@ -23,6 +23,8 @@ NOISE = 1e3
 LEAST_REDUCTION = 1e-2
 DEFAULT_RTOL = 1e-12
 CREEP_STAGES = 200
+#: One row in so many takes up the rounding of a conserved amount.
+SPARSE = 101
 
 DEFAULTS: dict[str, Any] = {
     "snes_rtol": DEFAULT_RTOL,
@@ -150,19 +152,36 @@ class Newton:
             )
         return self._x.array_r.copy()
 
-    def balance(self, x: np.ndarray, increment: np.ndarray, test: np.ndarray) -> np.ndarray:
+    def balance(self, x: np.ndarray, increment: np.ndarray) -> np.ndarray:
         """One more Newton step from the last solution `x`, along `increment` alone.
 
-        It makes the residual that is left orthogonal to `test`: it does no work, or sums to zero.
-        Otherwise the solver's tolerance, times the number of steps, would show in the ledger.
+        The residual that is left then does no work. Otherwise the solver's tolerance, times the
+        number of steps, would show in the ledger.
         """
-        work = total(self._comm, self._f.array_r @ test)[0]
+        work = total(self._comm, self._f.array_r @ increment)[0]
         if work == 0:
             return x
         self._lower.array[:] = increment
         self._residual.matrix.mult(self._lower, self._upper)
-        stiffness = total(self._comm, self._upper.array_r @ test)[0]
+        stiffness = total(self._comm, self._upper.array_r @ increment)[0]
         return x - work / stiffness * increment if abs(work) < 1e-6 * stiffness else x
+
+    def conserve(self, x: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The same in proportion to `x`, so that the residuals of the `free` rows sum to zero.
+
+        Nearly equal values all round that shift the same way, so a few then take up what is left.
+        """
+        self._lower.array[:] = free
+        self._residual.matrix.multTranspose(self._lower, self._upper)
+        weights, excess, x = self._upper.array_r, self._f.array_r.sum(), x.copy()
+        for rows in (slice(None), slice(None, None, SPARSE)):
+            shape = free[rows] * np.abs(x[rows])
+            whole, stiffness = total(self._comm, [excess, weights[rows] @ shape])
+            if abs(whole) < 1e-6 * stiffness:
+                shifted = x[rows] - whole / stiffness * shape
+                excess += weights[rows] @ (shifted - x[rows])
+                x[rows] = shifted
+        return x
 
     def creep(self, x: np.ndarray, goal: Goal) -> np.ndarray:
         """Solve a chain of problems, each pulled towards the last solution, ever more weakly.

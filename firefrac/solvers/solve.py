@@ -110,9 +110,11 @@ class BoundedSolve:
         if len(self.equations) > 1:
             solution = solution * scale
         elif not (self._bounded or goal.reduction):
-            conserving, free = self.equations[0].conserving, ~self.system.fixed
-            increment = free * (np.abs(solution) if conserving else solution - goal.start)
-            solution = newton.balance(solution, increment, 1.0 * free if conserving else increment)
+            free = ~self.system.fixed
+            if self.equations[0].conserving:
+                solution = newton.conserve(solution, free)
+            else:
+                solution = newton.balance(solution, free * (solution - goal.start))
         solution[self.system.fixed_rows] = x[self.system.fixed_rows]  # scaling rounds them
         self.system.assign(solution)
 
