@@ -125,8 +125,8 @@ unnotched beams, whose few curves cross, it is at least 5% of the load.
 {_rows(one, both)}
 
 The misfits are {one.misfit:.2f} and {both.misfit:.2f} times the error. Fitted to both, the small
-beams peak at {" and ".join(f"{c.simulated[1].max():.0f}" for c in both.comparisons)} N; most of their
-points lie far beyond the peak. At openings of \
+beams peak at {" and ".join(f"{c.simulated[1].max():.0f}" for c in both.comparisons)} N; most
+of their points lie far beyond the peak. At openings of \
 {", ".join(f"{x:g}" for x in LARGE[0])} mm
 the predicted load of the large beam is off by \
 {", ".join(f"{e:+.1%}" for e in along / LARGE[1] - 1)}.

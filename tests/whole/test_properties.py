@@ -90,7 +90,8 @@ def rest_stays_rest(case, reference, folder):
 
 def the_ledger_closes(case, reference, folder):
     assert np.abs(reference["imbalance"]).max() < 1e-8 * reference["work"].max()
-    assert (np.diff(reference["dissipated"]) > -1e-12 * reference["work"].max()).all()
+    signed = reference["dissipated_drive"] if "dissipated_drive" in list(reference) else 0
+    assert (np.diff(reference["dissipated"] - signed) > -1e-12 * reference["work"].max()).all()
     if case.crack != "none" and case.flow == "none":
         assert reference["d"].max() > 0.02, "the case should be loaded until it takes damage"
 
@@ -158,6 +159,8 @@ def as_a_thin_plate(case, reference, folder):
     case = replace(case, embedded=True, scheme="QuasiStatic", distorted=False, degree=1)
     if case.crack == "mixity":  # its mode is by definition that of the mesh's dimension
         case = replace(case, crack="AT1")
+    if case.transport == "feedback":  # a solid's thickness follows the temperature a step later
+        case = replace(case, transport="heat")
     histories = []
     for each, counts in ((case, (1, 1)), (replace(case, cell="tetra"), (1, 1, 1))):
         mesh = each.mesh(counts=counts)
