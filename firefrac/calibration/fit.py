@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -108,6 +108,8 @@ class Fit:
         if not (callable(model) and isinstance(mesh, fd.MeshGeometry)):
             raise InputError("predict takes a function `model(mesh, **parameters)`, then the mesh.")
         names = received(model, self.values, self._rig)
+        if not names:
+            raise InputError(f"The model has no argument for any of the fitted {[*self.values]}.")
         cases = [self.values, *(self.values | e for ends in self._ends.values() for e in ends)]
         distinct = {tuple(case[k] for k in names if k in self.errors): case for case in cases}
         cases = [{name: case[name] for name in names} for case in distinct.values()]
@@ -115,10 +117,12 @@ class Fit:
         if self.unconfirmed:
             message = (
                 f"The band may be wrong, since the range of {', '.join(self.unconfirmed)} is "
-                "unconfirmed. Calibrate with `refit`, more `max_runs`, or closer bounds."
+                "unconfirmed. That needs `refit`, enough `max_runs`, and bounds within which the "
+                "model runs."
             )
             doubts.append(ResultWarning(message, kind="unconfirmed range"))
         prediction = predicted(model, mesh, cases, (against, probe), until, doubts)
+        prediction = replace(prediction, _fitted=self.values)
         for warning in prediction.warnings:
             give_warning(warning, self._comm)
         return prediction

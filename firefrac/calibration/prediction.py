@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -32,18 +32,32 @@ class Prediction:
     warnings: list[ResultWarning]
     _labels: tuple[Any, Any] = field(repr=False)
     _comm: Any = field(repr=False)
+    _fitted: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def plot(
         self, path: str | os.PathLike[str] | None = None, *, data: MeasuredCurve | None = None
     ) -> Any:
-        """Draw the curve and its band, and any measured `data`. Collective; returns the figure."""
+        """Draw the curve and its band. Collective; returns the figure.
+
+        Any measured `data` are drawn less their rig's compliance and offset.
+        """
         from firefrac.calibration.pictures import draw_band
         from firefrac.output.results import save_figure
 
+        if data is not None:
+            data = self._without_rig(data)
         figure = draw_band(self.x, self.y, self.low, self.high, self._labels, data)
         with Ranks(self._comm) as ranks:
             ranks.on_root(lambda: bool(save_figure(figure, path)))
         return figure
+
+    def _without_rig(self, data: Any) -> MeasuredCurve:
+        if not isinstance(data, MeasuredCurve):
+            raise InputError("`data` must be an ff.MeasuredCurve(x, y, probe).")
+        compliance, offset = rig = [self._fitted.get(v, v) for v in (data.compliance, data.offset)]  # type: ignore[arg-type]
+        if missing := [name for name in rig if isinstance(name, str)]:
+            raise InputError(f"The data name {missing[0]!r}, which was not fitted. Give a number.")
+        return replace(data, x=data.x - compliance * data.y - offset)
 
 
 def predicted(

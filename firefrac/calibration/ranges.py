@@ -15,9 +15,10 @@ from firefrac.calibration.objective import Objective, Trial
 from firefrac.calibration.uncertainty import variances
 from firefrac.errors import ConvergenceError, InputError
 
-#: An end within this scaled distance of the fit needs no run: the residuals are linear that far.
+#: An end within this share of the fitted values needs no run: the residuals are linear that far.
 NEAR = 0.02
-#: The longest step of the search, the farthest that it looks, and its runs for one end.
+#: In the scalars' own sizes, the first step of the search and the farthest that it looks; and its
+#: runs for one end.
 STEP, FAR, RUNS = 0.7, 20.0, 6
 #: Of the room between the fit and the limit, an end aims at this share and may leave this unused.
 AIM, SLACK = 0.96, 0.12
@@ -42,6 +43,9 @@ class Ranges:
     ) -> None:
         self._objective, self._best, self._runs, self._report = objective, best, runs, report
         self._jacobian, self._entries = objective.jacobian(best), objective.scalar_entries
+        unknowns = [objective.unknowns[name] for name in objective.scalars]
+        #: The change of each entry that is as large as its fitted value.
+        self._sizes = np.ravel([abs(x := best.values[v.name]) / v.slope(x) for v in unknowns])
         least, count = best.residuals @ best.residuals, len(best.residuals)
         # The rise that stands for a standard error, which counts a misfit above the stated one too.
         self._margin = variances(best.comparisons, len(self._entries)).mean()
@@ -57,9 +61,12 @@ class Ranges:
 
     def _end(self, k: int, sign: int) -> End:
         best, entry = self._best, self._entries[k]
-        estimate = self._towards(best, self._jacobian, k, sign, FAR, self._least + self._room)
-        if (is_near := np.abs(estimate - best.z).max() < NEAR) or self._runs <= 0:
+        far = FAR * np.maximum(self._sizes, 1)
+        estimate = self._towards(best, self._jacobian, k, sign, far, self._least + self._room)
+        moves = np.abs(estimate - best.z)[self._entries]
+        if (is_near := (moves <= NEAR * self._sizes).all()) or self._runs <= 0:
             return End(estimate, bool(is_near))
+        sizes = np.maximum(self._sizes, np.clip(moves, 1e-9, 1))  # a value may be near zero
 
         def reach(trial: Trial) -> float:
             """How far the entry gets within the limit, on the straight way to a trial."""
@@ -67,16 +74,16 @@ class Ranges:
 
         here, jacobian, step, runs_well = best, self._jacobian, STEP, True
         for left in range(RUNS, -1, -1):
-            z = self._towards(here, jacobian, k, sign, step, self._least + AIM * self._room)
+            z = self._towards(here, jacobian, k, sign, step * sizes, self._least + AIM * self._room)
             settled = sign * (z - best.z)[entry] <= (1 + SLACK / 2) * reach(here) + 1e-9
             if settled or not left or self._runs <= 0:
                 break
-            trial, length = self._run(k, z), np.abs(z - here.z).max()
+            trial, length = self._run(k, z), np.abs((z - here.z)[self._entries] / sizes).max()
             runs_well &= trial is not None
             if trial is None or reach(trial) <= reach(here):
                 step = length / 3
             else:
-                step = length / 2 if self._usage(trial) > 1 + SLACK else step
+                step = length / 2 if self._usage(trial) > 1 + SLACK else max(step, 1.5 * length)
                 here, jacobian = trial, self._objective.jacobian(trial)
         end = End(here.z, True) if self._usage(here) <= 1 else self._drawn_back(k, here)
         is_full = self._usage(here) > 1 - SLACK
@@ -113,7 +120,7 @@ class Ranges:
         return trial
 
     def _towards(
-        self, here: Trial, jacobian: np.ndarray, k: int, sign: int, step: float, limit: float
+        self, here: Trial, jacobian: np.ndarray, k: int, sign: int, step: np.ndarray, limit: float
     ) -> np.ndarray:
         """The end for the linearised residuals, within a `step`; or their least, if none is."""
         entries, objective = self._entries, self._objective
@@ -121,6 +128,7 @@ class Ranges:
         upper = np.minimum((objective.upper - here.z)[entries], step)
         # A slight damping keeps what the data do not see where it is.
         damping = 1e-4 * np.sqrt(self._room) * np.eye(len(entries), len(entries) + 1)
+        damping /= np.maximum(self._sizes, 1)[:, None]
         tall = np.vstack([np.column_stack([jacobian, here.residuals]), damping])
         small = np.asarray(np.linalg.qr(tall, "r"))
         matrix, residuals, others = small[:, :-1], small[:, -1], np.arange(len(entries)) != k
@@ -147,5 +155,6 @@ class Ranges:
 def _least_squares(
     matrix: np.ndarray, values: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    size = np.abs(matrix).max()
-    return scipy.optimize.lsq_linear(matrix / size, values / size, bounds, "bvls", 1e-14).x
+    norms = np.linalg.norm(matrix, axis=0)
+    limits = bounds[0] * norms, bounds[1] * norms
+    return scipy.optimize.lsq_linear(matrix / norms, values, limits, "bvls", 1e-14).x / norms

@@ -51,6 +51,11 @@ def _rising(strains: np.ndarray, stresses: np.ndarray) -> tuple[np.ndarray, np.n
             "stress and a plastic strain from 0 to 0.002, and go on. Cut the elastic part, and "
             "take stress/E from the strain."
         )
+    if strains[-1] > 5:
+        raise InputError(
+            f"{_NAME} reaches a plastic strain of {strains[-1]:g}. Strains are no percentages, and "
+            "two points are (strains, stresses) or [(strain, stress), (strain, stress)]."
+        )
     strains, group, counts = np.unique(strains, return_inverse=True, return_counts=True)
     stresses = np.bincount(group, stresses) / counts
     rising = isotonic_regression(stresses, weights=counts).x

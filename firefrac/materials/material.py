@@ -6,6 +6,7 @@ from typing import Any
 
 from firefrac.errors import InputError
 from firefrac.materials.cracks import Cohesive, Damage
+from firefrac.materials.criteria import DruckerPrager, Rankine
 from firefrac.materials.dissipation import KelvinVoigt
 from firefrac.materials.elasticity import Elasticity, Isotropic, StoredEnergy
 from firefrac.materials.finite import NeoHookean
@@ -76,6 +77,8 @@ class Material(Checked):
             return f"two variables are called {twice[0]!r}. Rename one."
         if is_function(self.density):
             return "mass is conserved, so the density cannot be a function of the state."
+        if isinstance(split, Rankine | DruckerPrager):
+            return f"{type(split).__name__} is no split. Give it as Cohesive(..., criterion=...)."
         if isinstance(elasticity, StoredEnergy) and split is not None:
             return "your own energy says how damage acts, so it takes no split."
         if isinstance(elasticity, NeoHookean):

@@ -9,7 +9,16 @@ from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.flow_curve import as_law
 from firefrac.materials.local import FullState, evaluated
-from firefrac.materials.parameters import Checked, Expr, Parameter, is_zero, non_negative, positive
+from firefrac.materials.parameters import (
+    Checked,
+    Expr,
+    Parameter,
+    Range,
+    is_zero,
+    non_negative,
+    positive,
+    within,
+)
 from firefrac.materials.variables import HistoryVariable
 
 #: |π| over the plastic strain of a tension test; and its stress over |dev σ|.
@@ -40,7 +49,7 @@ class Plasticity(Checked):
     gradient: Parameter = non_negative(0.0)
     degradation: Degradation | None = None
     _: KW_ONLY
-    drive: Parameter = non_negative(0.0)
+    drive: Parameter = within(Range(0, 1 + 1e-12, True, "a share from 0 to 1"), 0.0)
 
     def limit(self, damage: Expr) -> Expr:
         return self.yield_stress * (self.degradation(damage) if self.degradation else 1)

@@ -45,14 +45,18 @@ class Envelope:
 
 
 @no_annotations
-def strength_envelope(material: Material | Problem, plane: str | None = "stress") -> Envelope:
+def strength_envelope(material: Material | Problem, plane: Any = ...) -> Envelope:
     """The uniform stresses (σ_xx, σ_yy) at which damage starts or, if at once, first peaks.
 
-    `plane` is "stress", "strain", or None for a solid with σ_zz = 0. For parameters that live on a
-    mesh, pass the :class:`Problem`. That gives the lowest strengths anywhere in it, in its own
-    plane state, and is collective.
+    `plane` is "stress" by default, or "strain", or None for a solid with σ_zz = 0. For parameters
+    that live on a mesh, pass the :class:`Problem`. That gives the lowest strengths anywhere in it,
+    in its own plane state, and is collective.
     """
-    problem = material if isinstance(material, Problem) else _sample(material, plane)
+    problem = material
+    if not isinstance(problem, Problem):
+        problem = _sample(material, "stress" if plane is ... else plane)
+    if plane not in (..., problem.plane):
+        raise InputError(f"The Problem has plane={problem.plane!r}. Leave `plane` out.")
     if not problem.has_damage:
         raise InputError("The material has no crack model, so it has no strength.")
     angles = np.linspace(0, 2 * np.pi, 361)

@@ -61,6 +61,7 @@ class Coupled:
             watch=watch_all,
             aim=aim,
             guess=lambda: step.head_start.take(solve.inputs),
+            potential=not any(model.has_own_drive for model in problem.models),
         )
         step.head_start.unknowns = solve.stored if dt is None else ()
         return [

@@ -199,7 +199,7 @@ class Scheme(Remeshable):
         return ConvergenceError(
             f"The step from t = {start:g} did not converge, even when cut to {length:.3g}: "
             f"{error}. The state at t = {start:g} is kept. Try a smaller dt, some viscosity, or "
-            "other solver options."
+            "other solver options or tolerances."
         )
 
     def record(self) -> dict[str, float]:

@@ -19,6 +19,8 @@ CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
 STILL = 1e-6
 #: The iterations within the tolerance that may go to the aim, which rounding can put out of reach.
 SPARE = 10
+#: It goes in circles if so many iterations get on by less than this share of their way.
+LAP, HEADWAY = 100, 0.3
 
 #: Told the number of each iteration once `free` is solved, and whether a solve has failed instead.
 Watcher = Callable[[int, bool], None]
@@ -32,6 +34,9 @@ class Alternation:
     for a few iterations. With `coupled_first`, Newton's method on the coupled system is tried
     first. Derivatives are always those of the coupled system, not of the iterations. `guess` may
     know better values to start from than the equations do.
+
+    Equations without a `potential` can make it circle their solution. Newton's method is then tried
+    from the best point so far.
     """
 
     def __init__(
@@ -45,8 +50,9 @@ class Alternation:
         watch: Watcher | None = None,
         aim: float | None = None,
         guess: Callable[[], Values] = dict,
+        potential: bool = True,
     ) -> None:
-        self._guess = guess
+        self._guess, self._potential = guess, potential
         self._watch = watch or (lambda iteration, failed: None)
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
@@ -82,7 +88,7 @@ class Alternation:
         free, bounded, system = self._free, self._bounded, self._bounded.system
         lower, upper = bounded.bounds()
         mixer = Anderson(system.comm, self._relaxation)
-        deadline = self._max_iterations - 1
+        deadline, laps = self._max_iterations - 1, Laps(system.comm)
         for iteration in range(self._max_iterations):
             self._iteration = iteration
             free.solve(self._reduction)
@@ -99,6 +105,11 @@ class Alternation:
                 if self._violation() <= goal:
                     return bounded.refresh()
             x = system.values().copy()
+            if not self._potential and laps.is_circling(x, violation):
+                if self._finish(laps.best):
+                    return None
+                system.assign(x)
+                free.solve(self._reduction)
             bounded.solve(self._reduction)
             system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
             bounded.counts.alternations += 1
@@ -106,6 +117,16 @@ class Alternation:
             f"alternate minimisation left a residual of {self._violation():.1e} after "
             f"{self._max_iterations} iterations, against a tolerance of {self._tolerance:.1e}"
         )
+
+    def _finish(self, start: np.ndarray) -> bool:
+        """Whether Newton's method solves the coupled system from these `bounded` values."""
+        self._bounded.system.assign(start)
+        self._free.solve()
+        try:
+            self._coupled.solve()
+        except ConvergenceError:
+            return False
+        return True
 
     def _violation(self) -> float:
         worst = np.abs(self._bounded.projected() - self._bounded.system.values()).max(initial=0.0)
@@ -120,6 +141,25 @@ class Alternation:
 
     def tangent(self, changes: Values) -> None:
         self._coupled.tangent(changes)
+
+
+class Laps:
+    """Tells an iteration that goes in circles from one that is on its way, and keeps its `best`."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm, self._count, self._way, self._least = comm, 0, 0.0, np.inf
+
+    def _distance(self, a: np.ndarray, b: np.ndarray) -> float:
+        return float(np.sqrt(total(self._comm, (a - b) @ (a - b))[0]))
+
+    def is_circling(self, x: np.ndarray, violation: float) -> bool:
+        if self._count % LAP == 0:
+            self._first, self._last, self._way, self._least = x, x, 0.0, np.inf
+        if violation < self._least:
+            self.best, self._least = x, violation
+        self._way += self._distance(x, self._last)
+        self._last, self._count = x, self._count + 1
+        return self._count % LAP == 0 and self._distance(x, self._first) < HEADWAY * self._way
 
 
 class Anderson:

@@ -61,6 +61,23 @@ def test_ranges_end_where_a_refitted_model_leaves_the_band(tmp_path):
     assert (tmp_path / "band.png").exists()
 
 
+@pytest.mark.parametrize("start", [50 * E, E / 500])
+def test_a_range_does_not_depend_on_the_start(start):
+    """The strain under a force, ±50%, is met by E/1.5 to E/0.5."""
+
+    def pulled(mesh, E):
+        material = ff.Material(ff.Isotropic(E, 0.0), ff.AT1(Gc=1e6 * GC, length=LENGTH))
+        conditions = [ff.Displacement(1, x=0, y=0), ff.Traction(2, x=lambda t: 1e6 * t)]
+        return ff.QuasiStatic(ff.Problem(mesh, material, conditions), dt=1.0)
+
+    curve = ff.MeasuredCurve([1.0] * 9, [1e6 / E] * 9, STRETCH, error=5e5 / E)
+    fit = calibrate(ff.Experiment(pulled, square(), curve, until=1), {"E": ff.Unknown(start, 0)})
+    assert 1 - E / np.array(fit.ranges["E"]) == pytest.approx([-0.485, 0.485], abs=0.015)
+    assert not fit.unconfirmed
+    with pytest.raises(ff.InputError, match="no argument for any"):
+        fit.predict(lambda mesh, e=1.0: pulled(mesh, e), square(), STRETCH, until=1)
+
+
 def test_a_range_without_runs_is_said_to_be_an_estimate():
     fit = calibrate(banded(square()), UNKNOWNS, refit=False)
     assert fit.unconfirmed == ["E", "Gc"] and "unconfirmed" in str(fit)
@@ -87,6 +104,10 @@ def test_the_rigs_compliance_and_offset_are_found():
     fit = calibrate(rigged(square(), snapshots=2), UNKNOWNS | RIG, tolerance=1e-6, refit=False)
     truth = {"E": E, "Gc": GC, "C": 0.2 / E, "gap": 0.1 * ONSET}
     assert fit.values == pytest.approx(truth, rel=1e-3, abs=0)
+    with pytest.warns(ff.ResultWarning, match="unconfirmed"):
+        prediction = fit.predict(bar, square(), FORCE, against=STRETCH, until=1)
+    drawn = prediction.plot(data=rigged(square()).data[0]).axes[0].lines[0].get_xdata()
+    assert drawn == pytest.approx(STRAINS, rel=1e-3)
     with pytest.raises(ff.InputError, match="names 'C', which is no scalar unknown"):
         calibrate(rigged(square()), UNKNOWNS)
 

@@ -219,6 +219,17 @@ def test_a_star_convex_crack_under_pressure_is_stiffer_and_stable():
     assert limits[1] < 0.75 * limits[0] and not history.warnings
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
+def test_a_clamped_prism_is_solved_where_alternation_goes_in_circles():
+    crack = ff.Cohesive(0.07, 2.5, 3.0, "bilinear", criterion=ff.DruckerPrager(30.0))
+    platens = [ff.Displacement(3, x=0, y=0), ff.Displacement(4, x=0, y=lambda t: -0.06 * t)]
+    mesh = fd.RectangleMesh(12, 24, 15, 30, diagonal="crossed")
+    problem = ff.Problem(mesh, ff.Material(ff.Isotropic(30e3, 0.2), crack), platens, plane="stress")
+    history = run(ff.QuasiStatic(problem, 0.04, max_iterations=1500, max_cuts=0), 0.8)
+    assert imbalance(history) < 1e-8 and history["fracture"][-1] > 0
+
+
 class Fourfold(ff.AT1):
     def squared_gradient(self, g):
         return ufl.dot(g, g) + 8 * (g[0] * g[1]) ** 2 / (ufl.dot(g, g) + 1e-12)
@@ -253,6 +264,8 @@ def problem_with(crack, **parts):
         (lambda: problem_with(cohesive(ff.DruckerPrager(0.5))), "over the strength"),
         (lambda: problem_with(cohesive(lambda stress: stress[0, 0])), "stress, strength"),
         (lambda: problem_with(cohesive(ff.Rankine()), elasticity=ff.NeoHookean(1, 0)), "small"),
+        (lambda: problem_with(UNIT, split=ff.Rankine()), "is no split"),
+        (lambda: ff.strength_envelope(problem_with(ff.AT1(1, 1)), "stress"), "Leave `plane` out"),
         (lambda: ff.Bilinear(knee=1.0), "below 1"),
         (lambda: ff.StarConvex(-2), "-1 or more"),
         (lambda: ff.AT1(1, 1, anisotropy=2.0), "2 by 2"),

@@ -1,6 +1,6 @@
 """What must hold whatever the model, on drawn cases.
 
-`make test` takes the `QUICK` seed, and `make validate` a wide range. FIREFRAC_SEEDS=100:120 takes
+`make test` takes the `QUICK` seed, and `make validate` a wide range. FIREFRAC_SEEDS=7,100:120 takes
 those. The properties of a case are one test, since they share the kernels that it compiles.
 """
 
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning", "ignor
 
 WIDE = os.environ.get("FIREFRAC_SEEDS")
 #: Cheap to compile.
-QUICK = [38]
+QUICK = [40]
 ENERGIES = ("kinetic", "elastic", "fracture", "dissipated", "work", "numerical")
 
 
@@ -199,8 +199,13 @@ PROPERTIES = [
 ]
 
 
+def seeds(text):
+    spans = [[int(end) for end in part.split(":")] for part in text.split(",")]
+    return [seed for span in spans for seed in (range(*span) if span[1:] else span)]
+
+
 @pytest.mark.timeout(3000)
-@pytest.mark.parametrize("seed", range(*map(int, WIDE.split(":"))) if WIDE else QUICK)
+@pytest.mark.parametrize("seed", seeds(WIDE) if WIDE else QUICK)
 def test_properties(seed, tmp_path):
     case, faults = draw(seed), []
     reference = in_view(case, PLAIN)
