@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import bar_mesh, brittle, run, scalar, scheme_for, torn_bar
+from bodies import bar_mesh, brittle, run, scalar, scheme_for, some_long, torn_bar
 from pyop2 import compilation
 
 import firefrac as ff
@@ -39,7 +39,8 @@ def compare_with_firedrake(mesh, degree):
 
 
 @pytest.mark.parametrize(
-    ("cells", "degree"), [("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)]
+    ("cells", "degree"),
+    some_long([("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)], ("quadrilaterals", 1)),
 )
 def test_kernels(cells, degree):
     square = cells != "tetrahedra"

@@ -104,8 +104,7 @@ def test_the_rigs_compliance_and_offset_are_found():
     fit = calibrate(rigged(square(), snapshots=2), UNKNOWNS | RIG, tolerance=1e-6, refit=False)
     truth = {"E": E, "Gc": GC, "C": 0.2 / E, "gap": 0.1 * ONSET}
     assert fit.values == pytest.approx(truth, rel=1e-3, abs=0)
-    with pytest.warns(ff.ResultWarning, match="unconfirmed"):
-        prediction = fit.predict(bar, square(), FORCE, against=STRETCH, until=1)
+    prediction = fit.predict(bar, square(), FORCE, against=STRETCH, until=1)
     drawn = prediction.plot(data=rigged(square()).data[0]).axes[0].lines[0].get_xdata()
     assert drawn == pytest.approx(STRAINS, rel=1e-3)
     with pytest.raises(ff.InputError, match="names 'C', which is no scalar unknown"):

@@ -31,6 +31,7 @@ def test_a_rigid_rotation_leaves_no_stress_or_damage():
         assert max(history[column].max() for column in ("elastic", "dissipated", "d")) < 1e-15
 
 
+@pytest.mark.long
 def test_small_strain_is_the_limit():
     def torn(scheme, elasticity, scale):
         material = brittle(ff.AT1(Gc=1e-3 * scale**2, length=0.15), elasticity=elasticity)

@@ -91,7 +91,10 @@ def family(name, comm=MPI.COMM_WORLD, viscous=False):
     return parameter, torn_bar(material, mesh, lambda t: 1.3 * ramp(t), [NOTCH], degree=degree)
 
 
-@pytest.mark.parametrize("name", some_long(FAMILIES, "second gradient"))
+@pytest.mark.parametrize(
+    "name",
+    some_long(FAMILIES, "second gradient", "plastic gradient", "creep", "nonlocal", "quadratic"),
+)
 def test_ledger_and_gradient(name):
     parameter, problem = family(name, viscous=name == "creep")
     history = run(ff.Staggered(problem, dt=0.1), 4.0)
@@ -118,9 +121,12 @@ def test_two_ranks_agree_with_one(half):
             )
 
 
-@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize("scheme", some_long(SCHEMES[1:], "Monolithic"))
 @pytest.mark.parametrize(
-    "name", ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"]
+    "name",
+    some_long(
+        ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"], "neo-Hookean"
+    ),
 )
 def test_other_schemes(name, scheme):
     problem = family(name)[1]

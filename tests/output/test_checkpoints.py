@@ -16,6 +16,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import slit_plate
+from bodies import some_long
 from slit_plate import (
     DT,
     assert_complete,
@@ -234,7 +235,7 @@ def check_resumes_with_plastic_strain(folder, scheme):
     assert mean > 0.01
 
 
-@pytest.mark.parametrize("scheme", [ff.Explicit, ff.QuasiStatic])
+@pytest.mark.parametrize("scheme", some_long([ff.Explicit, ff.QuasiStatic], ff.Explicit))
 def test_schemes_with_state_of_their_own_resume_with_plastic_strain(tmp_path, scheme):
     check_resumes_with_plastic_strain(tmp_path, scheme)
 

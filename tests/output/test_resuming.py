@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import released_runs
 import ufl
-from bodies import bar_mesh, brittle
+from bodies import bar_mesh, brittle, some_long
 from released_runs import HALF, UNTIL
 
 import firefrac as ff
@@ -33,7 +33,9 @@ def test_a_released_run_resumes_as_if_unbroken(released):
     assert history["force"] == pytest.approx(unbroken["force"], abs=0.01 * unbroken["force"].max())
 
 
-@pytest.mark.parametrize("name", ["plastic_sheet", "viscous_sheet", "plastic_hexahedra"])
+@pytest.mark.parametrize(
+    "name", some_long(["plastic_sheet", "viscous_sheet", "plastic_hexahedra"], "plastic_hexahedra")
+)
 def test_a_released_inelastic_state_is_migrated(released, name):
     folder = released / name
     before = ff.load_results(folder)

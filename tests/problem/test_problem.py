@@ -134,7 +134,7 @@ MISTAKES = {
     "length must be positive, but is nan": lambda: ff.AT1(Gc=1, length=np.nan),
     "Gc must be a number": lambda: ff.AT2(Gc="3", length=1),
     "E must be positive, but is not in 12 cells": partly_negative,
-    "unknown softening": lambda: ff.Cohesive(1, 1, 1, softening="bilinear"),
+    "unknown softening": lambda: ff.Cohesive(1, 1, 1, softening="trilinear"),
     "positive definite": lambda: ff.Anisotropic(-np.eye(3)),
     "split is .*Give, for example": lambda: ff.Material(SOLID, split=ff.Spectral),
     "needs isotropy": lambda: ff.Material(ff.Anisotropic(np.eye(3)), split=ff.Spectral()),

@@ -44,7 +44,7 @@ def rupture(scheme, until=6.0):
 
 
 @pytest.mark.parametrize(
-    ("split", "dimension"), some_long(product(SPLITS, [2, 3]), ("Spectral", 3))
+    ("split", "dimension"), some_long(product(SPLITS, [2, 3]), ("Spectral", 3), ("none", 3))
 )
 def test_staggered_rupture(split, dimension):
     for crack in CRACKS:

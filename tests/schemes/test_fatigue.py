@@ -69,6 +69,7 @@ def test_a_strain_that_changes_its_sign_within_a_step_counts_in_full(low, dt):
     assert total == pytest.approx(0.02**2 / 2 * (1 + 3 * each_cycle), rel=1e-7)
 
 
+@pytest.mark.long
 def test_calibrate_finds_the_threshold_from_the_peak_forces():
     def model(mesh, threshold):
         return ff.CycleJumps(

@@ -418,7 +418,7 @@ def test_the_solve_has_its_own_options():
         problem = ff.Problem(bar_mesh(), material, [*ROLLERS, ff.Temperature(1, 20.0)])
         return run(ff.QuasiStatic(problem, 0.01, options), 0.01)["krylov_iterations"][-1]
 
-    assert iterations({"temperature": ff.direct()}) == 1 < iterations({"damage": ff.direct()})
+    assert iterations({"temperature": ff.jacobi()}) > 1 == iterations({"damage": ff.jacobi()})
 
 
 def problem_with(heat, *conditions, parts=None, **keywords):

@@ -12,6 +12,7 @@ from bodies import (
     imbalance,
     run,
     scalar,
+    some_long,
     strained,
     taped,
     taylor_rate,
@@ -63,7 +64,7 @@ def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("name", ["Staggered", "Monolithic"])
+@pytest.mark.parametrize("name", some_long(["Staggered", "Monolithic"], "Monolithic"))
 def test_a_slow_dynamic_run_frees_the_same_energy(name):
     static = rusting(bar_mesh())
     material = replace(static.problem.material, density=1e-4)
@@ -254,7 +255,7 @@ def crack(Gc):
         (lambda: crack(lambda x: 1 + x[0]), "SpatialCoordinate"),
         (lambda: field(lambda old, new, dt, test: new.pc * test, "pc"), "options"),
         (lambda: {"density": lambda at: 1}, "mass is conserved"),
-        (lambda: crack(lambda at: at.temperature), "no 'temperature'.*Declare it"),
+        (lambda: crack(lambda at: at.moisture), "no 'moisture'.*Declare it"),
         (lambda: crack(lambda at: at.stress[0, 0]), "Keep it in a HistoryVariable"),
         (lambda: crack(lambda at: at.strain), "must be a scalar"),
         (lambda: crack(lambda at: at.age - 1) | {"variables": [AGE]}, "Gc must be positive"),
