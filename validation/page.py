@@ -20,7 +20,7 @@ make validate ARGS="surfing branching"     # only these; the others keep their r
 This runs the demos at full size, replaces their results in `output/validation`, and writes this
 page and its pictures. It fails if a result lies too far from its reference; the limits and the text
 are in `validation/`. Published values are quoted from public repositories and from T. Li's thesis
-(2016), not from the journal papers. All cases together take two to three hours on one core of an
+(2016), not from the journal papers. All cases together take some hours on one core of an
 AMD EPYC virtual machine.
 
 | Case | Quantity | firefrac | Reference |

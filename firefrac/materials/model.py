@@ -9,6 +9,7 @@ import ufl
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
+from firefrac.materials.criteria import drive
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.dissipation import Past
 from firefrac.materials.elasticity import Weakening
@@ -151,28 +152,13 @@ class Model:
     def driving_energy(self, strain: Expr, damage: Expr) -> Expr:
         """The energy whose fall drives the damage."""
         crack: Any = self.crack
-        if criterion := getattr(crack, "criterion", None):
-            stress = criterion(self._hooke_stress(strain), crack.strength)
-            energy = tensors.signed_squares(stress)[0] / (2 * self.elasticity.E)
-            energy = self.degradation(damage) * energy
+        if getattr(crack, "criterion", None):
+            energy = self.degradation(damage) * drive(crack, self.elasticity, strain, self.plane)
         else:
             energy = self.elastic_energy(strain, damage)
         if (flow := self.material.plasticity) and not is_zero(flow.drive):
             energy += self.degradation(damage) * flow.drive * self.at.plastic_work
         return energy
-
-    def _hooke_stress(self, strain: Expr) -> Expr:
-        """The 3 by 3 stress without damage."""
-        lam, G = self.elasticity.lame(self.plane)
-        n = 2 if self.plane == "stress" else 3
-        e = tensors.resized(strain, n)
-
-        def entry(i: int, j: int) -> Expr:
-            if i == j:
-                return lam * tensors.trace(e) + 2 * G * e[i, i]
-            return 2 * G * e[i, j] if j < self.dimension else 0
-
-        return tensors.resized(tensors.symmetric(n, entry), 3)
 
     def shear_energy(self, strain: Expr, damage: Expr) -> Expr:
         """The elastic energy of the deviator, which is that of the plane unless it is embedded."""
