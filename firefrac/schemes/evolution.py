@@ -31,15 +31,17 @@ class Evolution:
 
     def __init__(self, step: Step, dt: Callable[[], float]) -> None:
         """`dt()` is the size that steps will roughly have."""
-        self._step, self._dt, variables = step, dt, step.problem.variables
+        self._step, variables = step, step.problem.variables
         self.variables = [variable for variable in variables if variable.own]
         self._transported = [variable for variable in variables if variable.transport]
+        # Keeping `dt` would keep a finished scheme alive, in a reference cycle.
+        self._dt = dt() if self._transported else 0.0
         self.transfers = Transfers(step)
 
     def opening(self) -> list[Stage]:
         """The first stages of a step."""
         step, leading = self._step, [v for v in self._transported if v.leading]
-        stages = [stage for v in leading for stage in Diffusion(step, v, self._dt()).stages()]
+        stages = [stage for v in leading for stage in Diffusion(step, v, self._dt).stages()]
         return [*stages, Guard(step, step.problem, [v.name for v in leading])] if leading else []
 
     def stages(
@@ -57,7 +59,7 @@ class Evolution:
         forms = dict(more or {})
         for variable in (v for v in self._transported if not v.leading):
             feedback = Feedback(step, variable, falls, dissipation)
-            stages += feedback.stages() + Diffusion(step, variable, self._dt(), feedback).stages()
+            stages += feedback.stages() + Diffusion(step, variable, self._dt, feedback).stages()
             forms |= feedback.booked()
         for variable in self.variables:
             is_field = isinstance(variable.own, FieldVariable)

@@ -110,11 +110,12 @@ class BoundedSolve:
         if len(self.equations) > 1:
             solution = solution * scale
         elif not (self._bounded or goal.reduction):
-            free = ~self.system.fixed
             if self.equations[0].conserving:
-                solution = newton.conserve(solution, free)
+                solution = newton.conserve(solution, ~self.system.fixed)
             else:
-                solution = newton.balance(solution, free * (solution - goal.start))
+                increment = solution - goal.start
+                increment[self.system.fixed_rows] = 0.0
+                solution = newton.balance(solution, increment)
         solution[self.system.fixed_rows] = x[self.system.fixed_rows]  # scaling rounds them
         self.system.assign(solution)
 

@@ -1,6 +1,8 @@
 """Solver options, fieldsplit under active bounds, failures, and agreement between rank counts."""
 
+import gc
 import warnings
+import weakref
 from pathlib import Path
 
 import firedrake as fd
@@ -165,3 +167,17 @@ def test_sweep_memory():
         run(ff.Staggered(torn_bar(material, mesh, extra=()), dt=0.01), 0.02)
         megabytes.append(int(Path("/proc/self/statm").read_text().split()[1]) / 256)
     assert (megabytes[-1] - megabytes[5]) / 8 < 1.5, megabytes
+
+
+@pytest.mark.parametrize("name", ["Staggered", "Explicit"])
+def test_a_finished_scheme_is_freed_without_the_collector(name):
+    """Or each scheme of a parameter sweep would pay for a search."""
+    gc.disable()
+    try:
+        scheme = scheme_for(name, torn_bar(brittle(viscous=False)))
+        scheme.step()
+        alive = weakref.ref(scheme)
+        del scheme
+        assert alive() is None
+    finally:
+        gc.enable()
