@@ -115,7 +115,7 @@ PARTS = {
     "barrier": lambda x: {"elasticity": ff.NeoHookean(x, 0.25, barrier=4), "viscous": False},
     "gradient": lambda x: {"second_gradient": ff.StressGradient(0.01 * x), "viscous": False},
 }
-#: The drawn cases of the property tests have the other pairs.
+#: One scheme for each. The property tests also draw the dissipation and the viscosity.
 PAIRS = list(zip(PARTS, [SCHEMES[k] for k in (2, 0, 1, 0, 3)], strict=True))
 
 
