@@ -200,6 +200,29 @@ TRANSPORTS = {
     "feedback": (lambda v, material, expands: _heat(v, material, expands, True), _bath),
     "diffusant": (_diffusant, lambda v: [ff.Concentration("y1", 1.2)]),
 }
+
+
+def _averages(v, material):
+    threshold = replace(material.crack.threshold, shear_energy=3e-3 * v.stress)
+    return replace(material, crack=replace(material.crack, threshold=threshold))
+
+
+#: What only some cases can take: which those are, and its change of the material.
+VARIANTS = {
+    "none": (lambda case: True, lambda v, material: material),
+    "averages": (
+        lambda case: case.crack == "coupled criterion" and case.elasticity == "Isotropic",
+        _averages,
+    ),
+    "barrier": (
+        lambda case: case.elasticity == "NeoHookean",
+        lambda v, material: replace(material, elasticity=replace(material.elasticity, barrier=4)),
+    ),
+    "StressGradient": (
+        lambda case: case.degree == 2 and case.elasticity != "NeoHookean",
+        lambda v, material: replace(material, second_gradient=ff.StressGradient(0.02 * v.length)),
+    ),
+}
 STARTS = ("rest", "precrack", "prestress", "moving", "damaged")
 
 
@@ -221,6 +244,7 @@ class Case:
     start: str
     law: str
     transport: str
+    variant: str = "none"
 
     def __str__(self):
         return " ".join(str(value) for value in vars(self).values())
@@ -247,6 +271,7 @@ class Case:
             axes = self.axes(view)
             matrix = axes @ np.diag([1.0, 2.0, 1.5][: self.dimension]) @ axes.T
             material = replace(material, crack=replace(material.crack, anisotropy=matrix))
+        material = VARIANTS[self.variant][1](view, material)
         flat = self.dimension == 2 and self.plane == "strain" and self.embedded is False
         expands = self.elasticity != "NeoHookean" and not (flat and self.split != "none")
         return TRANSPORTS[self.transport][0](view, LAWS[self.law](view, material), expands)
@@ -362,7 +387,8 @@ def draw(seed):
         if case.dimension == 3:
             case = replace(case, plane="strain")
         if _combines(case):
-            return case
+            fitting = [name for name, (fits, _) in VARIANTS.items() if fits(case)]
+            return replace(case, variant=pick(fitting, 1, np.random.default_rng([seed, 16])))
 
 
 def _combines(case):

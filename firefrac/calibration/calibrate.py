@@ -182,7 +182,7 @@ def _with_ranges(fit: Fit, objective: Objective, ranges: Ranges) -> Fit:
         ranges={name: (low[name], high[name]) for name, (low, high) in values.items()},
         unconfirmed=[name for name, pair in ends.items() if not all(e.confirmed for e in pair)],
         warnings=doubts,
-        _ends=values,
+        _ends=[end for pair in values.values() for end in pair],
         _rig=objective.rig,
     )
 

@@ -53,7 +53,7 @@ class Fit:
     #: The scalars whose range is only an estimate, since the runs did not settle on both ends.
     unconfirmed: list[str] = field(default_factory=list, kw_only=True)
     #: All scalars at each of those ends, and the names of those that belong to a test rig.
-    _ends: dict[str, list[dict[str, float]]] = field(default_factory=dict, repr=False, kw_only=True)
+    _ends: list[dict[str, float]] = field(default_factory=list, repr=False, kw_only=True)
     _rig: set[str] = field(default_factory=set, repr=False, kw_only=True)
 
     @property
@@ -110,7 +110,7 @@ class Fit:
         names = received(model, self.values, self._rig)
         if not names:
             raise InputError(f"The model has no argument for any of the fitted {[*self.values]}.")
-        cases = [self.values, *(self.values | e for ends in self._ends.values() for e in ends)]
+        cases = [self.values, *(self.values | end for end in self._ends)]
         distinct = {tuple(case[k] for k in names if k in self.errors): case for case in cases}
         cases = [{name: case[name] for name in names} for case in distinct.values()]
         doubts = [warning for warning in self.warnings if warning.kind == "misfit"]

@@ -56,8 +56,7 @@ class CurveMisfit:
     def __init__(self, data: MeasuredCurve) -> None:
         self.data, self._usable = data, data.usable()
         self._rig = data.compliance, data.offset
-        #: The unknowns that it reads itself, and the fields on the tape that it needs.
-        self.unknowns = [name for name in self._rig if isinstance(name, str)]
+        #: The fields on the tape that it needs.
         self.fields: list[Any] = []
 
     def start(self, state: Any, until: float) -> None:
@@ -111,7 +110,6 @@ class FieldMisfit:
         #: The field's variables on the tape with their shares, and the latest time and variable.
         self._terms: list[tuple[float, Any, _Sampler]] = []
         self._last: tuple[float, Any] | None = None
-        self.unknowns: list[str] = []
 
     @property
     def fields(self) -> list[Any]:
@@ -191,6 +189,12 @@ class _Sampler:
 
 def misfit_for(data: Measurement) -> CurveMisfit | FieldMisfit:
     return CurveMisfit(data) if isinstance(data, MeasuredCurve) else FieldMisfit(data)
+
+
+def rig_unknowns(data: Measurement) -> list[str]:
+    """The unknowns that a measurement reads itself."""
+    rig = (data.compliance, data.offset) if isinstance(data, MeasuredCurve) else ()
+    return [name for name in rig if isinstance(name, str)]
 
 
 def _taped(probe: Any, state: Any) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firefrac.calibration.experiment import Experiment
-from firefrac.calibration.misfits import Comparison, misfit_for
+from firefrac.calibration.misfits import Comparison, rig_unknowns
 from firefrac.calibration.simulation import Simulation, Values
 from firefrac.calibration.unknowns import ScaledUnknown, Unknown
 from firefrac.errors import InputError, ResultWarning
@@ -35,7 +35,7 @@ class Objective:
         self.scalars = [name for name, v in self.unknowns.items() if v.space is None]
         data = [data for experiment in experiments for data in experiment.measurements]
         #: The unknowns that measurements read.
-        self.rig = {name for each in data for name in misfit_for(each).unknowns}
+        self.rig = {name for each in data for name in rig_unknowns(each)}
         if missing := sorted(self.rig.difference(self.scalars)):
             raise InputError(
                 f"A MeasuredCurve names {missing[0]!r}, which is no scalar unknown. Add an "

@@ -10,7 +10,7 @@ from pyadjoint import Control, continue_annotation, set_working_tape, stop_annot
 
 from firefrac.assembly.fields import read, write
 from firefrac.calibration.experiment import Experiment, built, received
-from firefrac.calibration.misfits import Comparison, misfit_for
+from firefrac.calibration.misfits import Comparison, misfit_for, rig_unknowns
 from firefrac.calibration.recording import Recording
 from firefrac.calibration.unknowns import ScaledUnknown
 from firefrac.errors import ConvergenceError, InputError, ResultWarning
@@ -101,7 +101,7 @@ class Simulation:
         functions = {k: v.function(self._mesh, values[k]) for k, v in self.unknowns.items()}
         with stop_annotating():
             try:
-                scheme = self._experiment.model(self._mesh, **functions)
+                scheme = built(self._experiment.model, self._mesh, functions)
                 with scheme.inspector.waiting(give=False):
                     for _ in scheme.steps(self._experiment.until):
                         pass
@@ -159,7 +159,7 @@ class Simulation:
                 misfit.seed(residuals)
 
         self._recording.adjoint(self._controls.values(), seed)
-        names = {name for misfit in self._misfits for name in misfit.unknowns}
+        names = {name for misfit in self._misfits for name in rig_unknowns(misfit.data)}
         parts = {name: np.array([sum(r @ m.slope(name) for m, r in pairs)]) for name in names}
         for name, control in self._controls.items():
             if control.adj_value is not None:

@@ -3,13 +3,13 @@
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import ufl
 
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.parameters import Expr
 from firefrac.materials.principal import ordered
+from firefrac.materials.tables import check_definite
 
 Rows = tuple[tuple[Any, ...], ...]
 
@@ -26,11 +26,7 @@ def rows(given: Any, owner: str) -> Rows:
     square = len(table) in (2, 3) and all(len(row) == len(table) for row in table)
     if not (square and all(isinstance(x, float) or callable(x) for x in entries)):
         raise InputError(f"{owner}: anisotropy must be a 2 by 2 or a 3 by 3 matrix.")
-    if not any(map(callable, entries)):
-        matrix = np.array(table)
-        symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=1e-9 * np.abs(matrix).max())
-        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise InputError(f"{owner}: anisotropy must be symmetric and positive definite.")
+    check_definite(table, f"{owner}: anisotropy")
     return tuple(map(tuple, table))
 
 

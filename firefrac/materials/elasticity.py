@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
 import ufl
 
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.parameters import FINITE, Checked, Expr, Parameter, Range, positive, within
+from firefrac.materials.tables import check_definite
 
 POISSON = Range(-1, 0.5, False, "above -1 and below 0.5")
 
@@ -95,11 +95,7 @@ class Anisotropic(Elasticity):
         rows = [list(row) for row in self.stiffness]
         if len(rows) not in (3, 6) or any(len(row) != len(rows) for row in rows):
             raise InputError("Anisotropic: stiffness must be a 3 by 3 or 6 by 6 Voigt matrix.")
-        if not any(callable(entry) for row in rows for entry in row):
-            matrix = np.array(rows, dtype=float)
-            symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=1e-9 * np.abs(matrix).max())
-            if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-                raise InputError("Anisotropic: stiffness must be symmetric and positive definite.")
+        check_definite(rows, "Anisotropic: stiffness")
 
     def check(self, dimension: int, plane: str | None) -> None:
         if dimension == 3 and len(self.stiffness) == 3:

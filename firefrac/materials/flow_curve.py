@@ -8,6 +8,7 @@ import ufl
 
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr, is_function
+from firefrac.materials.tables import readings
 
 #: Points are kept until the others lie within this share of the largest stress, up to so many.
 TOLERANCE, MOST_POINTS = 1e-3, 30
@@ -26,14 +27,8 @@ def as_law(curve: Any) -> Callable[..., Expr]:
 
 
 def _columns(curve: Any) -> np.ndarray:
-    """As for a condition, a tuple holds the columns and a list the rows."""
-    try:
-        table = np.array([*curve], dtype=float)
-        rows = table.shape[1] == 2 and (len(table) != 2 or isinstance(curve, list))
-        table = table.T if rows else table
-    except (TypeError, ValueError, IndexError):
-        table = np.empty(0)
-    if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2 or not np.isfinite(table).all():
+    table = next(iter(readings(curve)), None)
+    if table is None or not np.isfinite(table).all():
         raise InputError(
             f"{_NAME} must be a function of the plastic strain, or a table (plastic strains, "
             "stresses) of at least two points with finite numbers."

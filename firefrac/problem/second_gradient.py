@@ -21,7 +21,7 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
         return lambda a, b: ufl.Form([])
     k = region.thickness * term.modulus
     if isinstance(term, SecondGradient):
-        return lambda a, b: _interior_penalty(region, k, term.penalty, a, b)
+        return lambda a, b: _of_the_gradient(region, k, term.penalty, a, b)
     if isinstance(term, StressGradient):
         return lambda a, b: _of_the_stress(region, k, term.penalty, a, b)
     if uniform_value(k) is None:  # as it is for a function of the state
@@ -36,22 +36,14 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
     return lambda a, b: k * ufl.dot(a, b) * measure
 
 
-def _interior_penalty(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
+def _of_the_gradient(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
     mesh = region.grid.mesh
     normal = ufl.FacetNormal(mesh)("+")
     curvatures = [ufl.grad(ufl.grad(u)) for u in (a, b)]
     moments = [ufl.dot(ufl.avg(k * curvature), normal) for curvature in curvatures]
     kinks = [ufl.jump(ufl.grad(u)) for u in (a, b)]
-    stiffness = ufl.avg(penalty * k / ufl.CellVolume(mesh)) * ufl.FacetArea(mesh)
-    facets = (
-        stiffness * ufl.inner(*kinks)
-        - ufl.inner(moments[0], kinks[1])
-        - ufl.inner(moments[1], kinks[0])
-    )
-    rule = gauss(2 if region.grid.simplex else 4)
-    return k * ufl.inner(*curvatures) * region.measure() + facets * ufl.dS(
-        domain=mesh, metadata=rule
-    )
+    pull = ufl.avg(penalty * k / ufl.CellVolume(mesh)) * kinks[0]
+    return _interior_penalty(region, k * ufl.inner(*curvatures), moments, kinks, pull)
 
 
 def _of_the_stress(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
@@ -62,14 +54,22 @@ def _of_the_stress(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> 
     slopes = [[strain(ufl.grad(u.dx(i))) for i in range(n)] for u in (a, b)]
     moments = [sum(ufl.avg(hooke(s[i])) * normal[i] for i in range(n)) for s in slopes]
     kinks = [ufl.jump(strain(ufl.grad(u))) for u in (a, b)]
-    stiffness = ufl.avg(penalty / ufl.CellVolume(mesh)) * ufl.FacetArea(mesh)
     units = {at: tensors.symmetric(n, lambda *ij, at=at: int(ij == at)) for at in tensors.pairs(n)}
     pull = sum(ufl.avg(hooke(unit)) * kinks[0][at] for at, unit in units.items())
-    facets = (
-        stiffness * tensors.contract(pull, kinks[1])
-        - tensors.contract(moments[0], kinks[1])
-        - tensors.contract(moments[1], kinks[0])
-    )
+    pull *= ufl.avg(penalty / ufl.CellVolume(mesh))
     cells = sum(tensors.contract(hooke(x), y) for x, y in zip(*slopes, strict=True))
+    return _interior_penalty(region, cells, moments, kinks, pull)
+
+
+def _interior_penalty(
+    region: Region, cells: Expr, moments: list[Expr], kinks: list[Expr], pull: Expr
+) -> ufl.Form:
+    """The symmetric form. `pull` is the penalty's answer to the first kink, per facet area."""
+    mesh = region.grid.mesh
+    facets = (
+        ufl.FacetArea(mesh) * ufl.inner(pull, kinks[1])
+        - ufl.inner(moments[0], kinks[1])
+        - ufl.inner(moments[1], kinks[0])
+    )
     rule = gauss(2 if region.grid.simplex else 4)
     return cells * region.measure() + facets * ufl.dS(domain=mesh, metadata=rule)

@@ -13,6 +13,7 @@ from firefrac.assembly.fields import writable
 from firefrac.errors import InputError, brief
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
+from firefrac.materials.tables import readings
 from firefrac.problem.discretisation import Carry, Discretisation
 from firefrac.problem.expressions import Slot, lifted, uniform_value, user_inputs
 from firefrac.problem.periodic import Periodic
@@ -119,19 +120,13 @@ class TimeTable:
 
 
 def _columns(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """A tuple or a curve is read as columns first, a list or an array as rows first."""
-    try:
-        array = np.array([table[0], table[1]] if hasattr(table, "names") else table, dtype=float)
-    except (TypeError, ValueError, IndexError, KeyError):
-        array = np.empty(0)
-    readings = (array.T, array) if isinstance(table, list | np.ndarray) else (array, array.T)
-    shaped = [r for r in readings if r.ndim == 2 and len(r) == 2 and r.shape[1] >= 2]
+    shaped = readings(table)
     if not shaped:
         raise InputError(
             f"{name} must be a number, a UFL expression, a function of time, an ff.Periodic, or a "
             f"table of at least two times and as many values, but is {brief(str(table))}."
         )
-    if not np.isfinite(array).all():
+    if not np.isfinite(shaped[0]).all():
         raise InputError(f"The table for {name} has missing values. Remove those rows.")
     for times, values in shaped:
         if (np.diff(times) > 0).all():

@@ -62,9 +62,7 @@ def report(regions: Sequence[Region], has_bare_tips: bool, adapt: Adaptive | Non
         if model.material.density is not None:
             facts.append(f"wave speed {_span(grid.extremes(region.values(wave_speed(model))))}")
         if (flow := model.material.plasticity) and not is_zero(flow.yield_stress):
-            limits = grid.extremes(
-                1.5**0.5 * region.values(flow.yield_stress * flow.hardened(model.at, 0))
-            )
+            limits = grid.extremes(1.5**0.5 * region.values(model.yield_limit(ufl.as_ufl(0.0))))
             facts.append(f"von Mises yield stress {_span(limits)}")
         if facts:
             lines.append(region.label + ", ".join(facts))

@@ -5,19 +5,11 @@ import numpy as np
 import pytest
 import ufl
 from bodies import (
-    SCHEMES,
     bar_mesh,
-    brittle,
     imbalance,
     peak,
-    pulled,
     run,
-    scalar,
-    scheme_for,
     some_long,
-    taped,
-    taylor_rate,
-    torn_bar,
 )
 from scipy.optimize import brentq
 
@@ -80,24 +72,6 @@ def test_plastic_work_starts_the_damage():
     strain = 250 / E + (10 - 250**2 / (2 * E)) / (0.5 * 250)
     assert 0.1 * history["time"][history["d"] > 0][0] == pytest.approx(strain, rel=0.005)
     assert imbalance(history) < 1e-10 and history["dissipated_drive"][-1] < 0
-
-
-def ductile(name, x=1.0, mesh=None, plane="strain"):
-    flow = ff.IsotropicHardening(lambda p: 0.03 * x - 0.01 * ufl.exp(-30 * p), drive=0.6 * x)
-    return scheme_for(name, torn_bar(brittle(viscous=False, plasticity=flow), mesh, plane=plane))
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("name", SCHEMES)
-def test_a_ductile_bar_has_a_closed_ledger_and_a_gradient(name):
-    history = run(ductile(name), 5.0)
-    assert imbalance(history) < 1e-9 and history["fracture"][-1] > 1.5 * history["fracture"][0]
-    assert history["dissipated_plastic"][-1] > -history["dissipated_drive"][-1] > 0
-    mesh = bar_mesh()
-    controls = [scalar(mesh, 1.0)]
-    functional = taped(lambda x: pulled(ductile(name, x, mesh), 1.6), controls)
-    assert taylor_rate(functional, controls) >= 1.9
 
 
 def flowing(flow, crack=None):

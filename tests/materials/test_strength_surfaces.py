@@ -5,19 +5,14 @@ import numpy as np
 import pytest
 import ufl
 from bodies import (
-    SCHEMES,
     bar_mesh,
     brittle,
     imbalance,
     peak,
-    pulled,
     run,
     scalar,
-    scheme_for,
     some_long,
     strained,
-    taped,
-    taylor_rate,
     torn_bar,
 )
 from scipy.optimize import minimize_scalar, nnls
@@ -148,53 +143,6 @@ def test_a_bar_has_peterssons_curve():
     assert stress == pytest.approx(line, abs=0.003)
 
 
-def tough(x=1.0):
-    return ff.AT1(1e-3, 0.15, anisotropy=[[x, 0.4], [0.4, 2.0]])
-
-
-def cone(x=1.0):
-    law = ff.Bilinear(share=0.6 * x)
-    return ff.Cohesive(1e-3, 0.15, 0.03, law, criterion=ff.DruckerPrager(0.2 * x))
-
-
-MATERIALS = {
-    "Rankine": lambda x: (ff.Cohesive(1e-3, 0.15, 0.03 * x, criterion=ff.Rankine()), "Spectral"),
-    "DruckerPrager": lambda x: (cone(x), "none"),
-    "StarConvex": lambda x: ("AT1", ff.StarConvex(0.8 * x)),
-    "NoTension": lambda x: (ff.AT1(1e-3 * x, 0.15), ff.NoTension()),
-    "anisotropy": lambda x: (tough(x), "none"),
-}
-CASES = [(kind, name) for kind in MATERIALS for name in SCHEMES]
-
-
-@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize(
-    "kind, name", some_long(CASES, *set(CASES) - {("DruckerPrager", "Staggered")})
-)
-def test_a_bar_breaks_with_a_closed_ledger(kind, name):
-    material = brittle(*MATERIALS[kind](1.0), viscous=False)
-    history = run(scheme_for(name, torn_bar(material)), 5.0)
-    assert imbalance(history) < 1e-9 and history["fracture"][-1] > 1.5 * history["fracture"][0]
-    assert ("dissipated_drive" in list(history)) == (kind in ("Rankine", "DruckerPrager"))
-    if name == "Staggered":
-        assert abs(history["numerical"][-1]) < 0.02 * history["work"][-1]
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("kind, name", list(zip(MATERIALS, [*SCHEMES[::-1], "QuasiStatic"])))  # noqa: B905
-def test_gradients(kind, name):
-    mesh = bar_mesh()
-
-    def forward(x):
-        material = brittle(*MATERIALS[kind](x), viscous=False)
-        speed = -0.05 if kind == "StarConvex" else 0.03  # γ acts in compression
-        return pulled(scheme_for(name, torn_bar(material, mesh, lambda t: speed * t)), 1.6)
-
-    controls = [scalar(mesh, 1.0)]
-    assert taylor_rate(taped(forward, controls), controls) >= 1.9
-
-
 @pytest.mark.long
 @pytest.mark.parallel([1, 2])
 def test_the_column_of_the_drive():
@@ -240,7 +188,7 @@ def test_a_profile_has_the_energy_of_its_direction(own, degrees):
     """AT1's profile, widened by a = √(n·An), stores Gc a for each length."""
     c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     a = np.sqrt(1 + 8 * (c * s) ** 2 if own else c**2 + 0.8 * c * s + 2 * s**2)
-    crack = Fourfold(1e-3, 0.15) if own else tough()
+    crack = Fourfold(1e-3, 0.15) if own else ff.AT1(1e-3, 0.15, anisotropy=[[1.0, 0.4], [0.4, 2.0]])
     mesh = fd.RectangleMesh(120, 30, 2, 0.5)
     x, y = fd.SpatialCoordinate(mesh)
     scheme = ff.QuasiStatic(torn_bar(brittle(crack, "none", False), mesh, extra=[]), 1.0)

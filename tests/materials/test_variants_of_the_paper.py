@@ -6,21 +6,13 @@ import pytest
 import ufl
 from bodies import (
     LAME,
-    SCHEMES,
     SHEAR,
     SOLID,
     bar_mesh,
     brittle,
-    imbalance,
     peak,
-    pulled,
     run,
-    scalar,
-    scheme_for,
     strained,
-    taped,
-    taylor_rate,
-    torn_bar,
 )
 
 import firefrac as ff
@@ -30,6 +22,7 @@ from firefrac.problem.numeric import Numeric
 
 BULK = LAME + 2 * SHEAR / 3
 MODES = ff.ModeSensitive(lambda d: (1 - d) ** 2, lambda d: 1 - 0.9 * d)
+AVERAGES = ff.CoupledCriterion(1e-4, 1e-2, 1e-3, 0.3, shear_energy=4e-3)
 
 
 @pytest.mark.long
@@ -55,8 +48,7 @@ def test_viscosity_follows_each_mode():
 @pytest.mark.parametrize("xx, xy", [(1, 0), (0, 1)])
 def test_separate_averages_set_the_onset(xx, xy):
     """ψ = base + extra (1 - ψ_sph/energy - ψ_dev/shear_energy), with the averages a step late."""
-    threshold = ff.CoupledCriterion(1e-4, 1e-2, 1e-3, 0.3, shear_energy=4e-3)
-    material = ff.Material(SOLID, ff.BulkDamage(1.0, threshold=threshold, viscosity=1e-3))
+    material = ff.Material(SOLID, ff.BulkDamage(1.0, threshold=AVERAGES, viscosity=1e-3))
     problem = strained(material, xx=lambda t: 0.1 * xx * t, xy=lambda t: 0.1 * xy * t)
     history = run(ff.QuasiStatic(problem, 0.002), 0.7, d=peak)
     spherical, shear = 0.01 * BULK / 2 * xx, 0.01 * SHEAR * (2 / 3 * xx + 2 * xy)
@@ -98,43 +90,6 @@ def test_a_stress_gradient_makes_waves_disperse():
         assert 1e6 * history["u"] == pytest.approx(exact, abs=0.01 / omega)
 
 
-def creeping(x):
-    return ff.AT1(1e-3, 0.15, dissipation=lambda r, past: 1e-3 * x * (ufl.sqrt(1 + r**2) + r**2))
-
-
-def averaging(x):
-    return ff.AT1(
-        1e-3, 0.15, threshold=ff.CoupledCriterion(0, 5e-4, 2e-3, 0.2, shear_energy=x / 500)
-    )
-
-
-PARTS = {
-    "dissipation": lambda x: {"crack": creeping(x), "viscous": False},
-    "viscosity": lambda x: {"split": MODES, "viscosity": ff.KelvinVoigt(0.1 * x, by_mode=True)},
-    "averages": lambda x: {"crack": averaging(x), "viscous": False},
-    "barrier": lambda x: {"elasticity": ff.NeoHookean(x, 0.25, barrier=4), "viscous": False},
-    "gradient": lambda x: {"second_gradient": ff.StressGradient(0.01 * x), "viscous": False},
-}
-#: One scheme for each. The property tests also draw the dissipation and the viscosity.
-PAIRS = list(zip(PARTS, [SCHEMES[k] for k in (2, 0, 1, 0, 3)], strict=True))
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("kind, name", PAIRS)
-def test_the_ledger_closes_and_the_gradient_is_exact(kind, name):
-    mesh = bar_mesh()
-
-    def scheme(x):
-        material = brittle(**PARTS[kind](x))
-        return scheme_for(name, torn_bar(material, mesh, degree=1 + (kind == "gradient")))
-
-    controls = [scalar(mesh, 1.0)]
-    history = run(scheme(*controls), 3.0)
-    assert imbalance(history) < 1e-9 and history["fracture"][-1] > 1.2 * history["fracture"][0]
-    assert taylor_rate(taped(lambda x: pulled(scheme(x), 1.6), controls), controls) >= 1.9
-
-
 def problem_with(**parts):
     return ff.Problem(bar_mesh(), brittle(**parts))
 
@@ -147,7 +102,12 @@ def problem_with(**parts):
         (lambda: problem_with(crack=ff.AT1(1, 1, dissipation=lambda r, _: r**1.5)), "finite"),
         (lambda: problem_with(crack=ff.AT1(1, 1, dissipation=lambda r, _: -r)), "not negative"),
         (lambda: problem_with(viscosity=ff.KelvinVoigt(1, by_mode=True)), "ModeSensitive"),
-        (lambda: problem_with(crack=averaging(1), elasticity=ff.NeoHookean(1, 0)), "Isotropic"),
+        (
+            lambda: problem_with(
+                crack=ff.AT1(1, 1, threshold=AVERAGES), elasticity=ff.NeoHookean(1, 0)
+            ),
+            "Isotropic",
+        ),
         (lambda: ff.NeoHookean(1, 0.3, barrier=0), "above 0"),
         (lambda: problem_with(second_gradient=ff.StressGradient(0.1)), "degree=2"),
     ],

@@ -157,6 +157,8 @@ def as_a_thin_plate(case, reference, folder):
     if case.plane != "stress":
         return
     case = replace(case, embedded=True, scheme="QuasiStatic", distorted=False, degree=1)
+    if case.variant == "StressGradient":  # it needs degree 2, and a uniform strain has none of it
+        case = replace(case, variant="none")
     if case.crack == "mixity":  # its mode is by definition that of the mesh's dimension
         case = replace(case, crack="AT1")
     if case.transport == "feedback":  # a solid's thickness follows the temperature a step later
