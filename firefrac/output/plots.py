@@ -23,7 +23,8 @@ _FACES = {
     4: [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
     8: [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
-#: In 3D, the cells with a mean damage above this are drawn as the crack.
+#: In 3D, cells with a mean damage above this share of the highest are drawn as the crack. A fixed
+#: level would hide a cohesive crack, which has lost much of its strength at a small damage.
 _CRACKED = 0.5
 #: Colours that stand out from those of the damage.
 _MARKS = ("tab:blue", "tab:green", "tab:cyan", "tab:gray")
@@ -135,7 +136,7 @@ def _draw_solid(
     faces = _surface(cells)
     edges = points[_sharp_edges(faces, frame.points)]
     if see_through:
-        faces = _surface(cells[values[cells].mean(axis=1) > _CRACKED])
+        faces = _surface(cells[values[cells].mean(axis=1) > _CRACKED * values.max()])
     if len(faces):
         rgb = scale.to_rgba(values[faces].mean(axis=1))[:, :3]
         light = np.abs(_normals(faces, points) @ [0.3, -0.5, 0.81])[:, None]

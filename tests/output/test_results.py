@@ -4,11 +4,14 @@ import firedrake as fd
 import numpy as np
 import pytest
 from bodies import some_long
+from matplotlib.collections import PolyCollection
 from matplotlib.image import imread
 from PIL import Image
 from slit_plate import run, tearing
 
 import firefrac as ff
+from firefrac.output import plots
+from firefrac.output.frames import Frame
 from firefrac.probes import force_pairs
 
 WORLD = fd.COMM_WORLD
@@ -70,6 +73,21 @@ def test_series_and_pictures_cover_all_ranks(shared_tmp_path):
     results = check_uniform_stretch(shared_tmp_path / "cube", fd.UnitCubeMesh(2, 2, 2))
     figure = results.plot_field("stress", "xx", path=shared_tmp_path / "stress.png")
     assert len(figure.axes[0].collections[0].get_paths()) == 6 * 8  # no faces between the ranks
+
+
+@pytest.mark.parametrize("top, faces", [(0.0, 0), (0.2, 6), (1.0, 6)])
+def test_a_solid_shows_its_most_damaged_cells(top, faces):
+    """Of a row of three cubes, the middle one."""
+    mesh = fd.BoxMesh(3, 1, 1, 3, 1, 1, hexahedral=True)
+    points = mesh.coordinates.dat.data_ro
+    cells = mesh.coordinates.cell_node_map().values[:, [0, 1, 3, 2, 4, 5, 7, 6]]
+    damage = top * (abs(points[:, 0] - 1.5) < 1) * np.where(points[:, 0] < 1.5, 1, 0.9)
+    frame = Frame(0.0, points, cells, {"damage": damage, "displacement": 0 * points})
+    axes = plots.new_axes(frame)
+    plots.draw_field(axes, frame, "damage", None, 0, plots.colours("damage", 0, 1, True))
+    axes.figure.draw_without_rendering()
+    drawn = [c for c in axes.collections if isinstance(c, PolyCollection)]
+    assert sum(len(c.get_paths()) for c in drawn) == faces
 
 
 def test_each_force_is_drawn_against_its_displacement():
