@@ -61,6 +61,12 @@ def test_ranges_end_where_a_refitted_model_leaves_the_band(tmp_path):
     assert (tmp_path / "band.png").exists()
 
 
+@pytest.mark.long
+@pytest.mark.parallel(2)
+def test_ranges_and_a_band_on_two_ranks(shared_tmp_path):
+    test_ranges_end_where_a_refitted_model_leaves_the_band(shared_tmp_path)
+
+
 @pytest.mark.parametrize("start", [50 * E, E / 500])
 def test_a_range_does_not_depend_on_the_start(start):
     """The strain under a force, ±50%, is met by E/1.5 to E/0.5."""

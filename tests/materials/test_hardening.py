@@ -64,6 +64,12 @@ def test_a_measured_table_is_smoothed_and_thinned():
         assert np.diff(found).min() > -1e-9
 
 
+def test_two_points_are_read_as_for_a_condition():
+    rows, (p,) = [(0, 250), (0.1, 350)], placeholders(1)
+    for table in (rows, np.array(rows), ([0, 0.1], [250, 350])):
+        assert Numeric(ff.IsotropicHardening(table).curve(p))({p: 0.05}) == pytest.approx(300)
+
+
 @pytest.mark.long
 def test_plastic_work_starts_the_damage():
     """At σ²/2E + βσp = 3Gc/(16ℓ)."""
