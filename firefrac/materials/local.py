@@ -121,21 +121,18 @@ class FullState(LocalState):
     @property
     def active_energy(self) -> Expr:
         """g(d)ψ⁺: the part of that which full damage would take away."""
-        return self.energy - self._with_damage(1.0).energy
+        return self._model.active_energy(self._elastic_part, self.damage)
 
     @property
     def undamaged(self) -> "FullState":
         """The same state without its damage, as in ``new.undamaged.stress``."""
-        return self._with_damage(0.0)
+        intact = {"damage": ufl.as_ufl(0.0), "∇damage": ufl.zero(self._model.dimension)}
+        return FullState(self._model, self._values | intact, self._time)
 
     def towards(self, other: "FullState", share: Expr) -> "FullState":
         """The state at some share of the straight way to another."""
         values = {k: a + share * (other._values[k] - a) for k, a in self._values.items()}
         return FullState(self._model, values, self.time + share * (other.time - self.time))
-
-    def _with_damage(self, value: float) -> "FullState":
-        uniform = {"damage": ufl.as_ufl(value), "∇damage": ufl.zero(self._model.dimension)}
-        return FullState(self._model, self._values | uniform, self._time)
 
 
 def evaluated(name: str, function: Callable[..., Any], *arguments: Any) -> Expr:

@@ -8,7 +8,7 @@ import ufl
 
 from firefrac.errors import InputError
 from firefrac.materials import tensors
-from firefrac.materials.calculus import StrainDensity
+from firefrac.materials.calculus import Density, StrainDensity
 from firefrac.materials.criteria import drive
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.dissipation import Past
@@ -134,6 +134,24 @@ class Model:
         if self._has_lag(strain):
             return self.elasticity.energy(self.thickness.solid(strain), None, weakening)
         return self.elasticity.energy(self.expansion.planar(strain), self.plane, weakening)
+
+    def active_energy(self, strain: Expr, damage: Expr) -> Expr:
+        """What full damage would take away from the elastic energy, at the same strain in 3D."""
+        split, broken = self.material.split, ufl.as_ufl(1.0)
+        embedded = self.crack and self.plane == "stress" and getattr(split, "embedded", None)
+        if not embedded or self._has_lag(strain):
+            return self.elastic_energy(strain, damage) - self.elastic_energy(strain, broken)
+
+        # A broken plate would change its thickness, and so lose its compression too. But the slope
+        # of a minimum is that at a fixed thickness, where the energy is linear in the degradations.
+        def energy(share: Sequence[Expr]) -> Expr:
+            def factor(g: Degradation | None = None) -> Expr:
+                now = self.degradation(damage, g)
+                return now + share[0] * (now - self.degradation(broken, g))
+
+            return self.elasticity.energy(strain, self.plane, Weakening(damage, factor, split))
+
+        return Density(energy, [1]).gradient([ufl.as_ufl(0.0)])[0]
 
     def damage_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         if self.crack is None:

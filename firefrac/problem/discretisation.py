@@ -144,7 +144,19 @@ class Discretisation:
 
         What is left of it would act as a stress in a body that expands freely.
         """
-        return ufl.cell_avg(field) if self.degree == 1 else field
+        return self.cell_mean(field) if self.degree == 1 else field
+
+    def cell_mean(self, field: Expr) -> Expr:
+        return ufl.cell_avg(self._unit * field)
+
+    @cached_property
+    def _unit(self) -> Expr:
+        """1, of the degree of the Jacobian where that matters.
+
+        TSFC chooses the rule of a cell's mean without the Jacobian. On distorted hexahedra, even
+        the mean of a constant is then wrong.
+        """
+        return self.constant_field(self.scalars, 1.0) ** 2 if self._has_distorted_hexahedra() else 1
 
     def at_centres(self, field: Expr) -> Expr:
         """The same in a form that can be taken on facets too. It is exact on simplices."""

@@ -72,7 +72,8 @@ class Totals:
             if crack.is_isotropic:
                 return crack.density(damage, slope)
             # This one does not depend on the crack's width, which changes with its direction.
-            return 2 / crack.c_w * ufl.sqrt(abs(crack.w(ufl.cell_avg(damage))) * slope + TINY)
+            mean = self.grid.cell_mean(damage)
+            return 2 / crack.c_w * ufl.sqrt(abs(crack.w(mean)) * slope + TINY)
 
         cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
         if not cracked:

@@ -6,7 +6,18 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import SOLID, bar_mesh, peak, run, scalar, taped, taylor_rate, torn_bar
+from bodies import (
+    SOLID,
+    bar_mesh,
+    peak,
+    run,
+    scalar,
+    some_long,
+    strained,
+    taped,
+    taylor_rate,
+    torn_bar,
+)
 from mpi4py import MPI
 
 import firefrac as ff
@@ -59,6 +70,17 @@ def test_the_damage_and_the_ledger_follow_the_closed_form_when_the_undegraded_en
     assert history["dissipated_fatigue"][-1] == pytest.approx(freed, rel=0.05)
     assert abs(history["imbalance"]).max() < 1e-10 * freed
     assert history["skipped_cycles"].sum() > 0.9 * cycles
+
+
+@pytest.mark.parametrize("split", some_long(["Spectral", "VolDev"], "VolDev"))
+def test_a_squeezed_plate_tires_as_the_solid_does(split):
+    """With λ = G = 0.4, equal strains -e in the plane thicken it by 2e/3."""
+    crack = ff.AT1(GC, LENGTH, fatigue=ff.Fatigue(W1))
+    material = ff.Material(SOLID, crack, getattr(ff, split)(embedded=True))
+    problem = strained(material, lambda t: -0.01 * t, lambda t: -0.01 * t, plane="stress")
+    total = ff.PointValue("fatigue", (0.5, 0.5))(ff.QuasiStatic(problem, 1.0).step())
+    squares = (2 / 3) ** 2 if split == "Spectral" else 2 / 3 * (5 / 3) ** 2
+    assert total == pytest.approx(0.4 * squares * 0.01**2, rel=1e-6)
 
 
 @pytest.mark.parametrize(("low", "dt"), [(-1, 1 / 2), (-1, 1 / 6), (-0.5, 1 / 4), (0.5, 1 / 2)])

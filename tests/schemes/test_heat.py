@@ -119,6 +119,9 @@ def test_free_and_held_expansion(body):
     solid = body in ("3D", "hexes")
     plane = "stress" if body in ("stress", "viscous") else "strain"
     mesh = fd.UnitCubeMesh(2, 2, 2, hexahedral=body == "hexes") if solid else bar_mesh()
+    if body == "hexes":  # distorted ones
+        points = mesh.coordinates.dat.data
+        points += np.isclose(points, 0.5) * np.random.default_rng(0).uniform(-0.1, 0.1, (27, 3))
     hooke = np.diag([0.8] * 3 + [0.4] * 3) + np.pad(np.full((3, 3), 0.4), (0, 3))
     parts = {
         "Spectral": {"crack": ff.AT1(1.0, 0.15), "split": ff.Spectral()},
