@@ -1,6 +1,6 @@
 """A measured table of the stress against the plastic strain, as a function in UFL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ def as_law(curve: Any) -> Callable[..., Expr]:
 
 
 def _columns(curve: Any) -> np.ndarray:
+    if isinstance(curve, Iterable) and not isinstance(curve, list | np.ndarray):
+        curve = tuple(curve)  # all of a file's columns, so that a third is refused and not dropped
     table = next(iter(readings(curve)), None)
     if table is None or not np.isfinite(table).all():
         raise InputError(

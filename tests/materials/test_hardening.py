@@ -70,6 +70,16 @@ def test_two_points_are_read_as_for_a_condition():
         assert Numeric(ff.IsotropicHardening(table).curve(p))({p: 0.05}) == pytest.approx(300)
 
 
+def test_a_file_must_have_just_the_two_columns(tmp_path):
+    path, (p,) = tmp_path / "flow.csv", placeholders(1)
+    path.write_text("strain,stress\n0,250\n0.1,350\n0.2,400\n")
+    for table in (curve := ff.read_curve(path), zip(*curve, strict=True)):
+        assert Numeric(ff.IsotropicHardening(table).curve(p))({p: 0.05}) == pytest.approx(300)
+    path.write_text("strain,nominal,true\n0,250,250\n0.1,320,350\n0.2,330,400\n")
+    with pytest.raises(ff.InputError, match="plastic strains, stresses"):
+        ff.IsotropicHardening(ff.read_curve(path))
+
+
 @pytest.mark.long
 def test_plastic_work_starts_the_damage():
     """At σ²/2E + βσp = 3Gc/(16ℓ)."""

@@ -24,8 +24,8 @@ import firefrac as ff
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 
 
-def at1(Gc=1e-3, **keywords):
-    return {"crack": ff.AT1(Gc, 0.15, **keywords)}
+def at1(**keywords):
+    return {"crack": ff.AT1(1e-3, 0.15, **keywords)}
 
 
 def cohesive(*arguments, **keywords):
