@@ -39,18 +39,23 @@ from firefrac.meshes import read_mesh
 from firefrac.output.envelope import strength_envelope
 from firefrac.output.history import History
 from firefrac.output.results import load_results
-from firefrac.probes import CrackLength, CrackTip, Opening, PointValue, Reaction
+from firefrac.probes import CrackLength, CrackTip, CrackVolume, Opening, PointValue, Reaction
 from firefrac.problem.adaptive import Adaptive
 from firefrac.problem.conditions import (
+    Absorbing,
     BodyForce,
     Concentration,
+    Contact,
     Convection,
+    CrackPressure,
     Displacement,
     FieldFlux,
     FieldValue,
     HeatFlux,
     Intact,
     Precrack,
+    Pressure,
+    Spring,
     Temperature,
     Traction,
     Velocity,
@@ -61,6 +66,7 @@ from firefrac.run import run
 from firefrac.schemes.cycle_jumps import CycleJumps
 from firefrac.schemes.explicit import Explicit
 from firefrac.schemes.monolithic import Monolithic
+from firefrac.schemes.path_following import PathFollowing
 from firefrac.schemes.quasistatic import QuasiStatic
 from firefrac.schemes.staggered import Staggered
 from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigrid
@@ -68,16 +74,17 @@ from firefrac.solvers.options import direct, fieldsplit, jacobi, merge, multigri
 __version__ = "0.1.0"
 
 __all__ = [
-    "AT1", "AT2", "Adaptive", "Anisotropic", "Bilinear", "BodyForce", "BulkDamage", "Cohesive",
-    "Concentration", "Convection", "ConvergenceError", "CoupledCriterion", "CrackLength",
-    "CrackTip", "Creep", "CubicDegradation", "Curve", "CycleJumps", "Diffusant", "Displacement",
-    "DruckerPrager", "Experiment", "Explicit", "ExponentialDegradation", "Fatigue", "FieldFlux",
-    "FieldValue", "FieldVariable", "Healing", "Heat", "HeatFlux", "History", "HistoryVariable",
-    "HydrogenToughness", "Hyperelastic", "InputError", "Intact", "Isotropic", "IsotropicHardening",
-    "KelvinVoigt", "Material", "MeasuredCurve", "MeasuredField", "ModeMixity", "ModeSensitive",
-    "Monolithic", "NeoHookean", "NoTension", "NonlocalGradient", "Opening", "Periodic",
-    "PhaseField", "Plasticity", "PointValue", "Precrack", "Problem", "QuasiStatic", "Rankine",
-    "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Staggered", "StarConvex",
+    "AT1", "AT2", "Absorbing", "Adaptive", "Anisotropic", "Bilinear", "BodyForce", "BulkDamage",
+    "Cohesive", "Concentration", "Contact", "Convection", "ConvergenceError", "CoupledCriterion",
+    "CrackLength", "CrackPressure", "CrackTip", "CrackVolume", "Creep", "CubicDegradation", "Curve",
+    "CycleJumps", "Diffusant", "Displacement", "DruckerPrager", "Experiment", "Explicit",
+    "ExponentialDegradation", "Fatigue", "FieldFlux", "FieldValue", "FieldVariable", "Healing",
+    "Heat", "HeatFlux", "History", "HistoryVariable", "HydrogenToughness", "Hyperelastic",
+    "InputError", "Intact", "Isotropic", "IsotropicHardening", "KelvinVoigt", "Material",
+    "MeasuredCurve", "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean",
+    "NoTension", "NonlocalGradient", "Opening", "PathFollowing", "Periodic", "PhaseField",
+    "Plasticity", "PointValue", "Precrack", "Pressure", "Problem", "QuasiStatic", "Rankine",
+    "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Spring", "Staggered", "StarConvex",
     "StoredEnergy", "StressGradient", "Temperature", "Tikhonov", "TotalVariation", "Traction",
     "Unknown", "Velocity", "VolDev", "calibrate", "direct", "fieldsplit", "jacobi", "load_results",
     "merge", "multigrid", "read_curve", "read_mesh", "run", "specimens", "strength_envelope",

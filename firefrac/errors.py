@@ -57,3 +57,7 @@ class Collapse(ConvergenceError):
     def __init__(self, message: str = "", place: Sequence[float] | None = None) -> None:
         super().__init__(message)
         self.place = place
+
+
+class Unresponsive(Collapse):
+    """No factor on the loads brings a control to its target."""

@@ -54,7 +54,8 @@ class _Probe:
 class Reaction(_Probe):
     """The force that the supports at a place apply to the body, such as ``Reaction("top", "y")``.
 
-    It comes from the residual, with inertia, and in 2D it includes the problem's thickness.
+    It comes from the residual, with inertia, and in 2D it includes the problem's thickness. Springs
+    and the tools of a `Contact` count as supports.
     """
 
     where: Where
@@ -65,7 +66,7 @@ class Reaction(_Probe):
         indices = indices[state.supported[indices]]
         if not state.problem.mesh.comm.allreduce(len(indices)):
             raise InputError(
-                f"{self} would always be zero: no Displacement or Velocity prescribes that "
+                f"{self} would always be zero: no support, Spring or Contact acts on that "
                 "component there. Name a supported place and component."
             )
         return _weighted_sum("reaction", indices, np.ones(len(indices)))
@@ -139,10 +140,19 @@ class Opening(_Probe):
 
 @dataclass(frozen=True)
 class CrackLength(_Probe):
-    """The integral of the crack model's surface density: a length in 2D and an area in 3D."""
+    """The integral of the crack model's surface density: a length in a plane, else an area."""
 
     def _prepare(self, state: Any) -> Reader:
         integral = Integral(state.problem.crack_density(state.damage))
+        return lambda _: integral()
+
+
+@dataclass(frozen=True)
+class CrackVolume(_Probe):
+    """The volume of the open cracks, -∫u·∇d. In 2D it includes the problem's thickness."""
+
+    def _prepare(self, state: Any) -> Reader:
+        integral = Integral(state.problem.crack_volume(state.displacement, state.damage))
         return lambda _: integral()
 
 

@@ -11,10 +11,11 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pyadjoint import stop_annotating
 from tqdm import tqdm
 
-from firefrac.errors import Collapse, ConvergenceError, InputError
+from firefrac.errors import Collapse, ConvergenceError, InputError, brief
 from firefrac.output import checkpoints
 from firefrac.output.files import check_destination
 from firefrac.output.folder import Output
@@ -23,6 +24,8 @@ from firefrac.output.timer import CHECKPOINT, ROWS, STOP, Timer, deliver
 from firefrac.parallel import Ranks
 from firefrac.probes import force_pairs
 from firefrac.readings import Probe, check_probes, measure, refuse_stale
+
+_STOP = 'as in `stop=lambda h: h["force"][-1] < 0.05 * h["force"].max()`'
 
 
 def run(
@@ -38,6 +41,7 @@ def run(
     checkpoint_every: float = 600.0,
     wall_time: float | None = None,
     progress: bool = True,
+    stop: Callable[[History], bool] | None = None,
 ) -> History:
     """Advance a scheme to the time `until`, and return the history of its ledger and probes.
 
@@ -53,6 +57,8 @@ def run(
         checkpoint_every: Seconds of wall-clock time between checkpoints.
         wall_time: Seconds after which to save and return early, with ``history.stopped`` set.
         progress: Print the problem's report and a progress bar.
+        stop: A function of the history so far. The run ends after the first step at which it is
+            true, with ``history.stopped == "condition"``.
 
     Warns:
         ResultWarning: The run should not be believed. ``history.warnings`` keeps each.
@@ -68,6 +74,8 @@ def run(
             "write `run(Staggered(problem, dt=...), until=...)`."
         )
     check_probes(probes)
+    if not (stop is None or callable(stop)):
+        raise InputError(f"`stop` must be a function of the history, {_STOP}, not {stop!r}.")
     _check_output(output, overwrite, resume, frames)
     wall_time = math.inf if wall_time is None else wall_time
     _check_number("until", until)
@@ -79,7 +87,7 @@ def run(
     received = 0
     with scheme.inspector.waiting(), ExitStack() as stack:
         ranks = stack.enter_context(Ranks(scheme.problem.mesh.comm))
-        loop = _Loop(scheme, float(until), dict(probes), ranks, timer, frames, progress)
+        loop = _Loop(scheme, float(until), dict(probes), ranks, timer, frames, progress, stop)
         ranks.together(scheme.begin)
         if output is None:
             loop.start()
@@ -106,6 +114,7 @@ class _Loop:
     timer: Timer
     frames: int
     progress: bool
+    stop: Callable[[History], bool] | None
 
     def start(self, saved: tuple[checkpoints.Checkpoint, Output] | None = None) -> None:
         """Make the first row, or take state and history from a checkpoint. No file changes."""
@@ -172,7 +181,7 @@ class _Loop:
         state, ranks = self.scheme.state, self.ranks
         start = self.history["time"][0]
         self.time = state.time
-        if state.time >= self.until:
+        if state.time >= self.until or self._has_met_condition():
             return self._look(final=True)
         steps: Iterator[Any] = self.scheme.steps(self.until)
         with self._bar(state.time - start, self.until - start) as bar:
@@ -187,6 +196,8 @@ class _Loop:
                     if not bar.disable:
                         bar.postfix = f"t = {state.time:.4g}, step {self.history.rows - 1}"
                         bar.update(min(state.time - start, bar.total) - bar.n)
+                    if state.time < self.until and self._has_met_condition():
+                        return self._look(final=True)
                     if due >= STOP and state.time < self.until:
                         name = signal.Signals(due - STOP).name if due > STOP else "wall time"
                         self.history.stopped = name
@@ -200,6 +211,13 @@ class _Loop:
                 self._look(final=False)
                 error.history = self.history  # type: ignore[attr-defined]
                 raise
+
+    def _has_met_condition(self) -> bool:
+        if self.stop is None or self.history.rows < 2:
+            return False
+        if met := self.ranks.largest(int(self.ranks.together(_asked, self.stop, self.history))):
+            self.history.stopped = "condition"
+        return bool(met)
 
     def _bar(self, done: float, total: float) -> tqdm:
         return tqdm(
@@ -235,7 +253,7 @@ class _Loop:
         def finish() -> None:
             with stop_annotating():
                 output.finish(list(self.probes), force_pairs(self.probes), deformed)
-            if self.history.stopped not in (None, "collapse"):
+            if self.history.stopped not in (None, "collapse", "condition"):
                 self._say(
                     f"Stopped at t = {state.time:g} ({self.history.stopped}). The state is saved "
                     f"in {output.folder}; run again with resume=True to continue."
@@ -253,6 +271,17 @@ class _Loop:
                 output.rescue_rows()
             raise
         finish()
+
+
+def _asked(stop: Callable[[History], bool], history: History) -> bool:
+    try:
+        answer = stop(history)
+    except Exception as error:
+        error.add_note(f"It came from `stop`, which gets the history so far, {_STOP}.")
+        raise
+    if not isinstance(answer, bool | np.bool_):
+        raise InputError(f"`stop` must return True or False, {_STOP}, not {brief(repr(answer))}.")
+    return bool(answer)
 
 
 def _check_output(output: object, overwrite: bool, resume: bool, frames: int) -> None:

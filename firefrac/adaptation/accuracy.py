@@ -25,8 +25,8 @@ class Accuracy:
     """For linear elements. Each region has its own averages, since strains jump between two."""
 
     def __init__(self, problem: Problem, fields: Fields) -> None:
-        grid, n, d = problem.grid, problem.dimension, fields.damage
-        self._comm, self._n, pairs = grid.comm, n, tensors.pairs(n)
+        grid, n, d = problem.grid, problem.models[0].rank, fields.damage
+        self._comm, self._n, pairs = grid.comm, grid.dimension, tensors.pairs(n)
         space = grid.shaped(grid.scalars.ufl_element(), (len(pairs) + 1,))
         rule = gauss(2) if grid.rule.get("nodal") else grid.rule
         self._averages, sums = [fd.Function(space) for _ in problem.regions], []
@@ -40,7 +40,7 @@ class Accuracy:
             error, whole = (model.elasticity.linear_energy(x, model.plane) for x in (gap, e))
             errors += region.integral(error * fd.TestFunction(grid.cells), rule)
             cracks = model.damage_energy(
-                model.strain(ufl.grad(fields.displacement)), d, ufl.grad(d)
+                model.strain(model.gradient(fields.displacement)), d, ufl.grad(d)
             )
             stored += region.integral(model.degradation(d) * whole + cracks)
         self._sums, self._energies = assembly(*sums), assembly(errors, stored)

@@ -114,11 +114,11 @@ class Simulation:
         return self._scheme.stability_limit if isinstance(self._scheme, Explicit) else math.inf
 
     def _suits_the_meshes(self, values: Values) -> bool:
-        """Far from where it was taped, an adaptive run needs other meshes.
+        """Far from where it was taped, a run needs other adaptive meshes and automatic steps.
 
         Close by it keeps them, so that the search ends on a smooth function.
         """
-        return self._scheme.problem.adapt is None or all(
+        return (self._scheme.problem.adapt is None and self._scheme.dt is not None) or all(
             np.allclose(values[name], recorded, rtol=NEAR, atol=0)
             for name, recorded in self._recorded.items()
         )

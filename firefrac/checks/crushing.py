@@ -1,13 +1,14 @@
 """Damage that a support or a load does by pressing on the body, or by acting on a single point."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from firefrac.assembly.fields import anywhere
 from firefrac.assembly.nodes import node_count
 from firefrac.checks.scene import CRACKED, Finding, Scene
-from firefrac.problem.conditions import Action
+from firefrac.problem.conditions import Absorbing, Action
 
 #: A strain is a compression if its trace is below minus this share of its norm.
 SQUEEZE = 0.1
@@ -33,8 +34,10 @@ class Crushing:
     @cached_property
     def _contacts(self) -> list[tuple[Action, np.ndarray, bool]]:
         """Each support and traction, the cells that touch it, and whether it covers no facet."""
-        scene, contacts = self._scene, []
+        scene, contacts = self._scene, list[Any]()
         for condition, place in scene.problem.loading.contacts:
+            if isinstance(condition, Absorbing):
+                continue
             nodes = np.zeros(len(scene.start), dtype=bool)
             nodes[place.nodes(scene.grid.scalars)] = True
             counts = np.zeros(len(scene.nodes), dtype=np.int8)

@@ -66,7 +66,8 @@ class Accounts:
 
     def _taken(self, row: Row) -> float:
         grown = row["fracture"] - self._first["fracture"]
-        return grown + row["dissipated"] - row["dissipated_viscous"] - _overshoot(row)
+        damped = row["dissipated_viscous"] + row.get("dissipated_absorbed", 0.0)
+        return grown + row["dissipated"] - damped - _overshoot(row)
 
     def numerical(
         self, row: Row, cracked: bool, has_inertia: bool, cycles: float

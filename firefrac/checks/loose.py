@@ -22,7 +22,7 @@ def loose_piece(scene: Scene) -> Finding | None:
     sound = total(comm, np.bincount(labels, grid.volumes[whole] * (lowest[whole] < 0.5), count))
     if np.count_nonzero(sound) < 2 and not total(comm, len(lowest) - len(whole))[0]:
         return None
-    motions, load, fixed = rigid_motions(grid), read(scene.load), scene.problem.loading.fixed
+    motions, load, fixed = rigid_motions(grid), read(scene.load), scene.problem.loading.supported
     for piece in np.argsort(-sound)[: min(np.count_nonzero(sound), MOST_PIECES)]:
         cells = whole[labels == piece]
         entries = np.repeat(grid.nodes_of(grid.displacements, cells), grid.dimension)[: len(load)]

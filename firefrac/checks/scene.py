@@ -7,7 +7,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from firefrac.assembly.fields import read_local, write
+from firefrac.assembly.fields import read_local
 from firefrac.assembly.nodes import cell_nodes
 from firefrac.materials.cracks import PhaseField
 from firefrac.problem.problem import Problem
@@ -65,18 +65,12 @@ class Scene:
     @cached_property
     def stiffness(self) -> float:
         """The energy of the whole body, were its strain 1."""
+        girth, volumes = self.grid.girth(), self.grid.volumes
         local = [
-            (r.values(r.thickness * axial_modulus(r.model)) @ self.grid.volumes[r.cells]) / 2
+            r.values(r.thickness * girth * axial_modulus(r.model)) @ volumes[r.cells] / 2
             for r in self.problem.regions
         ]
         return float(self.comm.allreduce(sum(local)))
-
-    @cached_property
-    def positions(self) -> np.ndarray:
-        """The coordinates of the displacement's nodes, ghosts included."""
-        nodes = fd.Function(self.grid.displacements)
-        write(nodes, self.grid.positions.ravel())
-        return read_local(nodes)
 
     def centres(self, cells: np.ndarray) -> np.ndarray:
         return self.grid.vertices[self.nodes[cells]].mean(axis=1)
@@ -84,7 +78,7 @@ class Scene:
     def strains(self, cells: np.ndarray, displacement: fd.Function) -> np.ndarray:
         """The mean strain in some cells; Green's, if the problem's is."""
         nodes = cell_nodes(self.grid.displacements)[cells]
-        slopes = fitted_slopes(self.positions[nodes], read_local(displacement)[nodes])
+        slopes = fitted_slopes(self.grid.local_positions[nodes], read_local(displacement)[nodes])
         transposed = slopes.swapaxes(1, 2)
         return (slopes + transposed + self.problem.finite * slopes @ transposed) / 2
 

@@ -95,6 +95,7 @@ class Slits:
         if not self._opens(scene.cells_at(distances < radius / 2)):
             return None
         release, toughness = self._release(distances, direction, radius), 1 + size / (c_w * length)
+        release /= 2 * np.pi * place[0] if grid.revolution else 1
         if not release > MARGIN * toughness * Gc:
             return None
         return Finding(
@@ -134,14 +135,15 @@ class Slits:
     @cached_property
     def _integral(self) -> tuple[fd.Function, Assembly]:
         shift = fd.Function(fd.VectorFunctionSpace(self._grid.mesh, "CG", 1))
-        gradient, d = ufl.grad(self._held[0]), self._held[1]
+        u, d = self._held
 
         def eshelby(model: Model) -> Expr:
+            gradient, stretch = model.gradient(u), model.gradient(shift)
             strain = model.elasticity.strain(gradient)
-            change = model.elasticity.strain_change(gradient, gradient * ufl.grad(shift))
-            density = StrainDensity(lambda e: model.elastic_energy(e, d), model.dimension)
+            change = model.elasticity.strain_change(gradient, gradient * stretch)
+            density = StrainDensity(lambda e: model.elastic_energy(e, d), model.rank)
             work = tensors.contract(density.gradient(strain), change)
-            return work - model.elastic_energy(strain, d) * ufl.div(shift)
+            return self._grid.girth() * (work - model.elastic_energy(strain, d) * ufl.tr(stretch))
 
         forms = [r.integrand(eshelby(r.model)) * r.measure() for r in self._scene.problem.regions]
         return shift, assembly(sum(forms, ufl.Form([])))

@@ -25,7 +25,7 @@ class Weakening:
 
 
 class Elasticity(Checked):
-    """An elastic energy density. `plane` is "strain" or "stress" in 2D, and None in 3D."""
+    """An elastic energy density. `plane` is "strain" or "stress" in 2D, and None in a solid."""
 
     #: Whether `strain` is Green's, so that the stiffness changes and cells can invert.
     finite: ClassVar[bool] = False
@@ -99,7 +99,9 @@ class Anisotropic(Elasticity):
 
     def check(self, dimension: int, plane: str | None) -> None:
         if dimension == 3 and len(self.stiffness) == 3:
-            raise InputError("Anisotropic: a 3D problem needs the 6 by 6 stiffness matrix.")
+            raise InputError(
+                "Anisotropic: in 3D and in axial symmetry, give the 6 by 6 stiffness matrix."
+            )
 
     def linear_energy(self, strain: Expr, plane: str | None) -> Expr:
         c, s = ufl.cos(self.angle), ufl.sin(self.angle)

@@ -71,12 +71,6 @@ class Expansion:
         unit = tensors.resized(self.unit, n := tensors.size(strain))
         return tensors.symmetric(n, lambda i, j: strain[i, j] - free * unit[i, j])
 
-    def planar(self, strain: Expr) -> Expr:
-        """A plane strain that has become 3 by 3 without its shears, which spares a split much."""
-        if not (self.in_use and self._plane == "strain" and tensors.size(strain) == 3):
-            return strain
-        return tensors.symmetric(3, lambda i, j: strain[i, j] if i == j or j < 2 else 0)
-
     @property
     def _stress(self) -> Expr:
         """That of a unit free strain in the intact material, if it is held."""

@@ -34,9 +34,9 @@ class LocalState:
 
     def __init__(self, model: Any, values: Mapping[str, Expr]) -> None:
         self._model, self._values = model, dict(values)
-        for name in ("displacement", "damage"):
+        for name, gradient in (("displacement", model.gradient), ("damage", ufl.grad)):
             if f"∇{name}" not in values:
-                self._values[f"∇{name}"] = ufl.grad(values[name])
+                self._values[f"∇{name}"] = gradient(values[name])
 
     @property
     def displacement(self) -> Expr:
@@ -50,20 +50,20 @@ class LocalState:
 
     @property
     def strain(self) -> Expr:
-        """The total strain, in the dimension of the mesh; Green's at finite strain."""
+        """The total strain; Green's at finite strain. In plane strain or stress it is 2 by 2."""
         return self._model.elasticity.strain(self._values["∇displacement"])
 
     @property
     def plastic_strain(self) -> Expr:
         """Zero in a material that does not flow. Else 3 by 3, unless the flow is plane."""
         if not self._model.plastic_basis:
-            return ufl.zero(self._model.dimension, self._model.dimension)
+            return ufl.zero(self._model.rank, self._model.rank)
         return self._model.plastic_strain(self._values["plastic"])
 
     @property
     def elastic_strain(self) -> Expr:
-        """The strain less plastic flow and expansion, in the dimension of the mesh."""
-        return tensors.resized(self._elastic_part, self._model.dimension)
+        """The strain less plastic flow and expansion, of the same size."""
+        return tensors.resized(self._elastic_part, self._model.rank)
 
     @property
     def _elastic_part(self) -> Expr:
@@ -109,7 +109,7 @@ class FullState(LocalState):
 
     @property
     def stress(self) -> Expr:
-        """Cauchy's elastic stress, in the dimension of the mesh."""
+        """Cauchy's elastic stress, of the size of the strain."""
         names = ("∇displacement", "damage", "∇damage", "plastic", "free strain")
         return self._model.stress(*map(self._values.get, names))
 

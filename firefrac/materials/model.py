@@ -1,4 +1,4 @@
-"""A material in plane strain, plane stress or 3D, as the energy densities that schemes use."""
+"""A material in a plane state, axial symmetry or 3D, as the energy densities that schemes use."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -19,6 +19,7 @@ from firefrac.materials.local import evaluated
 from firefrac.materials.material import Material
 from firefrac.materials.parameters import POSITIVE, Expr, Range, is_function, is_zero, parameters
 from firefrac.materials.plasticity import IsotropicHardening
+from firefrac.materials.rings import Rings
 from firefrac.materials.splits import is_embedded, require_plane_stress
 from firefrac.materials.thickness import Thickness
 
@@ -30,6 +31,8 @@ class Model:
     `plastic_basis`, and ends with `lags` entries for the `thickness` of a viscous body in plane
     stress. There, a strain's entries out of the plane hold those lags. `at` is the local
     state that the material's functions have been given, and `mean` is as for `Expansion`.
+
+    A body of revolution has `rings`. Its strains are those of a solid, so its `plane` is None.
     """
 
     def __init__(
@@ -39,8 +42,13 @@ class Model:
         plane: str | None,
         at: Any = None,
         mean: Mean = ufl.as_ufl,
+        rings: Rings | None = None,
     ) -> None:
-        material.elasticity.check(dimension, plane)
+        #: The size of the total strain.
+        self.rank, self.rings = 3 if rings else dimension, rings
+        material.elasticity.check(self.rank, plane)
+        if rings and getattr(material.split, "embedded", None) is False:
+            raise InputError("A body of revolution has a hoop strain, so leave out embedded=False.")
         if plane == "stress":
             require_plane_stress(material.split)
         matrix = material.crack and material.crack.anisotropy
@@ -49,12 +57,12 @@ class Model:
         self.material, self.dimension, self.plane = material, dimension, plane
         self.elasticity: Any = material.elasticity
         self.crack, self.at = material.crack, at
-        self._embedded = is_embedded(material.split, plane)
+        self._embedded = bool(rings) or is_embedded(material.split, plane)
         self.thickness = Thickness(material, plane)
         self.lags = len(self.thickness.directions)
-        self.expansion = Expansion(material, dimension, plane, mean)
+        self.expansion = Expansion(material, self.rank, plane, mean)
         has_zz = self._embedded and (material.plasticity or self.expansion.parts)
-        self.size = 3 if self.lags or has_zz else dimension
+        self.size = 3 if self.lags or has_zz else self.rank
         rows = 3 if plane == "stress" else self.size
         self.plastic_basis = (
             tensors.deviator_basis(rows, dimension == 2) if material.plasticity else []
@@ -64,6 +72,9 @@ class Model:
             tensors.resized(tensors.resized(b, 2), self.size) if plane == "stress" else b
             for b in self.plastic_basis
         ]
+
+    def gradient(self, displacement: Expr) -> Expr:
+        return self.rings.gradient(displacement) if self.rings else ufl.grad(displacement)
 
     def strain(self, gradient: Expr) -> Expr:
         return tensors.resized(self.elasticity.strain(gradient), self.size)
@@ -85,7 +96,7 @@ class Model:
         return _combined(components, self.flow_directions + self.thickness.directions, self.size)
 
     def elastic_strain(self, displacement: Expr, plastic: Expr) -> Expr:
-        return self.elastic_part(ufl.grad(displacement), plastic)
+        return self.elastic_part(self.gradient(displacement), plastic)
 
     def elastic_part(self, gradient: Expr, plastic: Expr, free: Expr = None) -> Expr:
         """The same from the displacement's gradient, and the `free` strain if not that of `at`."""
@@ -98,8 +109,8 @@ class Model:
         return self.expansion.strain(self.at)
 
     def mechanical_strain(self, displacement: Expr) -> Expr:
-        """The strain less the expansion, in the dimension of the mesh."""
-        total = self.elasticity.strain(ufl.grad(displacement))
+        """The strain less the expansion, with `rank` rows."""
+        total = self.elasticity.strain(self.gradient(displacement))
         return self.expansion.without(total, self.free_strain)
 
     def mean_stress(self, displacement: Expr, damage: Expr, plastic: Expr) -> Expr:
@@ -133,7 +144,14 @@ class Model:
         weakening = Weakening(damage, lambda g=None: self.degradation(damage, g), split)
         if self._has_lag(strain):
             return self.elasticity.energy(self.thickness.solid(strain), None, weakening)
-        return self.elasticity.energy(self.expansion.planar(strain), self.plane, weakening)
+        return self.elasticity.energy(self._planar(strain), self.plane, weakening)
+
+    def _planar(self, strain: Expr) -> Expr:
+        """A strain that has become 3 by 3 without its shears, which spares a split much."""
+        widened = self.rings or (self.expansion.in_use and self.plane == "strain")
+        if not (widened and tensors.size(strain) == 3):
+            return strain
+        return tensors.symmetric(3, lambda i, j: strain[i, j] if i == j or j < 2 else 0)
 
     def active_energy(self, strain: Expr, damage: Expr) -> Expr:
         """What full damage would take away from the elastic energy, at the same strain in 3D."""
@@ -158,7 +176,8 @@ class Model:
             return ufl.as_ufl(0.0)
         slope = self.crack.squared_gradient(ufl.as_vector(gradient))
         if self.crack.configuration == "current":  # |F⁻ᵀ∇d|²
-            slope = ufl.dot(gradient, ufl.inv(right_cauchy_green(strain)) * gradient)
+            stretch = right_cauchy_green(tensors.resized(strain, self.dimension))
+            slope = ufl.dot(gradient, ufl.inv(stretch) * gradient)
         return self.crack.energy_factor * self.crack.energy(damage, slope)
 
     @property
@@ -171,7 +190,8 @@ class Model:
         """The energy whose fall drives the damage."""
         crack: Any = self.crack
         if getattr(crack, "criterion", None):
-            energy = self.degradation(damage) * drive(crack, self.elasticity, strain, self.plane)
+            onset = drive(crack, self.elasticity, self._planar(strain), self.plane)
+            energy = self.degradation(damage) * onset
         else:
             energy = self.elastic_energy(strain, damage)
         if (flow := self.material.plasticity) and not is_zero(flow.drive):
@@ -206,8 +226,8 @@ class Model:
         """Cauchy's stress from ∇u, d and ∇d, without the viscous and the second-gradient part."""
         density = StrainDensity(lambda e: self.stored_energy(e, damage, slope), self.size)
         stress = density.gradient(self.elastic_part(gradient, plastic, free))
-        stress = tensors.resized(stress, self.dimension)
-        F = ufl.Identity(self.dimension) + gradient
+        stress = tensors.resized(stress, self.rank)
+        F = ufl.Identity(self.rank) + gradient
         return F * stress * F.T / ufl.det(F) if self.elasticity.finite else stress
 
     def yield_limit(self, damage: Expr, flowed: Expr = 0) -> Expr:
@@ -221,11 +241,13 @@ class Model:
         if plasticity is None:
             return ufl.as_ufl(0.0)
         a, b = self.flow(a), self.flow(b)
-        return plasticity.hardening * ufl.dot(a, b) + (
-            plasticity.gradient * ufl.inner(ufl.grad(a), ufl.grad(b))
-            if self.plastic_gradient
-            else 0
-        )
+        product = plasticity.hardening * ufl.dot(a, b)
+        if not self.plastic_gradient:
+            return product
+        slopes = ufl.inner(ufl.grad(a), ufl.grad(b))
+        if self.rings:
+            slopes += tensors.contract(*(self.rings.around(self.plastic_strain(x)) for x in (a, b)))
+        return product + plasticity.gradient * slopes
 
     @property
     def plastic_gradient(self) -> bool:

@@ -10,10 +10,10 @@ from firefrac.materials.parameters import Expr, is_function
 
 #: What a state, a local state and the ledger's kinds of dissipation are called already.
 RESERVED = frozenset({
-    "active_energy", "at", "average_energy", "average_shear_energy", "carry", "damage",
-    "displacement", "drive", "elastic_strain", "energy", "overshoot", "parameters", "plastic",
-    "plastic_strain", "problem", "reaction", "step", "strain", "stress", "supported", "time",
-    "towards", "undamaged", "velocity", "viscous", "weigh",
+    "active_energy", "at", "average_energy", "average_shear_energy", "carry",
+    "crack_pressure", "damage", "displacement", "drive", "elastic_strain", "energy", "load_factor",
+    "overshoot", "parameters", "plastic", "plastic_strain", "problem", "reaction", "step", "strain",
+    "stress", "supported", "time", "towards", "undamaged", "velocity", "viscous", "weigh",
 })  # fmt: skip
 
 

@@ -6,7 +6,7 @@ meshio's reader knows nothing of instances or surfaces, and mixes up the nodes o
 import re
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -75,13 +75,7 @@ def read_inp(file: Path, encoding: str | None) -> RawMesh:
             f"{', '.join(constraints)} is ignored. Cells are joined only where they share nodes.",
         )
     types = {card.options.get("TYPE", "").upper() for card in cards if card.keyword == "ELEMENT"}
-    if axial := sorted(filter(AXISYMMETRIC.match, types)):
-        remark(
-            file,
-            f"its elements are axisymmetric ({', '.join(axial)}), but it is read as a plane body. "
-            "The results will not be those of the body of revolution.",
-        )
-    return raw
+    return replace(raw, axisymmetric=any(map(AXISYMMETRIC.match, types)))
 
 
 def _assemble(cards: list[Card]) -> _Model:

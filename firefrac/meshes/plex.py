@@ -37,7 +37,9 @@ def build_mesh(
         plex.createLabel(label)
     names = _on_first_rank(lambda: mark(plex, *loaded, source) if loaded else [], source, comm)
     tags.write_names(plex, comm.bcast(names))
-    return fd.Mesh(plex, comm=comm, **options)
+    mesh = fd.Mesh(plex, comm=comm, **options)
+    setattr(mesh, tags.AXISYMMETRIC, comm.bcast(loaded and loaded[0].axisymmetric))
+    return mesh
 
 
 def _on_first_rank(function: Callable[[], T], source: str, comm: Any) -> T | None:

@@ -73,6 +73,8 @@ class RawMesh:
     blocks: list[Block]
     groups: list[Group]
     node_sets: list[NodeSet] = field(default_factory=list)
+    #: Whether the file says that it is the section of a body of revolution.
+    axisymmetric: bool = False
 
     @property
     def dim(self) -> int:

@@ -5,7 +5,7 @@ neither on the numbering nor on the partition. A checkpoint that lacks an entry,
 releases do, is not asked for it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
 from itertools import product
@@ -26,6 +26,7 @@ from firefrac.problem.expressions import entries, is_spatial, sample
 from firefrac.problem.loading import Loading
 from firefrac.problem.problem import Problem
 from firefrac.problem.regions import Region
+from firefrac.problem.rig import Rig
 from firefrac.problem.signals import Clock, TimeTable
 
 #: Text, or rows of numbers that are each compared on their own scale.
@@ -143,22 +144,28 @@ class Description:
         return self._sums(grid.cells, self._assemblies[key]()[0])
 
     def _loading(self, loading: Loading, times: list[float]) -> Iterator[tuple[str, Any]]:
-        grid, space, clock = self._grid, loading.space, self._clock
+        space, clock = loading.space, self._clock
         yield "the supports' places", [self._sums(space, loading.fixed)]
         forms = {
             "the loads": lambda: loading.forces(clock, mean=False),
             "the supports' motion": lambda: loading.positions(clock, fd.Function(space)),
         }
-        for name, form in forms.items():
-            if (key := (loading, name)) not in self._assemblies:
-                self._assemblies[key] = Assembly([form()], [space], grid.comm)
-            rows = []
-            for time in times:
-                clock.set(0.0, time)
-                rows.append(self._sums(space, self._assemblies[key]()[0]))
-            yield name, rows
+        more = loading.hallmarks(clock) if isinstance(loading, Rig) else {}
+        for name, (own, form) in ({k: (space, f) for k, f in forms.items()} | more).items():
+            yield name, self._course((loading, name), own, form, times)
         tables = [signal for signal in loading.signals if isinstance(signal, TimeTable)]
         yield "the tables", [_ordered_sums(c) for t in tables for c in (t.times, t.values)]
+
+    def _course(
+        self, key: Any, space: Any, form: Callable[[], ufl.Form], times: list[float]
+    ) -> Entry:
+        if key not in self._assemblies:
+            self._assemblies[key] = Assembly([form()], [space], self._grid.comm)
+        rows = []
+        for time in times:
+            self._clock.set(0.0, time)
+            rows.append(self._sums(space, self._assemblies[key]()[0]))
+        return rows
 
 
 def _filled(symbol: Expr, size: float, seed: int) -> dict[Expr, Any]:

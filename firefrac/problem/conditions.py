@@ -1,8 +1,10 @@
 """Supports, loads and damage conditions, as users state them."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any, ClassVar
 
 from firefrac.errors import InputError
@@ -44,7 +46,10 @@ class Velocity(VectorCondition):
 
 
 class Traction(VectorCondition):
-    """A force per reference area. On named points, a force per thickness at each of them."""
+    """A force per reference area. On named points, a force per thickness at each of them.
+
+    In axial symmetry a point is a ring, and the force is that on the whole of it.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,102 @@ class BodyForce(VectorCondition):
     """A force per reference volume, in a region or, without `where`, everywhere."""
 
     where: Where | None = None  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, eq=False)
+class Pressure:
+    """A force per area that pushes on the material, along the normal of the undeformed boundary."""
+
+    where: Where
+    value: Any
+
+    @property
+    def components(self) -> dict[int, Any]:
+        return {0: self.value}
+
+    def __str__(self) -> str:
+        return f"Pressure({self.where!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class CrackPressure:
+    """A fluid in all cracks: either its pressure `value`, or the `volume` that has been injected.
+
+    With a volume, `QuasiStatic` finds the pressure, as `state.crack_pressure`.
+    """
+
+    value: Any = None
+    _: KW_ONLY
+    volume: Any = None
+    where: ClassVar[None] = None
+
+    def __post_init__(self) -> None:
+        if (self.value is None) == (self.volume is None):
+            raise InputError(
+                "CrackPressure takes a pressure or a volume=. The two cannot hold together, since "
+                "either settles the other."
+            )
+
+    def __str__(self) -> str:
+        return "CrackPressure"
+
+
+@dataclass(frozen=True, eq=False)
+class Spring(VectorCondition):
+    """A stiffness per area along each axis. On named points it is shared out as a `Traction` is.
+
+    `anchor` moves the springs' far ends, as in ``Spring("top", y=k, anchor={"y": lambda t: t})``.
+    """
+
+    _: KW_ONLY
+    anchor: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        axes = ["xyz"[axis] for axis in self.components]
+        if not (isinstance(self.anchor, Mapping) and set(self.anchor) <= set(axes)):
+            raise InputError(
+                f"{self}: anchor must be a dict from axes that have a stiffness to their motion, "
+                f'such as {{"{axes[0]}": lambda t: 0.1 * t}}.'
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbing:
+    """Dashpots matched to the material, through which waves leave the body."""
+
+    where: Where
+
+    def __str__(self) -> str:
+        return f"Absorbing({self.where!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Contact(VectorCondition):
+    """A rigid tool without friction, which pushes along one axis and never pulls.
+
+    The one component is the tool's displacement. The tool is flat, and just touches the place at
+    first; or it is round, with a `radius` and a `centre`. `gap` moves it away from the body, and
+    may vary in space to give it any shape. `side` is "+" if the tool lies beyond the body along
+    the axis, and "-" if before it; by default it is the side that the place faces.
+    """
+
+    _: KW_ONLY
+    radius: float | None = None
+    centre: Sequence[float | None] | None = None
+    gap: Any = 0
+    side: str | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.components) != 1:
+            raise InputError(f"{self} pushes along one axis. Give one of x=, y= and z=; 0 at rest.")
+        if self.side not in (None, "+", "-"):
+            raise InputError(f'{self}: side is {self.side!r}, but must be "+" or "-".')
+        is_round = isinstance(self.radius, Real) and 0 < float(self.radius) < math.inf
+        if (self.radius is not None or self.centre is not None) and not (
+            is_round and hasattr(self.centre, "__len__")
+        ):
+            raise InputError(f"{self}: a round tool needs a positive radius and its centre (x, y).")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,5 +250,6 @@ class Convection:
 
 ScalarCondition = FieldCondition | Convection
 #: The conditions that hold a field or load it.
-Action = VectorCondition | ScalarCondition
+Mechanical = VectorCondition | Pressure | CrackPressure | Absorbing
+Action = Mechanical | ScalarCondition
 Condition = Action | Precrack | Intact

@@ -25,7 +25,8 @@ from firefrac.assembly.fields import (
 from firefrac.assembly.nodes import cell_nodes, cell_subset, node_count, on_cells, summed
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
-from firefrac.problem.expressions import entries, interfaces, one_sided, sample, sources
+from firefrac.problem.expressions import Slot, entries, interfaces, one_sided, sample, sources
+from firefrac.problem.revolution import Revolution
 
 #: The share of a quadratic simplex's mass at each vertex and each edge, by diagonal scaling.
 _LUMPED_SHARES = {2: (1 / 19, 16 / 57), 3: (1 / 36, 4 / 27)}
@@ -50,7 +51,12 @@ class Discretisation:
     """Lagrange elements: of `degree` for the displacement, and linear for the damage."""
 
     def __init__(
-        self, mesh: Any, degree: int, quadrature: str | int, carry: Carry | None = None
+        self,
+        mesh: Any,
+        degree: int,
+        quadrature: str | int,
+        carry: Carry | None = None,
+        axial: bool = False,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise InputError(f"{mesh!r} is not a Firedrake mesh. Read a file with ff.read_mesh.")
@@ -74,18 +80,26 @@ class Discretisation:
         self.scalars = fd.FunctionSpace(mesh, "CG", 1)
         self.cells = fd.FunctionSpace(mesh, "DG", 0)
         self._weights: dict[Any, np.ndarray] = {}
+        #: None unless the mesh is the section of a body of revolution.
+        self.revolution = None
+        if axial:
+            if self.dimension == 3:
+                raise InputError("Axial symmetry needs a 2D mesh of the section, but this is 3D.")
+            radii = self.extremes(self.positions[:, 0])
+            self.revolution = Revolution(mesh, self._centres, radii, degree)
 
         lowest = 2 * degree - (2 if self.simplex else 0)
         #: The rule as it was asked for.
         self.quadrature = lowest if quadrature == "nodal" and degree > 1 else quadrature
         if quadrature == "nodal":
             linear = degree == 1
-            nodal = linear and not self._has_distorted_hexahedra()
+            nodal = linear and not self._vertices_fail
             self.rule = self.nodal_rule(self.scalars) if nodal else gauss(lowest)
             self.mass_rule = self.rule if linear else gauss(4)
             self.facet_rule = gauss(2 * degree)
         elif isinstance(quadrature, Integral) and quadrature >= max(lowest, 1):
-            self.rule = self.mass_rule = self.facet_rule = gauss(int(quadrature))
+            self.rule = self.mass_rule = gauss(int(quadrature))
+            self.facet_rule = gauss(max(int(quadrature), 2 * degree * axial))
         else:
             raise InputError(
                 f'quadrature is {quadrature!r}. Use "nodal", or a Gauss degree of at least '
@@ -104,8 +118,16 @@ class Discretisation:
             return False
         return True
 
+    def girth(self, rule: Mapping[str, Any] | None = None) -> Expr:
+        """The factor that makes an integral under a rule that over a whole body of revolution."""
+        return self.revolution.girth(rule or self.rule) if self.revolution else 1
+
+    @cached_property
+    def _vertices_fail(self) -> bool:
+        """Whether the rule at the corners does not even pass the patch test."""
+        return self._has_distorted_hexahedra() or (bool(self.revolution) and not self.simplex)
+
     def _has_distorted_hexahedra(self) -> bool:
-        """On those, the rule at the corners does not even pass the patch test."""
         if not self._hexahedra:
             return False
         if self.corners.shape[1] != 8:
@@ -250,23 +272,24 @@ class Discretisation:
     @cached_property
     def vertex_scale(self) -> Expr:
         """`volume_scale` where the rule at the vertices fails the patch test, and else 1."""
-        return self.volume_scale if self._has_distorted_hexahedra() else 1
+        return self.volume_scale if self._vertices_fail else 1
 
     @cached_property
     def gradient_rule(self) -> dict[str, Any]:
         """The rule under which diffusion makes no new extremes on the most meshes."""
-        return self.rule if self._has_distorted_hexahedra() else self.nodal_rule(self.scalars)
+        return self.rule if self._vertices_fail else self.nodal_rule(self.scalars)
 
     @cached_property
     def volume_scale(self) -> Expr:
         """The factor with which the rule at the vertices gives each the volume that `rule` does."""
         if self.simplex or self.rule.get("nodal"):
             return 1
-        volumes = fd.assemble(
-            fd.TestFunction(self.scalars) * ufl.dx(metadata=self.rule), annotate=False
+        test = fd.TestFunction(self.scalars)
+        wanted, given = (
+            fd.assemble(self.girth(rule) * test * ufl.dx(metadata=rule), annotate=False)
+            for rule in (self.rule, self.nodal_rule(self.scalars))
         )
-        scale = read_local(volumes) * self.inverse_weights(self.scalars)
-        return self.constant_field(self.scalars, scale)
+        return self.constant_field(self.scalars, read_local(wanted) / read_local(given))
 
     def sampler(self, space: Any) -> Expr:
         """The test function, scaled so that a form under the space's own rule gives its values."""
@@ -279,6 +302,15 @@ class Discretisation:
         value = expression if is_continuous(space) else self.from_inside(expression, rule)
         return ufl.inner(value, self.sampler(space)) * ufl.dx(domain=self.mesh, metadata=rule)
 
+    def mean(self, value: Expr) -> ufl.Form:
+        """Assembles to a value that is the same everywhere, from one cell of each rank."""
+        cells = np.arange(min(len(self.volumes), 1))
+        share = Slot(1 / self.comm.allreduce(self.volumes[cells].sum()))
+        measure = ufl.dx(
+            domain=self.mesh, metadata=gauss(2), subdomain_data=cell_subset(self.mesh, cells)
+        )
+        return ufl.Form([]) if isinstance(value, ufl.classes.Zero) else share * value * measure
+
     @cached_property
     def positions(self) -> np.ndarray:
         """The coordinates of the displacement nodes that this rank owns."""
@@ -287,6 +319,13 @@ class Discretisation:
         nodes = fd.Function(self.displacements)
         with stop_annotating():
             return read_nodes(nodes.interpolate(ufl.SpatialCoordinate(self.mesh)))
+
+    @cached_property
+    def local_positions(self) -> np.ndarray:
+        """The same with the ghosts."""
+        nodes = fd.Function(self.displacements)
+        write(nodes, self.positions.ravel())
+        return read_local(nodes)
 
     @cached_property
     def vertices(self) -> np.ndarray:

@@ -17,20 +17,27 @@ from firefrac.problem.conditions import (
     Convection,
     Displacement,
     FieldValue,
-    ScalarCondition,
+    Pressure,
+    VectorCondition,
     Velocity,
 )
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.periodic import Periodic
 from firefrac.problem.places import Place, locate, predicates_in
-from firefrac.problem.signals import Clock, Signal, Wave, known_values, signal
+from firefrac.problem.signals import Clock, Signal, Wave, known_values, signal, varies_in_space
 
-#: Makes a form of an integrand, given the rule of the mass.
+#: Makes a form of an integrand per volume, area or point, given the rule of the mass.
 Integrator = Callable[[Expr, dict[str, Any]], ufl.Form]
+#: Tells whether a condition is to be included. None stands for what is no load, such as a shape.
+Among = Callable[[Any], bool]
+
+
+def everything(condition: Any) -> bool:
+    return True
 
 
 @dataclass(frozen=True, eq=False)
-class _Component:
+class Component:
     condition: Action
     axis: int
     signal: Signal
@@ -39,11 +46,16 @@ class _Component:
         return _name(self.condition, self.axis)
 
     def of(self, field: Expr) -> Expr:
+        if isinstance(self.condition, Pressure):
+            return -ufl.dot(field, ufl.FacetNormal(ufl.domain.extract_unique_domain(field)))
         return field[self.axis] if field.ufl_shape else field
+
+    def value(self, clock: Clock, mean: bool) -> Expr:
+        return self.signal.mean(clock) if mean else self.signal.at_end(clock)
 
 
 def _name(condition: Action, axis: int) -> str:
-    return str(condition) + ("" if isinstance(condition, ScalarCondition) else f": {'xyz'[axis]}")
+    return str(condition) + (f": {'xyz'[axis]}" if isinstance(condition, VectorCondition) else "")
 
 
 class Loading:
@@ -56,15 +68,15 @@ class Loading:
         self,
         grid: Discretisation,
         space: Any,
-        conditions: Sequence[Action],
+        conditions: Sequence[Any],
         thickness: Expr,
         allowed: Range = FINITE,
     ) -> None:
         self._grid, self.space, self._thickness = grid, space, thickness
-        self._supports: list[_Component] = []
-        self._loads: list[tuple[_Component, Integrator]] = []
+        self._supports: list[Component] = []
+        self._loads: list[tuple[Component, Integrator]] = []
         # The load of a `Convection` is its ambient value, which these coefficients multiply.
-        self._coefficients: dict[_Component, _Component] = {}
+        self._coefficients: dict[Component, Component] = {}
         #: Each support and traction, with its place.
         self.contacts: list[tuple[Action, Place]] = []
         # For each local node and axis, the position in `_supports` of the one that holds it.
@@ -77,7 +89,7 @@ class Loading:
                 everywhere = isinstance(condition, FieldValue) and condition.where is None
                 nodes = slice(None) if everywhere else self._contact(condition).nodes(space)
                 for component in components:
-                    _require(str(component), component.signal, allowed)
+                    require(str(component), component.signal, allowed)
                     self._holder[nodes, component.axis] = len(self._supports)
                     self._supports.append(component)
             else:
@@ -86,10 +98,12 @@ class Loading:
             if isinstance(condition, Convection):
                 name, (ambient,) = f"{condition}: coefficient", components
                 coefficient = signal(condition.coefficient, name, grid.carry)
-                _require(name, coefficient, NON_NEGATIVE)
-                _require(f"{condition}: ambient", ambient.signal, allowed)
-                self._coefficients[ambient] = _Component(condition, 0, coefficient)
+                require(name, coefficient, NON_NEGATIVE)
+                require(f"{condition}: ambient", ambient.signal, allowed)
+                self._coefficients[ambient] = Component(condition, 0, coefficient)
 
+        if grid.revolution and space.shape:
+            self._hold_the_axis(grid.revolution.on_axis(grid.local_positions))
         owned = self._holder[: node_count(space)].ravel()
         #: Which of this rank's displacement entries are prescribed.
         self.fixed = owned >= 0
@@ -100,30 +114,46 @@ class Loading:
         self.still_mask = grid.constant_field(space, np.isin(self._holder, still))
         self._near = grid.nodal_measure(space, (self._holder >= 0).any(axis=1))
 
+    def _hold_the_axis(self, nodes: np.ndarray) -> None:
+        for k, support in enumerate(self._supports):
+            moves = not (support.signal.zero or varies_in_space(support.signal))
+            if moves and self._grid.count(self._holder[nodes, 0] == k):
+                raise InputError(
+                    f"{support} cannot hold together with axial symmetry, under which the axis "
+                    "stays at x = 0. Keep the place off the axis, or let the value grow with x."
+                )
+        if self._grid.count(nodes):
+            self._holder[nodes, 0] = len(self._supports)
+            self._supports.append(self._component(Displacement("the axis", x=0), 0, 0))
+
     @property
     def _inverse_weights(self) -> np.ndarray:
         return self._grid.inverse_weights(self.space).reshape(self._holder.shape)
 
-    def _contact(self, condition: Action) -> Place:
+    def _contact(self, condition: Any) -> Place:
         self.contacts.append((condition, place := locate(self._grid.mesh, condition.where)))
         return place
 
-    def _component(self, condition: Action, axis: int, value: object) -> _Component:
+    def _component(self, condition: Action, axis: int, value: object) -> Component:
         if axis >= self._grid.dimension:
             raise InputError(f"{condition} gives z, but the mesh is 2D. Leave z out.")
-        return _Component(condition, axis, signal(value, _name(condition, axis), self._grid.carry))
+        return Component(condition, axis, signal(value, _name(condition, axis), self._grid.carry))
 
-    def _integrator(self, condition: Action) -> Integrator:
-        grid, mesh, where = self._grid, self._grid.mesh, condition.where
+    def _integrator(self, condition: Any) -> Integrator:
+        grid, mesh, where, depth = self._grid, self._grid.mesh, condition.where, self._thickness
         if isinstance(condition, BodyForce):
             cells = "everywhere" if where is None else locate(mesh, where, prefer="cells").cells
             if not cells:
                 raise InputError(f"{condition} selects no cells. Name a region, or use a Traction.")
             return lambda f, rule: (
-                grid.from_inside(f, rule) * ufl.dx(cells, domain=mesh, metadata=rule)
+                grid.from_inside(depth * f, rule)
+                * grid.girth(rule)
+                * ufl.dx(cells, domain=mesh, metadata=rule)
             )
 
         place = self._contact(condition)
+        if isinstance(condition, Pressure):
+            return self._on_facets(self._outer_facets(condition, place))
         outer, inner = place.exterior_facets, place.interior_facets
         if predicates_in(where) or place.cells or (place.has_points and (outer or inner)):
             raise InputError(
@@ -137,10 +167,23 @@ class Loading:
             scale[nodes] = self._inverse_weights[nodes]
             spike = grid.constant_field(space, scale)
             spike = spike[0] if space.shape else spike
-            return lambda f, _: spike * f * grid.nodal_measure(space)
+            return lambda f, _: spike * (depth * f) * grid.nodal_measure(space)
+        return self._on_facets(place)
+
+    def _outer_facets(self, condition: Action, place: Place) -> Place:
+        if place.has_points or place.cells or place.interior_facets:
+            raise InputError(
+                f"{condition} needs a normal, so it must name facets of the boundary, and no "
+                "points, inner facets or function of the coordinates."
+            )
+        return place
+
+    def _on_facets(self, place: Place) -> Integrator:
+        grid, mesh, depth = self._grid, self._grid.mesh, self._thickness
+        outer, inner = place.exterior_facets, place.interior_facets
 
         def integrate(f: Expr, _: object) -> ufl.Form:
-            form = ufl.Form([])
+            form, f = ufl.Form([]), depth * f * grid.girth(grid.facet_rule)
             if outer:
                 form += f * ufl.ds(outer, domain=mesh, metadata=grid.facet_rule)
             if inner:
@@ -149,7 +192,9 @@ class Loading:
 
         return integrate
 
-    def forces(self, clock: Clock, mean: bool, lumped: bool = False) -> ufl.Form:
+    def forces(
+        self, clock: Clock, mean: bool, lumped: bool = False, among: Among = everything
+    ) -> ufl.Form:
         """The loads at the end of the clock's step, or their mean over it.
 
         A body force is `lumped` if the mass is, so that a free body falls as a whole.
@@ -157,11 +202,11 @@ class Loading:
         rule = self._grid.lumping_rule if lumped else self._grid.mass_rule
         test, form = fd.TestFunction(self.space), ufl.Form([])
         for load, integrate in self._loads:
-            if not load.signal.zero:
-                value = load.signal.mean(clock) if mean else load.signal.at_end(clock)
+            if among(load.condition) and not load.signal.zero:
+                value = load.value(clock, mean)
                 if load in self._coefficients:
                     value = self._coefficients[load].signal.mean(clock) * load.signal.at_end(clock)
-                form += integrate(self._thickness * value * load.of(test), rule)
+                form += integrate(value * load.of(test), rule)
         return form
 
     def conductances(self, clock: Clock) -> ufl.Form:
@@ -170,7 +215,7 @@ class Loading:
         for load, integrate in self._loads:
             if load in self._coefficients:
                 value = self._coefficients[load].signal.mean(clock)
-                form += integrate(self._thickness * value * test, self._grid.mass_rule)
+                form += integrate(value * test, self._grid.mass_rule)
         return form
 
     def at_nodes(self, values: Expr) -> ufl.Form:
@@ -181,14 +226,15 @@ class Loading:
                 marks[place.nodes(self.space)] = True
         return values * grid.sampler(self.space) * grid.nodal_measure(self.space, marks)
 
-    def positions(self, clock: Clock, before: fd.Function) -> ufl.Form:
+    def positions(self, clock: Clock, before: fd.Function, among: Among = everything) -> ufl.Form:
         """Assembles to the supports' displacements at the end of a step that starts at `before`."""
         return self._sampled(
             lambda s: (
                 s.of(before) + clock.step * s.signal.mean(clock)
                 if isinstance(s.condition, Velocity)
                 else s.signal.at_end(clock)
-            )
+            ),
+            among,
         )
 
     def velocities(self, clock: Clock) -> ufl.Form:
@@ -201,32 +247,52 @@ class Loading:
             )
         )
 
-    def near_supports(self, form: ufl.Form) -> ufl.Form:
+    def near_supports(self, form: ufl.Form, near: ufl.Measure | None = None) -> ufl.Form:
         """A form that vanishes away from the supports, restricted to the cells that touch them."""
-        cells = self._near.subdomain_data()
+        cells = (near or self._near).subdomain_data()
         whole = [i for i in form.integrals() if i.subdomain_id() == "everywhere"]
         return ufl.Form([i.reconstruct(subdomain_data=cells) for i in whole]) if whole else form
 
-    def _sampled(self, value_of: Callable[[_Component], Expr]) -> ufl.Form:
+    def _sampled(
+        self, value_of: Callable[[Component], Expr], among: Among = everything
+    ) -> ufl.Form:
+        parts = [
+            (self._holder[:, support.axis] == k, support.axis, value_of(support))
+            for k, support in enumerate(self._supports)
+            if among(support.condition)
+        ]
+        return self._at_entries(parts, self._near)
+
+    def _at_entries(
+        self, parts: Sequence[tuple[np.ndarray, int, Expr]], near: ufl.Measure
+    ) -> ufl.Form:
+        """Assembles to each part's value, at its marked local nodes and along its axis."""
         grid, space = self._grid, self.space
         test, terms = fd.TestFunction(space), []
-        for k, support in enumerate(self._supports):
-            if not isinstance(value := value_of(support), ufl.classes.Zero):
-                scale = (self._holder == k) * self._inverse_weights
-                weight = support.of(grid.constant_field(space, scale))
+        for nodes, axis, value in parts:
+            if not isinstance(ufl.as_ufl(value), ufl.classes.Zero):
+                weight = grid.constant_field(space, nodes[:, None] * self._inverse_weights)
+                weight, w = (f[axis] if space.shape else f for f in (weight, test))
                 # A formula may be singular away from its support.
-                terms.append(ufl.conditional(weight > 0, weight * value, 0) * support.of(test))
-        return sum(terms) * self._near if terms else ufl.Form([])
+                terms.append(ufl.conditional(weight > 0, weight * value, 0) * w)
+        return sum(terms) * near if terms else ufl.Form([])
+
+    def _moving(self, supports: bool) -> list[Component]:
+        """The values that are taken at the end of a step, or those that may be a mean over it."""
+        return self._supports if supports else [load for load, _ in self._loads]
+
+    @property
+    def drivers(self) -> list[Component]:
+        """All values that move or load the field."""
+        return [part for held in (True, False) for part in self._moving(held)]
 
     @property
     def signals(self) -> list[Signal]:
-        loads = [load for load, _ in self._loads]
-        return [c.signal for c in (*self._supports, *loads, *self._coefficients.values())]
+        return [c.signal for c in (*self.drivers, *self._coefficients.values())]
 
     def waves(self, supports: bool) -> list[Periodic]:
         """The periodic values of the supports, or those of the loads."""
-        parts = self._supports if supports else [load for load, _ in self._loads]
-        signals = [part.signal for part in parts if not part.signal.zero]
+        signals = [part.signal for part in self._moving(supports) if not part.signal.zero]
         return [signal.periodic for signal in signals if isinstance(signal, Wave)]
 
     def digest(self) -> dict[str, str | float]:
@@ -246,11 +312,11 @@ class Loading:
         return entries
 
 
-def _require(name: str, given: Signal, allowed: Range) -> None:
+def require(name: str, given: Signal, allowed: Range) -> None:
     for value in known_values(given):
         if not allowed.contains(value):
             raise InputError(f"{name} must be {allowed.description}, but is {value}.")
 
 
-def _is_still(support: _Component) -> bool:
+def _is_still(support: Component) -> bool:
     return support.signal.zero if isinstance(support.condition, Velocity) else support.signal.steady

@@ -1,7 +1,9 @@
 """A body with its materials and conditions."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -17,7 +19,7 @@ from firefrac.materials.cracks import PhaseField
 from firefrac.materials.local import HINTS
 from firefrac.materials.material import Material
 from firefrac.materials.parameters import FINITE, Expr, Parameter, Range
-from firefrac.problem import summary
+from firefrac.problem import summary, tags
 from firefrac.problem.adaptive import Adaptive, Refined, check_adaptable, needs_fine_cells
 from firefrac.problem.bounds import DamageBounds
 from firefrac.problem.conditions import (
@@ -25,9 +27,9 @@ from firefrac.problem.conditions import (
     FieldFlux,
     FieldValue,
     Intact,
+    Mechanical,
     Precrack,
     ScalarCondition,
-    VectorCondition,
 )
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import lifted, unmixed, user_inputs
@@ -35,6 +37,7 @@ from firefrac.problem.frozen import frozen
 from firefrac.problem.loading import Loading
 from firefrac.problem.periodic import Periodic
 from firefrac.problem.regions import make_regions, models_by_place
+from firefrac.problem.rig import Rig
 from firefrac.problem.second_gradient import second_gradient_product
 from firefrac.problem.slits import Tips, find_tips
 from firefrac.problem.totals import Totals
@@ -44,13 +47,14 @@ from firefrac.problem.variables import Fields, Symbols, state_variables
 class Problem(Totals):
     """A mesh, its `material` (or a dict from region to material) and its `conditions`.
 
-    `plane` is "strain" or "stress" and, like `thickness`, matters in 2D only. `quadrature` is
-    "nodal" or a Gauss degree, and `degree` is that of the displacement elements. The initial fields
-    are numbers, expressions or Functions; vectors may be sequences of those. With `prestress=True`
-    the body starts in equilibrium with the conditions at time zero; a list of conditions is used in
-    their place, and released at the start. With `adapt`, each scheme refines a copy of the mesh
-    where damage forms. The initial temperature and concentration are by default the `reference` of
-    the materials' `Heat` and `Diffusant`.
+    `plane` is "strain" or "stress" and, like `thickness`, matters in 2D only. With "axisymmetric",
+    x is the radius and y the axis, and forces and energies are those of the whole body.
+    `quadrature` is "nodal" or a Gauss degree, and `degree` is that of the displacement elements.
+    The initial fields are numbers, expressions or Functions; vectors may be sequences of those.
+    With `prestress=True` the body starts in equilibrium with the conditions at time zero; a list of
+    conditions is used in their place, and released at the start. With `adapt`, each scheme refines
+    a copy of the mesh where damage forms. The initial temperature and concentration are by default
+    the `reference` of the materials' `Heat` and `Diffusant`.
     """
 
     @no_annotations
@@ -72,7 +76,8 @@ class Problem(Totals):
         initial_temperature: Any = None,
         initial_concentration: Any = None,
     ) -> None:
-        conditions = _listed(conditions)
+        #: The conditions as the user's own objects. With `adapt`, `conditions` are copies.
+        self.stated = conditions = _listed(conditions)
         if type(adapt) is Adaptive:
             material, conditions, prestress = frozen([material, conditions, prestress])
             initial_displacement, initial_velocity = frozen(
@@ -85,10 +90,9 @@ class Problem(Totals):
             "initial_temperature": initial_temperature,
             "initial_concentration": initial_concentration,
         }  # fmt: skip
-        if plane not in ("strain", "stress"):
-            raise InputError(f'plane is {plane!r}, but must be "strain" or "stress".')
+        axial = _is_axial(mesh, plane, thickness)
         self.adapt, carrier = adapt, adapt.carrier if isinstance(adapt, Refined) else None
-        self.grid = grid = Discretisation(mesh, degree, quadrature, carrier)
+        self.grid = grid = Discretisation(mesh, degree, quadrature, carrier, axial)
         self.mesh, self.dimension, self.material = mesh, grid.dimension, material
         self.plane = plane if grid.dimension == 2 else None
         self.thickness = thickness if grid.dimension == 2 else 1
@@ -104,7 +108,7 @@ class Problem(Totals):
             "temperature": self._field(initial_temperature, "initial_temperature"),
             "concentration": self._field(initial_concentration, "initial_concentration"),
         }
-        by_place = models_by_place(material, grid.dimension, self.plane)
+        by_place = models_by_place(material, grid, self.plane)
         #: The state variables.
         self.variables = state_variables(grid, list(by_place.values()), initial)
         self.symbols = Symbols(self.variables)
@@ -124,7 +128,7 @@ class Problem(Totals):
             conditions, early = (
                 [c for c in cs if not needs_fine_cells(c)] for cs in (conditions, early)
             )
-        self.loading = Loading(grid, grid.displacements, _mechanical(conditions), depth)
+        self.loading = Rig(self, _mechanical(conditions), depth)
         #: The conditions on the temperature, the concentration and each field of the user's own.
         self.field_loadings = self._field_loadings(conditions, depth)
         breakable = np.zeros(cell_count(mesh), dtype=bool)
@@ -137,7 +141,12 @@ class Problem(Totals):
             raise InputError("initial_damage needs a material with a crack model.")
         self.preloading = self.loading if prestress else None
         if not isinstance(prestress, bool):
-            self.preloading = Loading(grid, grid.displacements, _mechanical(early), depth)
+            self.preloading = Rig(self, _mechanical(early), depth)
+        if self.preloading and self.preloading.volume:
+            raise InputError(
+                "A pre-stress cannot find the pressure of an injected volume. Give prestress= a "
+                "list of conditions, with a pressure or without the fluid."
+            )
         if self.preloading and initial_displacement is not None:
             raise InputError(
                 "prestress computes the initial displacement. Give only one of the two."
@@ -264,6 +273,20 @@ class Problem(Totals):
         return summary.report(self.regions, bare, self.adapt)
 
 
+def _is_axial(mesh: Any, plane: Any, thickness: Any) -> bool:
+    if plane not in ("strain", "stress", "axisymmetric"):
+        raise InputError(f'plane is {plane!r}, but must be "strain", "stress" or "axisymmetric".')
+    if plane == "axisymmetric" and not (isinstance(thickness, Real) and thickness == 1):
+        raise InputError("A body of revolution has no thickness. Leave it out.")
+    if plane != "axisymmetric" and getattr(mesh, tags.AXISYMMETRIC, False):
+        warnings.warn(
+            f"The mesh's file has axisymmetric elements, but the Problem is in plane {plane}. "
+            'For the body of revolution, give plane="axisymmetric".',
+            stacklevel=4,
+        )
+    return plane == "axisymmetric"
+
+
 def _scalar(value: Any, name: str) -> Any:
     if not isinstance(value, int | float | np.number) and getattr(value, "ufl_shape", None) != ():
         raise InputError(
@@ -278,11 +301,11 @@ def _listed(conditions: Any) -> list[Condition]:
         if not isinstance(item, Condition):
             raise InputError(
                 f"{brief(repr(item))} is not a condition. Use ff.Displacement, Velocity, Traction, "
-                "BodyForce, Precrack, Intact, Temperature, HeatFlux, Convection, Concentration, "
-                "FieldValue or FieldFlux."
+                "BodyForce, Pressure, CrackPressure, Spring, Absorbing, Contact, Precrack, Intact, "
+                "Temperature, HeatFlux, Convection, Concentration, FieldValue or FieldFlux."
             )
     return items
 
 
-def _mechanical(conditions: Sequence[Condition]) -> list[VectorCondition]:
-    return [condition for condition in conditions if isinstance(condition, VectorCondition)]
+def _mechanical(conditions: Sequence[Condition]) -> list[Mechanical]:
+    return [condition for condition in conditions if isinstance(condition, Mechanical)]

@@ -91,7 +91,8 @@ class Region:
     def integral(self, density: Expr, rule: Mapping[str, Any] | None = None) -> ufl.Form:
         if isinstance(ufl.as_ufl(density), ufl.classes.Zero):
             return ufl.Form([])
-        return self.integrand(self.thickness * density, rule) * self.measure(rule)
+        weight = self.thickness * self.grid.girth(rule)
+        return self.integrand(weight * density, rule) * self.measure(rule)
 
     def integrand(self, expression: Expr, rule: Mapping[str, Any] | None = None) -> Expr:
         """An expression in the material's data, made fit to be integrated under a rule."""
@@ -152,7 +153,7 @@ class Region:
             raise InputError(f"{name} must be {allowed.description}, but is not in {count} cells.")
 
 
-def models_by_place(material: Any, dimension: int, plane: str | None) -> dict[Any, Model]:
+def models_by_place(material: Any, grid: Discretisation, plane: str | None) -> dict[Any, Model]:
     """The materials as the user gave them. The place None is the whole body."""
     by_place = material if isinstance(material, Mapping) else {None: material}
     for each in by_place.values() or [material]:
@@ -160,7 +161,8 @@ def models_by_place(material: Any, dimension: int, plane: str | None) -> dict[An
             raise InputError(
                 f"{brief(repr(each))} is not an ff.Material, nor a dict from regions to them."
             )
-    return {where: Model(each, dimension, plane) for where, each in by_place.items()}
+    rings, plane = (grid.revolution.rings, None) if grid.revolution else (None, plane)
+    return {k: Model(each, grid.dimension, plane, rings=rings) for k, each in by_place.items()}
 
 
 def make_regions(
@@ -174,9 +176,9 @@ def make_regions(
     for where, given in by_place.items():
         at = LocalState(given, symbols.old)
         material = map_parameters(localised(given.material, at), lifted)
-        model = Model(material, grid.dimension, given.plane, at, grid.strain_like)
+        model = Model(material, grid.dimension, given.plane, at, grid.strain_like, given.rings)
         label, tags, cells = _place(grid, where)
-        requirements.room_for_expansion(model)
+        requirements.room_for_a_third_axis(model)
         own = rules(model, variables, symbols)
         regions.append(Region(label, model, grid, tags, cells, thickness, own, start))
     owners = sum((region.cells.astype(int) for region in regions), np.zeros(cell_count(grid.mesh)))

@@ -20,13 +20,15 @@ if TYPE_CHECKING:
     from firefrac.problem.regions import Region
 
 
-def room_for_expansion(model: Model) -> None:
+def room_for_a_third_axis(model: Model) -> None:
     """A function of the user's may have been written for a strain in the plane alone."""
-    if model.plane == "strain" and model.expansion.in_use:
+    if model.rings or (model.plane == "strain" and model.expansion.in_use):
         z = placeholders(7)
         strain = tensors.symmetric(3, lambda *ij: z[tensors.pairs(3).index(ij)])
-        name = "The energy, whose strain is 3 by 3 in plane strain with an expansion or a drift,"
-        evaluated(name, model.elastic_energy, strain, z[6])
+        case = "axial symmetry" if model.rings else "plane strain with an expansion or a drift"
+        evaluated(
+            f"The energy, whose strain is 3 by 3 in {case},", model.elastic_energy, strain, z[6]
+        )
 
 
 def each(region: "Region") -> None:
@@ -58,7 +60,7 @@ def _require_smooth_dissipation(region: "Region") -> None:
     if not (model.crack and model.crack.dissipation):
         return
     (rate,) = placeholders(1)
-    strain = tensors.symmetric(model.dimension, lambda i, j: 1e-3 * (1 + i + j))
+    strain = tensors.symmetric(model.rank, lambda i, j: 1e-3 * (1 + i + j))
     past = model.uniform_past(strain, strain, ufl.as_ufl(0.1))
     force = region.resolved(ufl.as_ufl(model.crack.resistance(past, rate)))
     values = [sample(f, {rate: 0.0}) for f in (force, ufl.diff(force, rate))]
@@ -70,7 +72,7 @@ def _require_smooth_dissipation(region: "Region") -> None:
 
 
 def _require_frame_indifference(region: "Region", elasticity: Hyperelastic) -> None:
-    n, damage = region.grid.dimension, ufl.as_ufl(0.3)
+    n, damage = region.model.rank, ufl.as_ufl(0.3)
     F = np.array([[1.2, 0.1, -0.2], [0.3, 0.9, 0.15], [-0.1, 0.25, 1.1]])[:n, :n]
     rotation = np.linalg.qr(F.T)[0]
     rotation *= np.array([np.linalg.det(rotation)] + [1] * (n - 1))

@@ -14,7 +14,12 @@ def _frame(grid: Discretisation) -> tuple[np.ndarray, float]:
 
 
 def rigid_motions(grid: Discretisation) -> np.ndarray:
-    """One row of owned displacement entries for each translation, and then each rotation."""
+    """One row of owned displacement entries for each translation, and then each rotation.
+
+    A body of revolution has only the translation along its axis.
+    """
+    if grid.revolution:
+        return np.tile([[0.0, 1.0]], len(grid.positions))
     centre, size = _frame(grid)
     n = grid.dimension
     arms = np.zeros((len(grid.positions), 3))
@@ -36,10 +41,12 @@ def near_nullspace(grid: Discretisation) -> PETSc.NullSpace:
     return PETSc.NullSpace().create(vectors=vectors, comm=vectors[0].comm)
 
 
-def require_supports(grid: Discretisation, fixed: np.ndarray, purpose: str) -> None:
-    """Refuse supports that leave a rigid motion free, and name it."""
+def free_motions(grid: Discretisation, fixed: np.ndarray) -> list[str]:
+    """The names of the rigid motions that leave the `fixed` entries in place."""
     held = rigid_motions(grid)[:, fixed]
     gram, n = grid.comm.allreduce(held @ held.T), grid.dimension
+    if grid.revolution:
+        return [] if gram.any() else ["translation in y"]
     free = [f"translation in {'xyz'[k]}" for k in range(n) if gram[k, k] == 0]
     # A rotation is free if some translation along with it leaves all supports in place.
     shift = -np.linalg.pinv(gram[:n, :n]) @ gram[:n, n:]
@@ -54,7 +61,11 @@ def require_supports(grid: Discretisation, fixed: np.ndarray, purpose: str) -> N
             free.append(f"rotation about {'xyz'[np.abs(turn).argmax()]}")
         else:
             free.append(f"rotation about the axis {np.round(turn, 3).tolist()}")
-    if free:
+    return free
+
+
+def require_supports(grid: Discretisation, fixed: np.ndarray, purpose: str) -> None:
+    if free := free_motions(grid, fixed):
         raise InputError(
             f"{purpose} has no inertia, so supports must hold the body, but these rigid motions "
             f"are free: {', '.join(free)}. Add a Displacement that holds them."

@@ -19,11 +19,16 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
     term, mesh = region.model.material.second_gradient, region.grid.mesh
     if term is None:
         return lambda a, b: ufl.Form([])
-    k = region.thickness * term.modulus
+    k = region.thickness * region.grid.girth() * term.modulus
     if isinstance(term, SecondGradient):
         return lambda a, b: _of_the_gradient(region, k, term.penalty, a, b)
     if isinstance(term, StressGradient):
         return lambda a, b: _of_the_stress(region, k, term.penalty, a, b)
+    if region.grid.revolution:
+        raise InputError(
+            "NonlocalGradient couples points all around the axis, which a section does not have. "
+            "Use a 3D mesh, or a SecondGradient."
+        )
     if uniform_value(k) is None:  # as it is for a function of the state
         raise InputError(
             "NonlocalGradient needs a modulus and a thickness that vary neither in space nor "
@@ -39,21 +44,28 @@ def second_gradient_product(region: Region) -> Callable[[Expr, Expr], ufl.Form]:
 def _of_the_gradient(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
     mesh = region.grid.mesh
     normal = ufl.FacetNormal(mesh)("+")
-    curvatures = [ufl.grad(ufl.grad(u)) for u in (a, b)]
+    gradients = [region.model.gradient(u) for u in (a, b)]
+    curvatures = list(map(ufl.grad, gradients))
     moments = [ufl.dot(ufl.avg(k * curvature), normal) for curvature in curvatures]
-    kinks = [ufl.jump(ufl.grad(u)) for u in (a, b)]
+    kinks = list(map(ufl.jump, gradients))
     pull = ufl.avg(penalty * k / ufl.CellVolume(mesh)) * kinks[0]
-    return _interior_penalty(region, k * ufl.inner(*curvatures), moments, kinks, pull)
+    cells = ufl.inner(*curvatures)
+    if rings := region.model.rings:
+        cells += ufl.inner(*map(rings.around, gradients))
+    return _interior_penalty(region, k * cells, moments, kinks, pull)
 
 
 def _of_the_stress(region: Region, k: Expr, penalty: Expr, a: Expr, b: Expr) -> ufl.Form:
     """The same with the strain in place of F, and the stiffness C in each product."""
-    mesh, model, n = region.grid.mesh, region.model, region.grid.dimension
+    mesh, model, n = region.grid.mesh, region.model, region.model.rank
     hooke = StrainDensity(lambda e: k * model.elasticity.linear_energy(e, model.plane), n).gradient
-    strain, normal = model.elasticity.strain, ufl.FacetNormal(mesh)("+")
-    slopes = [[strain(ufl.grad(u.dx(i))) for i in range(n)] for u in (a, b)]
-    moments = [sum(ufl.avg(hooke(s[i])) * normal[i] for i in range(n)) for s in slopes]
-    kinks = [ufl.jump(strain(ufl.grad(u))) for u in (a, b)]
+    normal, axes = ufl.FacetNormal(mesh)("+"), range(model.dimension)
+    strains = [model.elasticity.strain(model.gradient(u)) for u in (a, b)]
+    slopes = [
+        [e.dx(i) for i in axes] + ([model.rings.around(e)] if model.rings else []) for e in strains
+    ]
+    moments = [sum(ufl.avg(hooke(s[i])) * normal[i] for i in axes) for s in slopes]
+    kinks = list(map(ufl.jump, strains))
     units = {at: tensors.symmetric(n, lambda *ij, at=at: int(ij == at)) for at in tensors.pairs(n)}
     pull = sum(ufl.avg(hooke(unit)) * kinks[0][at] for at, unit in units.items())
     pull *= ufl.avg(penalty / ufl.CellVolume(mesh))

@@ -15,7 +15,8 @@ from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr, is_function
 from firefrac.materials.tables import readings
 from firefrac.problem.discretisation import Carry, Discretisation
-from firefrac.problem.expressions import Slot, lifted, uniform_value, user_inputs
+from firefrac.problem.expressions import Slot, is_spatial, lifted, uniform_value, user_inputs
+from firefrac.problem.numeric import Numeric
 from firefrac.problem.periodic import Periodic
 
 
@@ -73,6 +74,19 @@ class Formula:
         slope = expand_derivatives(ufl.diff(self._expression, self._time))
         return ufl.replace(slope, {self._time: clock.end})
 
+    def course(self, times: np.ndarray, grid: Discretisation) -> np.ndarray:
+        """Its values at some times. If they vary in space, those at a few points stand for them."""
+        try:
+            return np.nan_to_num(Numeric(self._expression)({self._time: times}) + 0 * times)
+        except NotImplementedError:
+            return np.array(
+                [grid.signature("", self._expression, {self._time: t})[""] for t in times.tolist()]
+            )
+
+    def corners(self, start: float, end: float) -> np.ndarray:
+        """The times between two at which it is known that it may turn back."""
+        return np.empty(0)
+
     def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
         if self.steady:
             return grid.signature(name, self._expression, {})
@@ -106,13 +120,18 @@ class TimeTable:
 
         return clock.follow(slope)
 
+    def course(self, times: np.ndarray, grid: Discretisation) -> np.ndarray:
+        return np.interp(times, self.times, self.values)
+
+    def corners(self, start: float, end: float) -> np.ndarray:
+        return self.times[slice(*np.searchsorted(self.times, [start, end]))]
+
     def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
         moments = {"times": self.times.sum(), "values": np.abs(self.values).sum()}
         return {f"{name} (table's {key})": float(value) for key, value in moments.items()}
 
     def _mean(self, start: float, step: float) -> float:
-        inside = self.times[slice(*np.searchsorted(self.times, [start, start + step]))]
-        times = np.concatenate([[start], inside, [start + step]])
+        times = np.concatenate([[start], self.corners(start, start + step), [start + step]])
         values, widths = np.interp(times, self.times, self.values), np.diff(times)
         return (
             widths @ (values[1:] + values[:-1]) / (2 * widths.sum()) if widths.any() else values[0]
@@ -164,6 +183,15 @@ class Wave:
         own = self._weighted(clock, [end.at_end(clock) for end in self.ends], 1 - 1e-6, rate=True)
         return own + self._weighted(clock, [end.rate(clock) for end in self.ends], 1.0)
 
+    def course(self, times: np.ndarray, grid: Discretisation) -> np.ndarray:
+        weights = np.array(list(map(self.periodic.weights, times))).T
+        return (weights * [end.course(times, grid) for end in self.ends]).sum(axis=0)
+
+    def corners(self, start: float, end: float) -> np.ndarray:
+        half = self.periodic.period / 2
+        first = (np.floor(start / half) + np.arange(1, 4)) * half
+        return first[first < end]
+
     def digest(self, name: str, grid: Discretisation) -> dict[str, float]:
         low, high = self.ends
         entries = low.digest(f"{name} (low)", grid) | high.digest(f"{name} (high)", grid)
@@ -181,6 +209,12 @@ def known_values(signal: Signal) -> list[float]:
         return signal.values.tolist()
     value = uniform_value(signal._expression) if signal.steady else None
     return [] if value is None else [value]
+
+
+def varies_in_space(signal: Signal) -> bool:
+    if isinstance(signal, Wave):
+        return any(map(varies_in_space, signal.ends))
+    return isinstance(signal, Formula) and is_spatial(signal._expression)
 
 
 def signal(value: Any, name: str, carry: Carry) -> Signal:

@@ -42,7 +42,8 @@ def strengths(region: Region, loads: Mapping[Any, Load] = LOADS) -> dict[Any, np
         return name
 
     model = region.model
-    model = Model(map_parameters(model.material, stand_in), model.dimension, model.plane, model.at)
+    material = map_parameters(model.material, stand_in)
+    model = Model(material, model.dimension, model.plane, model.at, rings=model.rings)
     varying |= {symbol: region.values(symbol) for symbol in region.reads if not symbol.ufl_shape}
     found = np.full((1, len(loads)), np.nan)
     try:
@@ -68,7 +69,7 @@ class _Piece:
     """A point of the material under each of the `loads`. Arrays have a column for each case."""
 
     def __init__(self, model: Model, loads: list[Load]) -> None:
-        n, crack, self._loads = model.dimension, model.crack, loads
+        n, crack, self._loads = model.rank, model.crack, loads
         assert crack is not None
         self._finite, self._pairs = model.elasticity.finite, tensors.pairs(n)
         self._z = placeholders(len(self._pairs) + 1)
@@ -76,7 +77,7 @@ class _Piece:
         self._elastic = Numeric(model.elastic_energy(strain, d))
         self._driving = Numeric(model.driving_energy(strain, d)) if model.has_own_drive else None
         self._threshold = Numeric(crack.resistance(model.uniform_past(strain, strain, d)))
-        self._stored = Numeric(model.damage_energy(strain, d, ufl.zero(n)))
+        self._stored = Numeric(model.damage_energy(strain, d, ufl.zero(model.dimension)))
 
     def strengths(self, parameters: Mapping[Expr, float]) -> np.ndarray:
         self._parameters = parameters

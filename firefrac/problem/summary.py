@@ -18,7 +18,7 @@ from firefrac.problem.strengths import strengths
 
 def axial_modulus(model: Model) -> Expr:
     """The highest stiffness against a strain along one axis."""
-    n, modulus = model.dimension, 0.0
+    n, modulus = model.rank, 0.0
     for axis in range(n):
         unit = tensors.symmetric(n, lambda i, j, k=axis: -1.0 if i == j == k else 0.0)
         modulus = ufl.max_value(modulus, 2 * model.elasticity.linear_energy(unit, model.plane))

@@ -27,6 +27,8 @@ FIRST_HIDDEN_TAG = 1_900_000_000
 NODE_SET = ""
 #: Tags from here on are made by :func:`subdomain_ids`, and are hidden too.
 FIRST_RESERVED_TAG = 2_000_000_000
+#: The attribute by which a mesh remembers that its file had axisymmetric elements.
+AXISYMMETRIC = "_firefrac_axisymmetric"
 
 _NAME_PREFIX = "firefrac_name"
 

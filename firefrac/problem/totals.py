@@ -62,10 +62,10 @@ class Totals:
         ) + self.second_gradient(u / 2, u)
 
     def fracture_energy(self, u: Expr, d: Expr) -> ufl.Form:
-        return self.integral(lambda m: m.damage_energy(m.strain(ufl.grad(u)), d, ufl.grad(d)))
+        return self.integral(lambda m: m.damage_energy(m.strain(m.gradient(u)), d, ufl.grad(d)))
 
     def crack_density(self, damage: Expr) -> ufl.Form:
-        """Integrates to the length of the phase-field cracks in 2D, and to their area in 3D."""
+        """Integrates to the length of the phase-field cracks in a plane, and else to their area."""
         slope = ufl.inner(ufl.grad(damage), ufl.grad(damage))
 
         def density(crack: Any) -> Expr:
@@ -78,8 +78,15 @@ class Totals:
         cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
         if not cracked:
             raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
-        forms = [r.integrand(density(r.model.crack)) * r.measure() for r in cracked]
+        girth = self.grid.girth()
+        forms = [r.integrand(girth * density(r.model.crack)) * r.measure() for r in cracked]
         return sum(forms, ufl.Form([]))
+
+    def crack_volume(self, u: Expr, d: Expr) -> ufl.Form:
+        """-∫u·∇d, which tends to the integral of the opening over the cracks."""
+        if not any(region.model.crack for region in self.regions):
+            raise InputError("A crack volume needs a material with a crack model.")
+        return self.integral(lambda _: -ufl.dot(u, ufl.grad(d)))
 
     def piecewise(self, value: Callable[[Model], Expr]) -> Expr:
         """One expression for a value that depends on the region's model."""
@@ -96,6 +103,6 @@ class Totals:
 
         def stress(model: Model) -> Expr:
             free = model.expansion.strain(model.at, self.grid.at_centres)
-            return model.stress(ufl.grad(u), d, ufl.grad(d), plastic, free)
+            return model.stress(model.gradient(u), d, ufl.grad(d), plastic, free)
 
         return self.at(fields).piecewise(stress)

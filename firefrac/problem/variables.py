@@ -157,7 +157,8 @@ def _own(grid: Discretisation, declarations: Sequence[OwnVariable]) -> StateVari
     except (TypeError, ValueError, AttributeError):
         initial = None
     is_field = isinstance(first, FieldVariable)
-    if initial is None or initial.ufl_shape not in ([()] if is_field else [(), (n,), (n, n)]):
+    shapes = [(), (n,), (n, n), *[(3, 3)] * bool(grid.revolution)]
+    if initial is None or initial.ufl_shape not in shapes[: 1 if is_field else None]:
         others = "" if is_field else f", or a vector or a matrix of size {n}"
         raise InputError(
             f"{first}: initial must be a number, a scalar UFL expression or Function{others}, "

@@ -33,7 +33,11 @@ class CollapseGuard(Stage):
 
     def __init__(self, step: Step) -> None:
         self._step, self._comm = step, step.grid.comm
-        self._applies = step.problem.has_damage and step.loading.has_loads
+        self._applies = step.problem.has_damage and step.loading.has_loads and step.factor is None
+        self._fluid = None
+        if self._applies and (fluid := step.surroundings.agents.get("fluid")):
+            u, d = step.new.displacement, step.new.damage
+            self._fluid = assembly(fluid.form(u, d, None))
         self._first = 0.0
 
     def forward(self) -> None:
@@ -52,9 +56,8 @@ class CollapseGuard(Stage):
             raise self._collapse()
 
     def _work(self) -> float:
-        return float(
-            total(self._comm, read(self._step.load) @ read(self._step.new.displacement))[0]
-        )
+        load = read(self._step.load) + (self._fluid()[0] if self._fluid else 0)
+        return float(total(self._comm, load @ read(self._step.new.displacement))[0])
 
     def _loads_move_it(self) -> bool:
         step, fixed = self._step, self._step.loading.fixed

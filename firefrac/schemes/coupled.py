@@ -10,6 +10,7 @@ from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
 from firefrac.solvers.alternation import Alternation, Watcher
+from firefrac.solvers.steering import Steering
 from firefrac.solvers.system import Equation
 
 
@@ -30,15 +31,18 @@ class Coupled:
         max_iterations: int,
         watch: Watcher | None = None,
         aim: float | None = None,
+        steering: Steering | None = None,
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method comes before alternate minimisation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
         moving = [motion, *mechanics.flow_equations()]
-        solve: Stage
-        solve = free = step.solve(
-            "displacement", moving, defaults.displacement(problem, mechanics, dt)
+        free = step.solve(
+            "displacement",
+            moving,
+            defaults.displacement(problem, mechanics, dt, bool(step.contact)),
         )
         if not problem.has_damage:
+            solve = steering.around(free, free, None) if steering else free
             return [solve, *inversion_guard(step), *mechanics.flow()]
         u = step.new.displacement
         breaking = self.damage.equations(
@@ -47,26 +51,28 @@ class Coupled:
 
         def watch_all(iteration: int, failed: bool) -> None:
             if step.lookout and not failed:
-                step.lookout.watch(iteration, free.solve)
+                step.lookout.watch(iteration, steering.solve_free if steering else free.solve)
             if watch:
                 watch(iteration, failed)
 
-        solve = Alternation(
+        bounded = step.solve("damage", breaking, defaults.damage(problem))
+        both: Alternation = Alternation(
             free,
-            step.solve("damage", breaking, defaults.damage(problem)),
+            bounded,
             lambda: step.solve("coupled", [*moving, *breaking], defaults.coupled(problem, dt)),
             tolerance,
             max_iterations,
             coupled_first=dt is not None,
             watch=watch_all,
             aim=aim,
-            guess=lambda: step.head_start.take(solve.inputs),
+            guess=lambda: step.head_start.take(both.inputs),
             potential=not any(model.has_own_drive for model in problem.models),
+            steering=steering,
         )
-        step.head_start.unknowns = solve.stored if dt is None else ()
+        step.head_start.unknowns = both.stored if dt is None else ()
         return [
             *self.damage.prepare(),
-            solve,
+            steering.around(both, free, bounded) if steering else both,
             *inversion_guard(step),
             *mechanics.flow(),
             *self.damage.finish(),

@@ -128,6 +128,10 @@ class DamageRule:
 
         def equation(k: int, field: Field, lower: Field, upper: Field) -> Equation:
             form = problem.integral(lambda m: driving[m] + self._resistances(m)[k] * q)
+            if not self._static:
+                form += self._step.surroundings.resistance(
+                    "damage", self._step.new.displacement, old
+                )
             if bounds.void is not None:  # nodes without an equation are pressed against their bound
                 form += bounds.void * q * grid.nodal_measure(grid.scalars)
             reaction = None if self._static else self._residuals[k]

@@ -91,7 +91,9 @@ def _mass_dominates(problem: Problem, dt: float | None) -> bool:
     return dt * grid.degree * max(crossings) <= COURANT_LIMIT
 
 
-def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> Solvers:
+def displacement(
+    problem: Problem, mechanics: Mechanics, dt: float | None, bounded: bool = False
+) -> Solvers:
     """`dt` is None without inertia."""
     size = problem.grid.displacements.dim()
     if problem.models[0].plastic_gradient:  # its Jacobian has zeros on the diagonal
@@ -106,6 +108,7 @@ def displacement(problem: Problem, mechanics: Mechanics, dt: float | None) -> So
     else:
         first = _lagged(problem, size, mechanics.symmetric)
     patience = {} if dt is None else {"snes_max_it": 20}  # a shorter step is the cheaper remedy
+    patience |= _BOUNDED if bounded else {}
     return merge(first, tolerance, patience), merge(_robust(problem, size), patience)
 
 

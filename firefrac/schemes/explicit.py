@@ -13,6 +13,7 @@ from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.drift import Drift
+from firefrac.schemes.explicit_surroundings import ExplicitSurroundings
 from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics, internal_force
 from firefrac.schemes.scheme import Scheme, StepSize
@@ -120,14 +121,18 @@ class Explicit(Scheme):
         step.store.add("mass", mass, force=True)
         self._drift = Drift(ledger, step.store)
 
+        self._outside = outside = ExplicitSurroundings(step)
+
         u, u0, v0, tau, tau0 = entries(
             new.displacement, old.displacement, old.velocity, step.tau, last0
         )
-        m, r, r0, f, f0 = entries(mass, force, force0, step.load, load0)
+        m, r, r0, load, load0 = entries(mass, force, force0, step.load, load0)
+        f, f0 = load + step.surroundings.force(), load0 + step.surroundings.force(old=True)
         fixed, g, support_v = entries(step.loading.fixed_mask, step.prescribed, speed)
         free = 1 - fixed
-        half = v0 + tau * (f0 - r0) / (2 * m)
-        v = free * (half + tau * (f - r) / (2 * m)) + fixed * support_v
+        half = v0 - outside.shown_before + tau * (f0 - r0) / (2 * m)
+        pushed = half + tau * outside.push / m
+        v = free * (pushed + tau * (f - r) / (2 * m)) + fixed * support_v
         supports = fixed * ((r + r0 - f - f0) * (u - u0) + m * (support_v**2 - v0**2)) / 2
         resizing = free * (tau**2 - tau0**2) * (f0 - r0) ** 2 / (8 * m)  # `kinetic` depends on τ
 
@@ -136,10 +141,12 @@ class Explicit(Scheme):
         internal = internal_force(step)
         potentials, change = step.potential_change(old.damage)
         dissipation = flow.dissipation() | damage.dissipation()
+        reaction = fixed * (m * (support_v - v0) / tau + r - f) + step.surroundings.force("springs")
         return [
             *step.loads(mean=False),
             Assemble({speed: step.loading.velocities(step.clock)}),
-            entries.assign({new.displacement: free * (u0 + tau * half) + fixed * g}),
+            entries.assign({new.displacement: free * outside.clipped(u0 + tau * half) + fixed * g}),
+            *outside.pushing(m, half),
             *inversion_guard(step),
             *self._flow(flow),
             *damage.stages(),
@@ -148,13 +155,14 @@ class Explicit(Scheme):
                 {force: internal} | potentials | {ledger.add("numerical"): flow.flow_work()}
                 | step.energies() | dissipation
             ),
+            *outside.forces(m, load - r),
             entries.assign({
-                new.velocity: v,
-                step.reaction: fixed * (m * (support_v - v0) / tau + r - f),
+                **outside.results(v, reaction, (pushed + half - tau * (f0 - r0) / m) / 2),
                 ledger.new["kinetic"]: self._kinetic(v, tau),
-                ledger.add("work"): (f + f0) * (u - u0) / 2 + supports,
+                ledger.add("work"): (load + load0) * (u - u0) / 2 + supports,
                 ledger.add("numerical"): (r + r0) * (u - u0) / 2 + resizing,
             }),
+            *step.surroundings.booked("both ends"),
             entries.assign({ledger.add("numerical"): -change, last: tau}),
             ledger.jump(step.abrupt),
         ]  # fmt: skip
@@ -168,10 +176,17 @@ class Explicit(Scheme):
     def _kinetic(self, v: Any, tau: Any) -> Any:
         step = self._step
         m, r, f, fixed = step.entries(self._mass, self._force, step.load, step.loading.fixed_mask)
+        f += step.surroundings.force()
         return m * v**2 / 2 - (1 - fixed) * tau**2 * (f - r) ** 2 / (8 * m)
 
     def _levels(self, forms: dict[Field, Any]) -> list[Stage]:
-        step = self._step
-        v, last = step.entries(step.new.velocity, self._last)
-        kinetic = step.entries.assign({step.ledger.new["kinetic"]: self._kinetic(v, last)})
-        return [Assemble(forms | {self._mass: self._lumped_mass()}), kinetic]
+        step, outside = self._step, self._outside
+        v, last, m, r, f = step.entries(
+            step.new.velocity, self._last, self._mass, self._force, step.load
+        )
+        kinetic = self._kinetic(v - outside.shown, last)
+        return [
+            Assemble(forms | {self._mass: self._lumped_mass()} | outside.levels()),
+            *outside.resting(last * (f + step.surroundings.force() - r) / (2 * m)),
+            step.entries.assign({step.ledger.new["kinetic"]: kinetic}),
+        ]

@@ -18,7 +18,8 @@ def inversion_guard(step: Step) -> list[Stage]:
 class _Guard(Stage):
     def __init__(self, step: Step) -> None:
         self._grid = grid = step.grid
-        J = ufl.det(ufl.Identity(grid.dimension) + ufl.grad(step.new.displacement))
+        first = step.problem.models[0]
+        J = ufl.det(ufl.Identity(first.rank) + first.gradient(step.new.displacement))
         inverted = ufl.conditional(J > 0, 0.0, 1.0) * fd.TestFunction(grid.cells)
         self._inverted = assembly(
             step.problem.integral(lambda model: inverted if model.elasticity.finite else 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from itertools import chain
 
 import firedrake as fd
 import ufl
@@ -14,7 +15,7 @@ from firefrac.problem.problem import Problem
 from firefrac.program.program import Program
 from firefrac.program.stages import Stage
 from firefrac.program.tape import Recorder
-from firefrac.schemes import drift
+from firefrac.schemes import drift, pace
 from firefrac.schemes.changes import Changes
 from firefrac.schemes.handover import hand_over
 from firefrac.schemes.mechanics import internal_force
@@ -48,19 +49,30 @@ class Keeper:
 
         new, entries, loading = step.new, step.entries, step.loading
         forms = step.energies() | {force: internal_force(step)}
-        measure = [step.loads(mean=False)[0], *levels(forms)]
+        tools = {step.given[side] for side in (0, 1) if step.contact}
+        loads = {step.load, *step.given.values()} - tools
+        measure = [*chain(*step.conditions(False, loads)), *levels(forms)]
+        # A tool that the user moves between two steps does its work in the next one.
+        placing = [*chain(*step.conditions(False, tools))]
         v0, still, fixed = entries(step.old.velocity, loading.still_mask, loading.fixed_mask)
         r, f = entries(force, step.load)
+        lacking = r - f - step.surroundings.force()
+        reaction = fixed * lacking + step.surroundings.force("springs")
+        if step.contact:
+            reaction += step.contact.pushing(lacking)
         opening = [
             entries.assign({new.velocity: (1 - still) * v0}),
+            *placing,
             *measure,
-            entries.assign({step.reaction: fixed * (r - f)}),
-            step.ledger.opening(),
             *first_only(force),
+            entries.assign({step.reaction: reaction}),
+            step.ledger.opening(),
         ]
         self._measure = Program(measure)
         if step.lookout:
-            self._arrive = Program([*measure, step.ledger.remeshing()], step.store.previous)
+            self._arrive = Program(
+                [*placing, *measure, step.ledger.remeshing()], step.store.previous
+            )
         self._open = Program(opening, {new.velocity: step.old.velocity})
 
     def start(self) -> None:
@@ -138,9 +150,13 @@ class Keeper:
             raise InputError(
                 "The mesh has been refined since that snapshot. Go back with a checkpoint instead."
             )
-        # The first release saved neither the potential nor the explicit scheme's drift.
+        # The first release saved neither the potential nor what chooses the steps.
         potential = numbers["elastic"] + numbers["fracture"]
-        numbers = {"potential": potential, **dict.fromkeys(drift.NUMBERS, 0.0), **numbers}
+        numbers = {
+            "potential": potential,
+            **dict.fromkeys(drift.NUMBERS + pace.NUMBERS, 0.0),
+            **numbers,
+        }
         for name, number in self._step.store.numbers.items():
             write(number, numbers[name])
         self.state.time, self.state.step = float(numbers["time"]), int(numbers["step"])

@@ -61,6 +61,9 @@ class Ledger:
         """A column that supplies energy as `work` does, but is no part of it."""
         return self.declare(name, imbalance=-1.0)
 
+    def declare_part_of_work(self, source: str) -> str:
+        return self.declare(f"{source}_work", work=1.0, imbalance=-1.0)
+
     def add(self, column: str) -> Number:
         """A Number for a stage to fill, which each step adds to the column."""
         self._increments[column].append(Number())

@@ -111,7 +111,7 @@ class Mechanics:
 
     def _strain_change(self, model: Model, direction: Expr) -> Expr:
         u = self._between(self._step.new.displacement, self._step.old.displacement)
-        return model.strain_change(ufl.grad(u), ufl.grad(direction))
+        return model.strain_change(model.gradient(u), model.gradient(direction))
 
     def force(self, flowed: bool = False) -> ufl.Form:
         """The internal force. Unless the plastic strain has `flowed`, its flow rule is built in."""
@@ -137,7 +137,8 @@ class Mechanics:
         return model.degradation(self.damage) ** 2 / 2 * stress
 
     def _increment(self, model: Model) -> Expr:
-        return model.strain(ufl.grad(self._step.new.displacement - self._step.old.displacement))
+        change = self._step.new.displacement - self._step.old.displacement
+        return model.strain(model.gradient(change))
 
     def adiabatic_work(self) -> ufl.Form:
         """The work of that stress, which the heat receives."""

@@ -20,11 +20,14 @@ class Monolithic(MidpointScheme):
         step = self._step
         inertia, coupled = Inertia(step), Coupled(step)
         force = inertia.force + coupled.mechanics.force()
-        motion = step.displacement(force, inertia.balance, inertia.flight)
+        u, d = step.new.displacement, step.new.damage
+        motion = step.displacement(force, (u, coupled.damage.value), inertia.balance, inertia.guess)
         return [
             *inertia.predict(),
             *coupled.stages(motion, self._step_size(0.0), tolerance=1e-12, max_iterations=300),
+            *step.surroundings.assembled(u, d),
             *inertia.finish(),
+            *step.surroundings.booked("end"),
             *self._evolution.stages(coupled.mechanics, coupled.dissipation.values()),
             *coupled.book(kinetic_energy(step)),
             step.ledger.jump(step.abrupt),

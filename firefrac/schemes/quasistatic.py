@@ -1,15 +1,30 @@
 """Evolution without inertia, by alternate minimisation."""
 
-from firefrac.assembly.fields import Field
-from firefrac.errors import Collapse, ConvergenceError, InputError, Runaway
+import math
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+
+from firefrac.assembly.fields import Field, Number
+from firefrac.errors import Collapse, ConvergenceError, InputError, Runaway, Unresponsive
+from firefrac.problem.conditions import CrackPressure
 from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
-from firefrac.program.stages import Stage
+from firefrac.program.cutting import Stuck
+from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.collapse import CollapseGuard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
+from firefrac.schemes.pace import LONGEST, Pace, TooLong
 from firefrac.schemes.scheme import Scheme, StepSize
+from firefrac.schemes.state import State
+from firefrac.schemes.timeline import checked_size
 from firefrac.solvers.options import Options
+from firefrac.solvers.steering import Control, Steering
+
+#: A control is out of reach once the displacement is this multiple of the body's size.
+_FAR = 1e3
 
 
 class QuasiStatic(Scheme):
@@ -22,69 +37,188 @@ class QuasiStatic(Scheme):
     Work follows the trapezoidal rule. `numerical` is ∂E·(Δu, Δd) - ΔE - ½Δr·Δu for the internal
     force r, plus the work of the bound d ≤ 1. `jump` is its part from steps in which the crack
     jumped. A step to loads that the broken body cannot carry fails, and is not cut.
+
+    Without `dt` the steps choose themselves, so that the peak of the force is found to the share
+    `accuracy`. None is longer than `max_dt`, by default a tenth of the final time.
     """
 
     _has_inertia = False
     _look_every = 10
+    _accuracy: float
+    _max_dt: float | None
+    _tolerance: float | None
+    _max_iterations: int
 
     def __init__(
         self,
         problem: Problem,
-        dt: StepSize,
+        dt: StepSize | None = None,
         options: Options | None = None,
         *,
+        accuracy: float = 0.005,
+        max_dt: float | None = None,
         tolerance: float | None = None,
         max_iterations: int = 5000,
         max_cuts: int = 8,
     ) -> None:
         if not (tolerance is None or tolerance > 0) or not max_iterations >= 1:
             raise InputError("QuasiStatic needs a positive tolerance and max_iterations.")
+        if not (isinstance(accuracy, Real) and 0 < float(accuracy) < 1):
+            raise InputError(f"accuracy must be a share between 0 and 1, not {accuracy!r}.")
+        self._accuracy = accuracy
+        self._max_dt = None if max_dt is None else checked_size(max_dt, "max_dt")
         self._tolerance, self._max_iterations = tolerance, max_iterations
         super().__init__(problem, dt, options, max_cuts=max_cuts)
 
     def _stages(self) -> list[Stage]:
         step, ledger, entries = self._step, self._step.ledger, self._step.entries
-        self._step_size(0.0)
-        require_supports(step.grid, step.loading.fixed, "QuasiStatic")
+        self._rough_size()
+        if step.loading.impedance is not None:
+            raise InputError(
+                f"Absorbing and {type(self).__name__} cannot hold together: without inertia there "
+                "are no waves. Use a dynamic scheme, or a Spring for the body that is left out."
+            )
+        require_supports(step.grid, step.loading.supported, type(self).__name__)
         guess, balance, applied, internal = (step.vector() for _ in range(4))
         applied0 = step.store.add("applied", applied, force=True)
         internal0 = step.store.add("internal", internal, force=True)
-        coupled, guard = Coupled(step), CollapseGuard(step)
-        # The imbalance is some times the tolerance, so small problems try for rounding level.
-        exact = not self._tolerance and not is_large(self.problem)
-        tolerance, aim = (1e-10, 1e-12) if exact else (self._tolerance or 1e-6, None)
-        motion = step.displacement(coupled.mechanics.force(), balance, guess)
-
         u, u0, v0, tau = entries(
             step.new.displacement, step.old.displacement, step.old.velocity, step.tau
         )
         fixed, load, residual, f0, r0 = entries(
             step.loading.fixed_mask, step.load, balance, applied0, internal0
         )
-        f, r = load + fixed * residual, load + residual
+        contact, surroundings = step.contact, step.surroundings
+        held = fixed * residual + (contact.taken(residual) if contact else 0)
+        f, r = load + held, load + residual
+        state = step.new.displacement, step.new.damage
+        outside = surroundings.assembled(*state)
+        self._pace = pace = Pace(step, self._accuracy, balance, internal, outside)
+
+        before, steering = self._steering()
+        if steering is None:
+            ahead = u0 + tau * v0
+            before += [entries.assign({guess: contact.following(ahead) if contact else ahead})]
+        coupled, guard = Coupled(step), CollapseGuard(step)
+        # The imbalance is some times the tolerance, so small problems try for rounding level.
+        exact = not self._tolerance and not is_large(self.problem)
+        tolerance, aim = (1e-10, 1e-12) if exact else (self._tolerance or 1e-6, None)
+        felt, force = (state[0], coupled.damage.value), coupled.mechanics.force()
+        motion = step.displacement(force, felt, balance, None if steering else guess)
+
+        def watch(iteration: int, failed: bool) -> None:
+            pace.watch(iteration, failed)
+            guard.watch(iteration, failed)
+
         return [
-            *step.loads(mean=False),
-            entries.assign({guess: u0 + tau * v0}),
-            *coupled.stages(motion, None, tolerance, self._max_iterations, guard.watch, aim),
+            *before,
+            *coupled.stages(motion, None, tolerance, self._max_iterations, watch, aim, steering),
+            *([contact.checked()] if contact and steering else []),
+            *outside,
             entries.assign({
                 step.new.velocity: (u - u0) / tau,
-                step.reaction: fixed * residual,
+                step.reaction: held + surroundings.force("springs"),
                 applied: f,
                 internal: r,
                 ledger.add("work"): (f + f0) * (u - u0) / 2,
                 ledger.add("numerical"): (r0 - r) * (u - u0) / 2,
+                **(contact.without_inertia(residual) if contact else {}),
             }),
+            *surroundings.booked("end"),
             *self._evolution.stages(coupled.mechanics, coupled.dissipation.values()),
             *coupled.book({}),
             ledger.jump(),
             guard,
         ]  # fmt: skip
 
+    def _steering(self) -> tuple[list[Stage], Steering | None]:
+        """The stages before the solve, and what finds a factor on the loads if one is unknown."""
+        step = self._step
+        if (found := self._control()) is None:
+            return step.loads(mean=False), None
+        step.factor = Number()
+        step.store.add("factor", step.factor)
+        known, following = step.conditions(mean=False)
+        return [*known, *found[0]], Steering(step.factor, following, found[1])
+
+    def _control(self) -> tuple[list[Stage], Control] | None:
+        """Here that is an injected volume, with the stages that compute its target."""
+        step, volume, target = self._step, Number(), Number()
+        if (injected := step.loading.volume) is None:
+            return None
+        step.live = lambda condition: isinstance(condition, CrackPressure)
+        form = step.problem.crack_volume(step.new.displacement, step.new.damage)
+        aim = Assemble({target: step.grid.mean(injected.at_end(step.clock))}, reuse=True)
+        return [aim], Control(Assemble({volume: form}), volume, target, False, self._far())
+
+    def _far(self) -> Callable[[], float]:
+        size = float(np.ptp(self._step.grid.box, axis=0).max())
+        return lambda: _FAR * size
+
+    def _unresponsive(self) -> str:
+        return "The cracks' volume does not respond to their pressure, as if there were no Precrack"
+
+    def _rough_size(self) -> float:
+        return (self._max_dt or math.inf) if self.dt is None else super()._rough_size()
+
+    def _next(self, until: float) -> State:
+        if self.dt is not None:
+            return super()._next(until)
+        if math.isinf(longest := self._max_dt or LONGEST * until):
+            raise InputError("A step cannot choose its size with no end in sight. Give max_dt.")
+        time, pace = self.state.time, self._pace
+        while True:
+            size, end = self._timeline.plan(time, pace.propose(time, longest), until)
+            try:
+                with pace.trying(size):
+                    state = self._take(size, end, last=end == until)
+            except TooLong:
+                continue
+            self.counts["cuts"] += pace.refusals()
+            return state
+
+    def _cover(self, start: float, size: float, replay: bool) -> None:
+        if replay or not self._pace.is_trying:
+            return self._advance_by(start, size, replay)
+        rewind = self._recorder.bookmark()
+        try:
+            self._advance_by(start, size, replay)
+            self._pace.judge(size)
+        except Stuck as stuck:
+            if isinstance(stuck.cause, Collapse | Runaway) and self._pace.may_refuse:
+                raise TooLong from None
+            raise
+        except TooLong:
+            rewind()
+            raise
+
+    def _advance_by(self, start: float, size: float, replay: bool) -> None:
+        super()._cover(start, size, replay)
+
+    def record(self) -> dict[str, float]:
+        row, factor = super().record(), self._step.factor
+        name = "crack_pressure" if self._step.loading.volume else "load_factor"
+        return row if factor is None else row | {name: float(factor)}
+
     def _failure(
         self, error: ConvergenceError, start: float, time: float, length: float
-    ) -> ConvergenceError:
+    ) -> Exception:
+        if isinstance(error, Unresponsive):
+            fault = (
+                f"{self._unresponsive()}: no load brings it to its value at t = {time + length:g}."
+            )
+            if not float(self._step.factor):
+                return InputError(f"{fault} Check where it is read, and its direction.")
+            return Collapse(
+                f"{fault} The state at t = {start:g} is kept. To end a run before that, give it "
+                "an earlier `until` or a condition to `stop` on."
+            )
         if isinstance(error, Runaway) and self._step.loading.has_loads:
-            error = Collapse("the loads are above its limit load, and it flows without bound")
+            error = Collapse(
+                "the loads lift it off its tools, or are above its limit load"
+                if self._step.contact
+                else "the loads are above its limit load, and it flows without bound"
+            )
         if not isinstance(error, Collapse):
             return super()._failure(error, start, time, length)
         return Collapse(
@@ -96,5 +230,9 @@ class QuasiStatic(Scheme):
 
     def _first_only(self, force: Field) -> list[Stage]:
         """The first step starts from the forces that hold the initial state."""
-        kept, (r,) = self._step.store.functions, self._step.entries(force)
-        return [self._step.entries.assign({kept["applied"]: r, kept["internal"]: r})]
+        step, kept, stages = self._step, self._step.store.functions, []
+        (r,) = step.entries(force)
+        if self.problem.preloading is not None:
+            stages = step.surroundings.assembled(step.new.displacement, step.new.damage)
+            r -= step.surroundings.force()
+        return [*stages, step.entries.assign({kept["applied"]: r, kept["internal"]: r})]

@@ -53,7 +53,12 @@ class Scheme(Remeshable):
     _tallies: ClassVar[tuple[str, ...]] = ("cuts",)
 
     def __init__(
-        self, problem: Problem, dt: StepSize, options: Options | None = None, *, max_cuts: int = 8
+        self,
+        problem: Problem,
+        dt: StepSize | None,
+        options: Options | None = None,
+        *,
+        max_cuts: int = 8,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"A scheme needs an ff.Problem, not {brief(repr(problem))}.")
@@ -74,6 +79,11 @@ class Scheme(Remeshable):
     def _build(self, problem: Problem) -> None:
         #: The problem; with `adapt`, on the present mesh.
         self.problem = problem
+        if self._has_inertia and problem.loading.volume:
+            raise InputError(
+                "An injected volume is an incompressible fluid, which waves would make ring. Use "
+                "ff.QuasiStatic, or give the CrackPressure a value."
+            )
         with stop_annotating():
             self._step = step = Step(
                 problem, problem.fields(), problem.loading, Clock(), self._choices,
@@ -194,7 +204,7 @@ class Scheme(Remeshable):
 
     def _failure(
         self, error: ConvergenceError, start: float, time: float, length: float
-    ) -> ConvergenceError:
+    ) -> Exception:
         """What to tell the user of a step from `start`, whose part from `time` on has failed."""
         return ConvergenceError(
             f"The step from t = {start:g} did not converge, even when cut to {length:.3g}: "

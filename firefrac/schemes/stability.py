@@ -23,7 +23,7 @@ DRIFT = 0.02
 
 def _moduli(model: Model) -> list[Expr]:
     """The energies of a few unit strains, and the second gradient's modulus."""
-    n, second = model.dimension, model.material.second_gradient
+    n, second = model.rank, model.material.second_gradient
     units = [tensors.symmetric(n, lambda *ij, at=at: -float(ij == at)) for at in tensors.pairs(n)]
     units.append(tensors.symmetric(n, lambda i, j: -float(i == j)))
     energies = [model.stiffest_energy(unit) for unit in units]
@@ -41,10 +41,11 @@ class StabilityLimit:
         self._references = {step.new[k]: fd.Function(step.variables[k].space) for k in names}
         self._drift = assembly(self._drift_form(step)) if names else None
         if problem.finite:
-            force = internal_force(step)
-            self._stiffness = assembly(derive(force, step.new.displacement, self._x))
+            force = derive(internal_force(step), step.new.displacement, self._x)
         else:
-            self._stiffness = assembly(self._intact_force(problem))
+            force = self._intact_force(problem)
+        w = fd.TestFunction(step.grid.displacements)
+        self._stiffness = assembly(force + step.loading.springs(lambda _: self._x, w, step.clock))
         self._mass = assembly(mass)
         changing = {self._x, *step.new.values()}
         inputs = [*self._stiffness.inputs, *self._mass.inputs]
@@ -56,8 +57,8 @@ class StabilityLimit:
 
         def density(model: Model) -> Expr:
             energy = StrainDensity(model.stiffest_energy, model.size)
-            stress = energy.gradient(model.strain(ufl.grad(self._x)))
-            return tensors.contract(stress, model.strain(ufl.grad(w)))
+            stress = energy.gradient(model.strain(model.gradient(self._x)))
+            return tensors.contract(stress, model.strain(model.gradient(w)))
 
         return problem.integral(density) + problem.second_gradient(self._x, w)
 
@@ -71,8 +72,9 @@ class StabilityLimit:
                 form += now.integral(ufl.conditional(stiffer, 1.0, 0.0))
         if step.problem.finite:
             grid, u, reference = self._grid, step.new.displacement, then["displacement"]
-            F = ufl.Identity(grid.dimension) + ufl.grad(reference)
-            change = ufl.grad(u - reference) * ufl.inv(F)
+            model = step.problem.models[0]
+            F = ufl.Identity(model.rank) + model.gradient(reference)
+            change = model.gradient(u - reference) * ufl.inv(F)
             drifted = ufl.conditional(ufl.inner(change, change) > DRIFT**2, 1.0, 0.0)
             form += drifted * ufl.dx(domain=grid.mesh, metadata=grid.rule)
         return form

@@ -26,10 +26,12 @@ class Staggered(MidpointScheme):
         mechanics = Mechanics(step, step.old.damage, conserving=True)
         damage = DamageRule(step)
 
-        motion = step.displacement(
-            inertia.force + mechanics.force(), inertia.balance, inertia.flight
+        felt = (step.new.displacement + step.old.displacement) / 2, step.old.damage
+        force = inertia.force + mechanics.force()
+        motion = step.displacement(force, felt, inertia.balance, inertia.guess)
+        solvers = defaults.displacement(
+            self.problem, mechanics, self._step_size(0.0), bool(step.contact)
         )
-        solvers = defaults.displacement(self.problem, mechanics, self._step_size(0.0))
         dissipation = mechanics.dissipation() | damage.dissipation()
         energies = kinetic_energy(step) | step.energies() | dissipation
         return [
@@ -37,8 +39,10 @@ class Staggered(MidpointScheme):
             step.solve("displacement", [motion, *mechanics.flow_equations()], solvers),
             *inversion_guard(step),
             *mechanics.flow(),
+            *step.surroundings.assembled(*felt),
             *inertia.finish(),
             *damage.stages(),
+            *step.surroundings.booked("mean"),
             *self._evolution.stages(mechanics, dissipation.values(), energies),
             step.ledger.jump(step.abrupt),
         ]

@@ -3,7 +3,6 @@
 import firedrake as fd
 import numpy as np
 import sympy
-import ufl
 from pyadjoint import no_annotations
 
 from firefrac.assembly.fields import anywhere, read
@@ -68,17 +67,20 @@ def _relaxed_damage(step: Step) -> list[Stage]:
     clipped = sympy.Piecewise((upper, value > upper - 1e-14), (lower, value < lower), (value, True))
     stages.append(step.entries.assign({old.damage: clipped}))
     rule = DamageRule(step, static=True)
-    unstrained = ufl.grad(old.displacement)
-    equations = rule.equations(lambda model: model.elastic_part(unstrained, old.plastic, free=0))
+    equations = rule.equations(
+        lambda model: model.elastic_part(model.gradient(old.displacement), old.plastic, free=0)
+    )
     return [*stages, *rule.prepare(), step.solve("damage", equations, defaults.damage(problem))]
 
 
 def _prestress(step: Step) -> list[Stage]:
     """Elastic equilibrium at the initial damage."""
-    require_supports(step.grid, step.loading.fixed, "The pre-stress")
+    require_supports(step.grid, step.loading.supported, "The pre-stress")
     mechanics = Mechanics(step, step.new.damage, conserving=False, static=True, settled=True)
-    equation = step.displacement(mechanics.force(), None, None)
-    solvers = defaults.displacement(step.problem, mechanics, None)
+    equation = step.displacement(
+        mechanics.force(), (step.new.displacement, step.new.damage), None, None
+    )
+    solvers = defaults.displacement(step.problem, mechanics, None, bool(step.contact))
     return [
         *step.loads(mean=False),
         step.solve("displacement", [equation], solvers),

@@ -14,7 +14,6 @@ from firefrac.materials.parameters import Expr
 from firefrac.problem.adaptive import Refined
 from firefrac.problem.problem import Problem
 from firefrac.program.functionals import combination, weighted_sum
-from firefrac.program.tape import HiddenState
 from firefrac.schemes.step import Step
 
 #: So many carried forms are kept, since Firedrake assembles a form faster the second time.
@@ -38,7 +37,7 @@ class State:
     #: A UFL expression to integrate with `problem.dx`; None without plasticity.
     plastic_strain: Expr | None = None
 
-    def __init__(self, problem: Problem, step: Step, hidden: HiddenState) -> None:
+    def __init__(self, problem: Problem, step: Step, hidden: Any) -> None:
         self._step, self._hidden = step, hidden
         self.problem = problem
         self.time: float = 0.0
@@ -47,10 +46,10 @@ class State:
         for variable in problem.variables:
             setattr(self, variable.name, function := step.new[variable.name])
             setattr(self, variable.label or variable.name, variable.view(function))
-        #: The nodal forces that the supports apply to the body.
+        #: The nodal forces that the supports, springs and tools apply to the body.
         self.reaction: fd.Function = step.reaction
-        #: Which of this rank's displacement entries are prescribed.
-        self.supported: np.ndarray = step.loading.fixed
+        #: Which of this rank's displacement entries those act on.
+        self.supported: np.ndarray = step.loading.supported
         #: The names of the Functions that the state has had on earlier meshes.
         self._former = WeakKeyDictionary[fd.Function, str]()
         self._carried: dict[Any, Any] = {}
@@ -85,6 +84,20 @@ class State:
     def stress(self) -> Expr:
         """Cauchy's elastic stress, as a UFL expression."""
         return self.problem.stress(self._step.new)
+
+    @property
+    def load_factor(self) -> float:
+        """What `PathFollowing` multiplies the loads by; 1 under other schemes. It is taped."""
+        step = self._step
+        steered = step.factor is not None and not step.loading.volume
+        return combination(self._hidden, {step.factor: 1.0}) if steered else 1.0
+
+    @property
+    def crack_pressure(self) -> float:
+        """The pressure of an injected volume. It is taped."""
+        if not self._step.loading.volume:
+            raise InputError("state.crack_pressure is found only for a CrackPressure(volume=...).")
+        return combination(self._hidden, {self._step.factor: 1.0})
 
     def energy(self, column: str) -> float:
         """A column of the ledger. On a tape it can be part of a functional."""

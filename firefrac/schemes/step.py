@@ -1,5 +1,6 @@
 """What the equations of a step are written with: old and new fields, the clock, the loads."""
 
+import weakref
 from collections.abc import Collection, Sequence
 from functools import cache, partial
 
@@ -11,16 +12,19 @@ from firefrac.adaptation.lookout import Lookout
 from firefrac.assembly.fields import Field, Number
 from firefrac.materials.parameters import Expr
 from firefrac.problem.expressions import Slot
-from firefrac.problem.loading import Loading
+from firefrac.problem.loading import Among, everything
 from firefrac.problem.problem import Problem
-from firefrac.problem.rigid import near_nullspace
+from firefrac.problem.rig import Given, Rig
+from firefrac.problem.rigid import free_motions, near_nullspace
 from firefrac.problem.signals import Clock
 from firefrac.problem.variables import Fields
 from firefrac.program.nodal import Entries
 from firefrac.program.stages import Assemble, Stage
 from firefrac.program.store import Store
+from firefrac.schemes.contact import Bounds
 from firefrac.schemes.head_start import HeadStart
 from firefrac.schemes.ledger import Ledger
+from firefrac.schemes.surroundings import Surroundings
 from firefrac.solvers.choices import Choices
 from firefrac.solvers.newton import Counts
 from firefrac.solvers.options import Options
@@ -43,7 +47,7 @@ class Step:
         self,
         problem: Problem,
         new: Fields,
-        loading: Loading,
+        loading: Rig,
         clock: Clock,
         choices: Choices,
         lumped: bool = False,
@@ -84,15 +88,49 @@ class Step:
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()
         self.reaction.rename("reaction")
         self.store.add("reaction", self.reaction, public=True, force=True)
+        #: The further fields that the conditions prescribe, as `Rig.given` names them.
+        self.given = {key: fd.Function(space) for key, (space, _) in loading.given.items()}
+        #: An unknown factor on the conditions that are `live`, once a scheme has asked for one.
+        self.factor: Field = None
+        self.live: Among = everything
+        self.surroundings = Surroundings(weakref.proxy(self), moves=later is None)
+        self.contact = Bounds(weakref.proxy(self)) if loading.tools else None
 
     def vector(self) -> fd.Function:
         return fd.Function(self.grid.displacements)
 
     def loads(self, mean: bool) -> list[Stage]:
         """Evaluate the loads, at the step's end or as their mean, and the supports' positions."""
-        forces = self.loading.forces(self.clock, mean, self.lumped)
-        positions = self.loading.positions(self.clock, self.old.displacement)
-        return [Assemble({self.load: forces}, reuse=True), Assemble({self.prescribed: positions})]
+        known, following = self.conditions(mean)
+        return [*known, *following, *([self.contact.checked()] if self.contact else [])]
+
+    def conditions(
+        self, mean: bool, only: Collection[Field] | None = None
+    ) -> tuple[list[Stage], list[Stage]]:
+        """The same in two parts: the second reads the `factor`. `only` may name some fields."""
+        rig, clock, before = self.loading, self.clock, self.old.displacement
+        forms: dict[Field, Given] = {
+            self.load: lambda clock, mean, among: rig.forces(clock, mean, self.lumped, among),
+            self.prescribed: lambda clock, _, among: rig.positions(clock, before, among),
+            **{self.given[key]: form for key, (_, form) in rig.given.items()},
+        }
+        known: list[Stage] = []
+        following: list[Stage] = []
+        for target, form in forms.items():
+            if only is not None and target not in only:
+                continue
+            reuse = target is self.load or target is self.given.get("pressure")
+            if self.factor is None or (scaled := form(clock, mean, self.live)).empty():
+                known.append(Assemble({target: form(clock, mean, everything)}, reuse))
+                continue
+            dead, live = (fd.Function(target.function_space()) for _ in range(2))
+            rest = form(clock, mean, lambda condition: not self.live(condition))
+            known.append(Assemble({dead: rest, live: scaled}, reuse))
+            a, b, factor = self.entries(dead, live, self.factor)
+            following.append(self.entries.assign({target: a + factor * b}))
+        if self.contact and (only is None or self.given[0] in only):
+            following.append(self.contact.placed())
+        return known, following
 
     def energies(self) -> dict[Field, ufl.Form]:
         """The stored energies of the new state, for an `Assemble` stage."""
@@ -132,19 +170,29 @@ class Step:
         new, old = self.entries(reached, start)
         return forms, new - old
 
-    def displacement(self, force: ufl.Form, balance: fd.Function | None, guess: Field) -> Equation:
-        """The displacement with `force` = loads, on its supports. `balance` gets the residual."""
+    def displacement(
+        self, force: ufl.Form, felt: tuple[Expr, Expr], balance: fd.Function | None, guess: Field
+    ) -> Equation:
+        """The displacement with `force` = loads, on its supports. `balance` gets the residual.
+
+        The surroundings add their forces at the u and d that are `felt`.
+        """
         # A finite-strain energy is rounded relative to a stretch of 1, not to the strain.
         # Likewise for an expansion, which may leave the body at rest under a great stress.
         expands = any(model.expansion.parts for model in self.problem.models)
         strain = 1.0 if self.problem.finite else 0.01 * expands
         typical = strain and strain * self.grid.extremes(self.grid.sizes)[0]
+        rig, contact = self.loading, self.contact
+        floats = contact and free_motions(self.grid, rig.anchored)
         return Equation(
             self.new.displacement,
-            force,
+            force + self.surroundings.resistance("displacement", *felt),
             self.old.displacement,
             source=self.load,
-            fixed=self.loading.fixed,
+            lower=contact and contact.lower,
+            upper=contact and contact.upper,
+            loose=rig.supported & ~rig.anchored if floats else None,
+            fixed=rig.fixed,
             prescribed=self.prescribed,
             reaction=balance,
             guess=guess,

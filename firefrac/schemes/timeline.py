@@ -7,9 +7,9 @@ from typing import Any
 from firefrac.errors import InputError
 
 
-def checked_size(dt: Any) -> float:
+def checked_size(dt: Any, name: str = "dt") -> float:
     if not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
-        raise InputError(f"dt must be a positive number, but is {dt!r}.")
+        raise InputError(f"{name} must be a positive number, but is {dt!r}.")
     return float(dt)
 
 

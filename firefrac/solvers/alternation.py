@@ -11,6 +11,7 @@ from mpi4py import MPI
 from firefrac.assembly.fields import Field, Values, total
 from firefrac.errors import Collapse, ConvergenceError
 from firefrac.solvers.solve import BoundedSolve
+from firefrac.solvers.steering import Steering
 
 #: How far the inner solves reduce their residuals while the outer iteration is still moving, and
 #: the over-relaxation. Extrapolating to a tolerance below `LOOSE` needs the careful pair.
@@ -36,7 +37,7 @@ class Alternation:
     know better values to start from than the equations do.
 
     Equations without a `potential` can make it circle their solution. Newton's method is then tried
-    from the best point so far.
+    from the best point so far. A `steering` finds a factor on the inputs within the solves.
     """
 
     def __init__(
@@ -51,13 +52,17 @@ class Alternation:
         aim: float | None = None,
         guess: Callable[[], Values] = dict,
         potential: bool = True,
+        steering: Steering | None = None,
     ) -> None:
+        self._steering = steering
+        self._solve_free = steering.solve_free if steering else free.solve
+        self._solve_bounded = steering.solve_bounded if steering else bounded.solve
         self._guess, self._potential = guess, potential
         self._watch = watch or (lambda iteration, failed: None)
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._coupled_first, self._aim = coupled_first, aim or tolerance
-        self._reduction, self._relaxation = CAREFUL if tolerance < LOOSE else BOLD
+        self._reduction, self._relaxation = CAREFUL if tolerance < LOOSE or steering else BOLD
         self.stored: Sequence[Field] = [*free.stored, *bounded.stored]
         self.outputs: Sequence[Field] = [*free.outputs, *bounded.outputs]
         inputs = dict.fromkeys([*free.inputs, *bounded.inputs])
@@ -85,13 +90,13 @@ class Alternation:
             raise
 
     def _alternate(self) -> None:
-        free, bounded, system = self._free, self._bounded, self._bounded.system
+        bounded, system = self._bounded, self._bounded.system
         lower, upper = bounded.bounds()
         mixer = Anderson(system.comm, self._relaxation)
         deadline, laps = self._max_iterations - 1, Laps(system.comm)
         for iteration in range(self._max_iterations):
             self._iteration = iteration
-            free.solve(self._reduction)
+            self._solve_free(self._reduction)
             self._watch(iteration, False)
             if (violation := self._violation()) <= self._tolerance:
                 deadline = min(deadline, iteration + SPARE)
@@ -101,7 +106,7 @@ class Alternation:
                 # Derivatives read the active set off the values, so settle what belongs at a bound.
                 x = bounded.projected()
                 system.assign(np.where((x == lower) | (x == upper), x, system.values()))
-                free.solve()
+                self._solve_free()
                 if self._violation() <= goal:
                     return bounded.refresh()
             x = system.values().copy()
@@ -109,8 +114,8 @@ class Alternation:
                 if self._finish(laps.best):
                     return None
                 system.assign(x)
-                free.solve(self._reduction)
-            bounded.solve(self._reduction)
+                self._solve_free(self._reduction)
+            self._solve_bounded(self._reduction)
             system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
             bounded.counts.alternations += 1
         raise ConvergenceError(
@@ -121,15 +126,16 @@ class Alternation:
     def _finish(self, start: np.ndarray) -> bool:
         """Whether Newton's method solves the coupled system from these `bounded` values."""
         self._bounded.system.assign(start)
-        self._free.solve()
+        self._solve_free()
         try:
-            self._coupled.solve()
+            self._steering.solve_coupled(self._coupled) if self._steering else self._coupled.solve()
         except ConvergenceError:
             return False
         return True
 
     def _violation(self) -> float:
         worst = np.abs(self._bounded.projected() - self._bounded.system.values()).max(initial=0.0)
+        worst = max(worst, self._steering.violation()) if self._steering else worst
         return self._bounded.system.comm.allreduce(worst, MPI.MAX)
 
     def refresh(self) -> None:

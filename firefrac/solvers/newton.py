@@ -67,11 +67,15 @@ class Goal:
 
     start: np.ndarray
     typical: np.ndarray
-    lower: np.ndarray | None = None
-    upper: np.ndarray | None = None
+    lower: Any = None
+    upper: Any = None
     reduction: float = 0.0
     #: The first residual's norm, if a predictor has already reduced it.
     first: float | None = None
+
+    def over(self, scale: np.ndarray | float) -> "Goal":
+        arrays: Any = {k: v / scale for k, v in vars(self).items() if type(v) is np.ndarray}
+        return replace(self, **arrays)
 
     def restricted(self, rows: np.ndarray) -> "Goal":
         return Goal(*[v[rows] if type(v) is np.ndarray else v for v in vars(self).values()])

@@ -121,7 +121,9 @@ class ReducedFieldSplit:
             rows = (first + np.concatenate(ranges)).astype(PETSc.IntType)
             if anywhere(matrix.comm.tompi4py(), rows.size):
                 fields[name] = PETSc.IS().createGeneral(rows, comm=matrix.comm)
-                if len(parts) == 1 and parts[0].modes is not None:
+                # Rows at a bound leave blocks that are not whole.
+                cut = anywhere(matrix.comm.tompi4py(), rows.size < parts[0].stop - parts[0].start)
+                if len(parts) == 1 and parts[0].modes is not None and not cut:
                     fields[name].setBlockSize(parts[0].block_size)
                     fields[name].compose("nearnullspace", parts[0].modes)
         return fields

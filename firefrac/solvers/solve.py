@@ -1,7 +1,6 @@
 """The one solve primitive: find x in [lower, upper] with F(x; inputs) = 0 on the free entries."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -61,12 +60,15 @@ class BoundedSolve:
         self.solve()
 
     def guess(self, known: Values | None = None) -> None:
-        """Put the unknowns at their guess, which must be within the bounds, and on the supports."""
+        """Put the unknowns at their guess, or at the values that are `known`."""
         system, equations = self.system, self.equations
         x = system.pack([e.start if e.guess is None else e.guess for e in equations], 0.0)
-        if known:
-            x = np.clip(system.pack([known[f] for f in self.stored], 0.0), *self.bounds())
-        rows = system.fixed_rows
+        self.place(system.pack([known[f] for f in self.stored], 0.0) if known else x)
+
+    def place(self, x: np.ndarray) -> None:
+        """Put the unknowns at some values, as far as the bounds and the supports allow."""
+        system, equations, rows = self.system, self.equations, self.system.fixed_rows
+        x = np.clip(x, *self.bounds()) if self._bounded else x
         if rows.size:
             x = x.copy()
             x[rows] = system.pack([equation.prescribed for equation in equations], 0.0)[rows]
@@ -75,8 +77,8 @@ class BoundedSolve:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         pack = self.system.pack
         return (
-            pack([equation.lower for equation in self.equations], -1e300),
-            pack([equation.upper for equation in self.equations], 1e300),
+            pack([equation.lower for equation in self.equations], -1e200),
+            pack([equation.upper for equation in self.equations], 1e200),
         )
 
     def solve(self, reduction: float = 0.0) -> None:
@@ -103,12 +105,13 @@ class BoundedSolve:
         self.refresh()
 
     def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
-        scale = self._scaled.scale
-        if len(self.equations) > 1:
-            goal = replace(goal, start=goal.start / scale, typical=goal.typical / scale)
-        solution, newton = self._attempt(x / scale, goal)
-        if len(self.equations) > 1:
-            solution = solution * scale
+        scale, several = self._scaled.scale, len(self.equations) > 1
+        solution, newton = self._attempt(x / scale, scaled := goal.over(scale) if several else goal)
+        if several:
+            found, solution = solution, solution * scale
+            if self._bounded:  # derivatives read the active set off the values, and scaling rounds
+                np.copyto(solution, goal.lower, where=found <= scaled.lower)
+                np.copyto(solution, goal.upper, where=found >= scaled.upper)
         elif not (self._bounded or goal.reduction):
             if self.equations[0].conserving:
                 solution = newton.conserve(solution, ~self.system.fixed)

@@ -16,6 +16,9 @@ from firefrac.assembly.vectors import Assembly
 from firefrac.solvers.garbage import track
 from firefrac.solvers.preconditioners import FieldRows
 
+#: The share by which the Jacobian's diagonal grows at `loose` entries. The residual is untouched.
+TETHER = 1e-11
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -32,6 +35,8 @@ class Equation:
     source: fd.Function | None = None
     lower: fd.Function | None = None
     upper: fd.Function | None = None
+    #: Entries whose bounds alone hold some motion, so that the Jacobian is singular off them.
+    loose: np.ndarray | None = None
     fixed: np.ndarray | None = None
     prescribed: fd.Function | None = None
     #: Receives the residual at the solution: the force of the bounds and supports.
@@ -50,7 +55,7 @@ class System:
     """The unknowns side by side in one vector, each divided by a scale.
 
     The scales give all fields equally large Jacobian entries, so that one norm is fair to all of
-    them in any units. Bounded fields have the scale 1.
+    them in any units. The last bounded field, which is the damage, has the scale 1.
     """
 
     def __init__(self, equations: Sequence[Equation]) -> None:
@@ -127,6 +132,9 @@ class Scaled:
         if len(self.splits) == 1 and self.splits[0].modes is not None:
             self.matrix.setNearNullSpace(self.splits[0].modes)
         self._diagonal = self.matrix.createVecLeft()
+        self._shift = None
+        if any(equation.loose is not None for equation in system.equations):
+            self._shift = TETHER * system.pack([e.loose for e in system.equations], 0.0)
         self._scale: PETSc.Vec | None = None
         self.scale: np.ndarray | float = 1.0
         self.update(force=True)
@@ -140,7 +148,8 @@ class Scaled:
         parts = system.unpack(self.diagonal)
         sums, counts = (total(system.comm, [f(part) for part in parts]) for f in (np.sum, np.size))
         means = np.where(sums > 0, sums / counts, 1.0)
-        bounded = [equation.lower is not None for equation in system.equations]
+        last = [e.split for e in system.equations if e.lower is not None][-1:]
+        bounded = [e.lower is not None and e.split in last for e in system.equations]
         reference = means[bounded.index(True) if any(bounded) else 0]
         return system.pack(list(np.where(bounded, 1.0, np.sqrt(reference / means))), 1.0)
 
@@ -161,6 +170,9 @@ class Scaled:
             if self._scale is not None:
                 self.matrix.diagonalScale(self._scale, self._scale)
             self.diagonal = np.abs(self.matrix.getDiagonal(self._diagonal).array_r)
+            if self._shift is not None:
+                self._diagonal.array[:] = self._shift * self.diagonal
+                self.matrix.setDiagonal(self._diagonal, PETSc.InsertMode.ADD_VALUES)
 
     def _place(self, x: np.ndarray) -> None:
         self._system.assign(x if self._scale is None else x * self.scale)

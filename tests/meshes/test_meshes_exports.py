@@ -55,7 +55,6 @@ def test_files_of_the_field(name, area, lengths):
 @pytest.mark.parametrize(
     "name, message",
     [
-        ("axisymmetric.inp", "axisymmetric .CAX4., but it is read as a plane body"),
         ("include_missing_material.inp", "'steel_constants.inp', which is missing"),
         ("unglued.geo", r"(?s)2 separate pieces.*to \(1, 1\), with 'bottom'\n.*with 'top'\n"),
     ],

@@ -1,0 +1,144 @@
+"""Quasi-static evolution along the path of equilibria, through peaks and snap-backs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from firefrac.assembly.fields import Number, read, write
+from firefrac.errors import InputError, brief
+from firefrac.materials.cracks import PhaseField
+from firefrac.materials.parameters import Expr
+from firefrac.problem.adaptive import Refined
+from firefrac.problem.conditions import Condition, Velocity
+from firefrac.problem.problem import Problem
+from firefrac.program.stages import Assemble, Stage
+from firefrac.schemes.gauge import Gauge
+from firefrac.schemes.quasistatic import QuasiStatic
+from firefrac.schemes.scheme import StepSize
+from firefrac.solvers.options import Options
+from firefrac.solvers.steering import Control
+
+#: The first growth of a crack is taken in parts that end at these shares of the step, so that the
+#: sum of the work does not cut the corner at which it starts.
+_ONSET = (0.0, 1 / 256, 1 / 16, 1.0)
+#: A crack has gone through once further growth would take this multiple of the displacement.
+_THROUGH = 10.0
+
+
+class PathFollowing(QuasiStatic):
+    """`QuasiStatic` with its loads multiplied by `state.load_factor`, so that `control` = time.
+
+    The loads are all forces and pressures, and the motions of supports, tools and anchors; but not
+    those of the conditions that are listed as `dead`. `control` is a probe of the displacement or
+    the damage, such as an `Opening`. Without one, the time is the growth of `CrackLength`, or for
+    `BulkDamage` that of ∫d. The other arguments are those of `QuasiStatic`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        dt: StepSize | None = None,
+        control: Callable[[Any], float] | None = None,
+        options: Options | None = None,
+        *,
+        dead: Sequence[Condition] = (),
+        accuracy: float = 0.005,
+        max_dt: float | None = None,
+        tolerance: float | None = None,
+        max_iterations: int = 5000,
+        max_cuts: int = 8,
+    ) -> None:
+        if not (control is None or callable(control)) or isinstance(control, type):
+            raise InputError(
+                f"control is {brief(repr(control))}. Give a probe, such as ff.Opening(a, b, 'x')."
+            )
+        self._probe, self._dead = control, _positions(problem, dead)
+        super().__init__(
+            problem, dt, options, accuracy=accuracy, max_dt=max_dt, tolerance=tolerance,
+            max_iterations=max_iterations, max_cuts=max_cuts,
+        )  # fmt: skip
+
+    def _control(self) -> tuple[list[Stage], Control]:
+        step, problem = self._step, self.problem
+        if problem.loading.volume:
+            raise InputError(
+                "PathFollowing and an injected volume cannot hold together, as each is a control. "
+                "Use QuasiStatic, or give the CrackPressure a value and steer by CrackVolume()."
+            )
+        dead = [None, *(problem.conditions[k] for k in self._dead)]
+        step.live = lambda condition: not (condition in dead or isinstance(condition, Velocity))
+        if all(p.signal.zero or not step.live(p.condition) for p in problem.loading.drivers):
+            raise InputError(
+                "The control does not respond to the load, since there is no load to multiply. "
+                "Give a force, a pressure or a Displacement that is neither zero nor `dead`."
+            )
+        target = Number()
+        if self._probe is not None:
+            self._gauge = gauge = Gauge(problem, step, self._probe)
+            control = Control(gauge, gauge.reading, target, gauge.is_indirect, self._far())
+            return [step.entries.assign({target: step.entries(step.clock.end)[0]})], control
+
+        if not problem.has_damage:
+            raise InputError(
+                "Without a crack model there is no growth to steer by. Give a control."
+            )
+        size, before = Number(), Number()
+        has_length = all(isinstance(m.crack, PhaseField | None) for m in problem.models)
+
+        def measure(d: Expr) -> ufl.Form:
+            body = step.problem
+            return body.crack_density(d) if has_length else body.integral(lambda _: d)
+
+        new, old = measure(step.new.damage), measure(step.old.damage)
+        start, far = read(step.clock.start), self._far()
+        grid, u0 = step.grid, step.old.displacement
+
+        def reach() -> float:
+            return _THROUGH * grid.extremes(np.abs(read(u0)))[1] if start[0] > 0 else far()
+
+        aim = step.entries.assign({target: sum(step.entries(before, step.tau))})
+        return [Assemble({before: old}), aim], Control(
+            Assemble({size: new}), size, target, True, reach
+        )
+
+    def _start(self) -> None:
+        write(self._step.factor, float(self.problem.preloading is self.problem.loading))
+        super()._start()
+
+    def _advance_by(self, start: float, size: float, replay: bool) -> None:
+        if self._probe is not None or start > 0 or self.dt is None:
+            return super()._advance_by(start, size, replay)
+        rewind = self._recorder.bookmark()
+        try:
+            for a, b in zip(_ONSET, _ONSET[1:], strict=False):
+                super()._advance_by(a * size, (b - a) * size, replay)
+        except BaseException:
+            rewind()
+            raise
+
+    def _unresponsive(self) -> str:
+        if self._probe is not None:
+            return f"The control {brief(repr(self._probe))} does not respond to the load"
+        if self.state.step:
+            return "The crack has gone through, or no longer responds to the load"
+        return "The control, which is the crack's growth, does not respond to the load"
+
+    def fingerprint(self) -> dict[str, str | float]:
+        control = "growth" if self._probe is None else float(self._gauge.hallmark)
+        return super().fingerprint() | {"control": control, "dead loads": str(self._dead)}
+
+
+def _positions(problem: Any, dead: Any) -> list[int]:
+    """Where some conditions are in a problem's list."""
+    if not isinstance(problem, Problem):
+        return []
+    stated = (problem.adapt.first if isinstance(problem.adapt, Refined) else problem).stated
+    dead = list(dead) if isinstance(dead, list | tuple) else [dead]
+    if strangers := [condition for condition in dead if condition not in stated]:
+        raise InputError(
+            f"dead has {strangers[0]}, which is not one of the problem's conditions. List the "
+            "same object in both."
+        )
+    return sorted({stated.index(condition) for condition in dead})

@@ -1,0 +1,227 @@
+"""A solve with one more unknown, a factor on some of its inputs, and one more equation."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from firefrac.assembly.fields import Field, Number, Values, accumulate, write
+from firefrac.errors import ConvergenceError, Unresponsive
+from firefrac.solvers.secant import Point, seek
+from firefrac.solvers.solve import BoundedSolve
+
+#: Within this share of the factor, the solution is taken to move along a straight line.
+NEAR = 0.01
+#: The first factor that is tried, where nothing is known of its size.
+FIRST = 1e-9
+#: The share of the target by which a full solve may miss it, and the same once rounding stops it.
+EXACT, ROUNDED = 1e-12, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """The `stage` computes a `reading` from the unknowns, which must equal the `target`."""
+
+    stage: Any
+    reading: Number
+    target: Number
+    #: Whether it reads the bounded field alone, and so answers only through that one's solve.
+    is_indirect: bool
+    #: The size of the free unknowns beyond which the target is out of reach.
+    reach: Callable[[], float]
+
+
+class Steering:
+    """A stage. The `following` stages compute inputs of the solve from the `factor`.
+
+    Within an alternation, the factor is found anew in each solve for the field that the control
+    reads. So the iteration contracts wherever the solution is stable at a fixed control, even if
+    it is not at a fixed factor. Derivatives are those of the solve, less the multiple of its
+    derivative along the factor that keeps the control.
+    """
+
+    def __init__(self, factor: Number, following: Sequence[Any], control: Control) -> None:
+        self._factor, self._following, self._control = factor, following, control
+
+    def around(self, solve: Any, free: BoundedSolve, bounded: BoundedSolve | None) -> "Steering":
+        """Take up the `solve`: either `free` itself, or its alternation with `bounded`."""
+        self._solve, self._free, self._bounded = solve, free, bounded
+        self._stages = [*self._following, solve, self._control.stage]
+        self.outputs: Sequence[Field] = [
+            self._factor,
+            *(f for s in self._stages for f in s.outputs),
+        ]
+        self.stored: Sequence[Field] = [*solve.stored, self._factor]
+        inputs = dict.fromkeys([self._control.target, *(f for s in self._stages for f in s.inputs)])
+        written = set(self.outputs)
+        self.inputs: Sequence[Field] = [f for f in inputs if f not in written]
+        return self
+
+    def forward(self) -> None:
+        #: How the free unknowns and the reading change with the factor, and where that was found.
+        self._direction: np.ndarray | None = None
+        self._slope = self._trusted = 0.0
+        self._reach = self._control.reach()
+        self._follow()
+        if self._bounded is None:
+            self._free.guess()
+            self.solve_free()
+        else:
+            self._solve.forward()
+
+    def solve_free(self, reduction: float = 0.0) -> None:
+        self._free.solve(reduction)
+        if self._control.is_indirect or abs(error := self._error()) <= EXACT * self._scale:
+            return
+        line = _Line(self._free, float(self._factor))
+
+        def missed(factor: float) -> float:
+            self._move(line, factor, reduction)
+            return self._error()
+
+        last = self._seek(missed, error, max(10 * reduction * abs(error), EXACT * self._scale), 30)
+        if not reduction and abs(last[-1][1]) > ROUNDED * self._scale:
+            raise ConvergenceError("the control jumps past its target as the loads change")
+
+    def solve_bounded(self, reduction: float) -> None:
+        assert (bounded := self._bounded) is not None
+        before = bounded.system.values().copy()
+        bounded.solve(reduction)
+        if not self._control.is_indirect or abs(error := self._error()) <= 1e-15 * self._scale:
+            return
+        line, found = _Line(self._free, float(self._factor)), [bounded.system.values().copy()]
+
+        def missed(factor: float) -> float:
+            bounded.system.assign(before)
+            self._move(line, factor, reduction)
+            bounded.system.assign(found[-1])
+            bounded.solve(reduction)
+            found[:] = [found[-1], bounded.system.values().copy()]
+            return self._error()
+
+        # Ending on the chord makes the iteration smooth enough to be extrapolated.
+        (x0, f0), (x, f) = self._seek(missed, error, max(0.05 * abs(error), 1e-15 * self._scale), 4)
+        share = float(np.clip(f / (f - f0), -1, 1)) if f != f0 else 0.0
+        self._place(line, x - share * (x - x0))
+        bounded.system.assign(np.clip(found[1] - share * (found[1] - found[0]), *bounded.bounds()))
+
+    def solve_coupled(self, coupled: BoundedSolve) -> None:
+        """By Newton's method for all fields, at each factor that is tried."""
+        start, before = float(self._factor), coupled.system.values().copy()
+
+        def missed(factor: float) -> float:
+            write(self._factor, factor)
+            self._follow()
+            coupled.place(coupled.system.values())
+            coupled.solve()
+            return self._error()
+
+        try:
+            if abs(error := missed(start)) > EXACT * self._scale:
+                tried = seek(missed, (start, error), 1e-4 * start, 100 * EXACT * self._scale, 30)
+                if abs(tried[-1][1]) > ROUNDED * self._scale:
+                    raise ConvergenceError("Newton's method has missed the control")
+        except ConvergenceError:
+            write(self._factor, start)
+            self._follow()
+            coupled.place(before)
+            raise
+
+    def violation(self) -> float:
+        """The share by which the control misses, unless each free solve has seen to that."""
+        return abs(self._error()) / self._scale if self._control.is_indirect else 0.0
+
+    def _seek(
+        self, missed: Callable[[float], float], error: float, goal: float, growth: float
+    ) -> list[Point]:
+        """The last two points of the search."""
+        start = float(self._factor)
+        step = 2 * NEAR * abs(start) or FIRST
+        if self._slope:
+            step = -error / self._slope
+            step = float(np.clip(step, -abs(start), abs(start))) if start else step
+        elif self._control.is_indirect and error * start > 0:
+            step = -step
+        if start + step == start:
+            step = 1e-15 * start
+        (x0, f0), (x, f) = points = seek(missed, (start, error), step, goal, growth)[-2:]
+        if abs(f - f0) > 1e3 * EXACT * self._scale:
+            self._slope = (f - f0) / (x - x0)
+        return points
+
+    def _move(self, line: "_Line", factor: float, reduction: float) -> None:
+        """Bring the free unknowns to a factor: along the line if it is near, else by a solve."""
+        self._place(line, factor)
+        near = abs(factor - self._trusted) <= NEAR * abs(factor)
+        if self._direction is None or not (near and reduction):
+            self._free.solve(reduction)
+            self._trusted = factor
+            if abs(factor - line.factor) > 1e-4 * abs(factor):
+                self._direction = (self._free.system.values() - line.values) / (
+                    factor - line.factor
+                )
+        largest = np.abs(self._free.system.unpack(self._free.system.values())[0]).max(initial=0.0)
+        if self._free.system.comm.allreduce(largest, MPI.MAX) > self._reach or abs(factor) > 1e30:
+            raise Unresponsive
+
+    def _place(self, line: "_Line", factor: float) -> None:
+        write(self._factor, factor)
+        self._follow()
+        slope = 0.0 if self._direction is None else self._direction
+        self._free.place(line.values + (factor - line.factor) * slope + line.pressed)
+
+    def _follow(self) -> None:
+        for stage in self._following:
+            stage.forward()
+
+    def _error(self) -> float:
+        self._control.stage.forward()
+        return float(self._control.reading) - float(self._control.target)
+
+    @property
+    def _scale(self) -> float:
+        return max(abs(float(self._control.target)), abs(float(self._control.reading)), 1e-300)
+
+    def refresh(self) -> None:
+        for stage in self._stages:
+            stage.refresh()
+
+    def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
+        self._follow()
+        own = {f: gradients.pop(f) for f in self.outputs if f in gradients}
+        unit: Values = {self._control.reading: np.ones(1)}
+        within = {*wanted, *self.outputs}
+        for values in (own, unit):
+            for stage in reversed(self._stages):
+                if any(f in values for f in stage.outputs):
+                    stage.adjoint(values, within)
+        weight = -own.get(self._factor, 0.0) / unit[self._factor]
+        unit[self._control.target] = -np.ones(1)
+        for field in self.inputs:
+            if field in wanted and (field in own or field in unit):
+                accumulate(gradients, field, own.get(field, 0.0) + weight * unit.get(field, 0.0))
+
+    def tangent(self, changes: Values) -> None:
+        self._follow()
+        own = {f: changes[f] for f in self.inputs if f in changes}
+        unit: Values = {self._factor: np.ones(1)}
+        for values in (own, unit):
+            for stage in self._stages:
+                if any(f in values for f in stage.inputs):
+                    stage.tangent(values)
+        reading, target = self._control.reading, self._control.target
+        weight = (own.get(target, 0.0) - own.get(reading, 0.0)) / unit[reading]
+        for field in (field for field in self.outputs if field in own or field in unit):
+            changes[field] = own.get(field, 0.0) + weight * unit.get(field, 0.0)
+
+
+class _Line:
+    """A solve's `values` at some `factor`. Adding `pressed` keeps entries at their bound."""
+
+    def __init__(self, solve: BoundedSolve, factor: float) -> None:
+        self.factor, self.values = factor, solve.system.values().copy()
+        lower, upper = solve.bounds()
+        self.pressed = np.where(self.values <= lower, -np.inf, 0.0)
+        self.pressed[self.values >= upper] = np.inf
