@@ -1,9 +1,9 @@
 """A notched plate in tension.
 
 The usual first test of a phase-field code, after Miehe et al. (2010): a steel square with a slit
-to its centre is pulled slowly until the crack jumps across. The demo shows a quasi-static run with
-a variable step, a force-displacement curve, and the energy that the jump loses. Units are mm, N
-and MPa, and the plate is 1 mm thick.
+to its centre is pulled slowly until the crack jumps across. The demo shows a quasi-static run whose
+steps choose themselves, and the energy that the jump loses. A second run follows the crack's growth
+through the snap-back, and loses none. Units are mm, N and MPa, and the plate is 1 mm thick.
 """
 
 import argparse
@@ -33,14 +33,9 @@ steel = ff.Material(
 conditions = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=lambda t: t)]
 problem = ff.Problem(mesh, steel, conditions, plane="strain")
 
-
-# Long steps while the plate is nearly elastic, and short ones to catch the peak.
-def step(time: float) -> float:
-    return 5e-4 if args.quick or time < 0.0049 else 2e-5
-
-
+# The steps are long while the plate is nearly elastic, and short at the peak.
 history = ff.run(
-    ff.QuasiStatic(problem, dt=step),
+    ff.QuasiStatic(problem),
     until=0.0065,
     output=args.output,
     overwrite=args.overwrite,
@@ -48,13 +43,25 @@ history = ff.run(
     frames=26,
 )
 
+# Now the time is the length by which the crack has grown, and the grip moves to suit.
+conditions[1] = ff.Displacement("top", x=0, y=1)
+path = ff.run(
+    ff.PathFollowing(ff.Problem(mesh, steel, conditions), dt=0.04 if args.quick else 0.01),
+    until=1.0,
+    stop=lambda h: h["force"][-1] < 0.05 * h["force"].max(),
+    probes={"force": ff.Reaction("top", "y")},
+)
+
 # The crack is unstable: it releases more energy than it needs. The column `jump` has the excess.
 if mesh.comm.rank == 0:
     peak = history["force"].argmax()
     print(f"The force peaks at {history['force'][peak]:.1f} N and {history['time'][peak]:.5f} mm.")
     print(f"The jump loses {history['jump'][-1]:.3f} of {history['work'][-1]:.3f} N mm of work.")
+    print(f"Along the path, the steps lose {path['numerical'][-1]:.3f} of {path['work'][-1]:.3f}.")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     ff.load_results(args.output).plot_field("damage", axes=left)
-    right.plot(history["time"], history["force"] / 1000, marker=".")
+    right.plot(history["time"], history["force"] / 1000, marker=".", label="QuasiStatic")
+    right.plot(path["load_factor"], path["force"] / 1000, marker=".", label="PathFollowing")
+    right.legend()
     right.set(xlabel="displacement [mm]", ylabel="force [kN]")
     figure.savefig(args.output / "notched_tension.png", dpi=100)

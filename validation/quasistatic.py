@@ -12,12 +12,16 @@ def notched_tension(output: Path, images: Path) -> Section:
     history, published = demo.history, 0.701
     top = history["force"].argmax()
     peak, opening = history["force"][top] / 1000, history["time"][top]
-    off = peak / published - 1
+    off, lost = peak / published - 1, demo.path["numerical"][-1] / demo.path["work"][-1]
     checks = [
         Check(
             "Peak force", f"{peak:.3f} kN ({off:+.1%})", f"{published} kN", "±3%", abs(off) <= 0.03
         ),
         Check("Displacement at the peak", f"{opening * 1000:.2f} µm", "5.55 µm"),
+        Check("Work lost in the jump", f"{history['jump'][-1] / history['work'][-1]:.0%}"),
+        Check(
+            "`numerical` along the path", f"{lost:+.2%} of the work", "", "±1%", abs(lost) < 0.01
+        ),
     ]
     text = f"""
 ## Notched tension
@@ -28,8 +32,8 @@ def notched_tension(output: Path, images: Path) -> Section:
 The reference is the simulation of Miehe et al. (2010), as tabulated in
 [phasefieldx](https://github.com/CastillonMiguel/phasefieldx).
 
-Each step is iterated to equilibrium, so the crack crosses the plate at once after the peak. That
-jump loses {history["jump"][-1] / history["work"][-1]:.0%} of the work.
+Each step is iterated to equilibrium, so the crack crosses the plate at once after the peak.
+`PathFollowing` takes that jump back, in steps of 0.01 mm of crack.
 
 ![The crack and the force in notched tension](images/notched_tension.png)
 """

@@ -10,6 +10,8 @@ import adaptive
 import beams
 import branching
 import calibration
+import conditions
+import control
 import dynamic
 import fatigue
 import heat
@@ -28,6 +30,13 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "notched_tension": quasistatic.notched_tension,
     "notched_shear": quasistatic.notched_shear,
     "surfing": quasistatic.surfing,
+    "snap_back": control.snap_back,
+    "automatic_steps": control.automatic_steps,
+    "round_bar": control.round_bar,
+    "rollers": control.rollers,
+    "conditions": conditions.closed_forms,
+    "crack_volumes": conditions.crack_volumes,
+    "growing_crack": conditions.growing_crack,
     "branching": branching.case,
     "quadrature": quadrature.case,
     "kalthoff_winkler": dynamic.kalthoff_winkler,

@@ -72,8 +72,10 @@ class _Piece:
         n, crack, self._loads = model.rank, model.crack, loads
         assert crack is not None
         self._finite, self._pairs = model.elasticity.finite, tensors.pairs(n)
+        self._pairs = self._pairs[:4] if model.rings else self._pairs  # it does not twist
         self._z = placeholders(len(self._pairs) + 1)
-        strain, d = tensors.symmetric(n, lambda *ij: self._z[self._pairs.index(ij)]), self._z[-1]
+        entries = dict(zip(self._pairs, self._z, strict=False))
+        strain, d = tensors.symmetric(n, lambda *ij: entries.get(ij, 0)), self._z[-1]
         self._elastic = Numeric(model.elastic_energy(strain, d))
         self._driving = Numeric(model.driving_energy(strain, d)) if model.has_own_drive else None
         self._threshold = Numeric(crack.resistance(model.uniform_past(strain, strain, d)))

@@ -69,7 +69,8 @@ class Bounds:
 
     def following(self, guess: sympy.Expr) -> sympy.Expr:
         """A guess in which the nodes that touched a tool still do."""
-        return self.where_touching(*self._step.entries(*self._reach), guess, old=True)
+        lower, upper = self._step.entries(*self._reach)
+        return self.where_touching(lower, upper, guess, old=True)
 
     @property
     def _moves(self) -> list[sympy.Expr]:

@@ -47,7 +47,7 @@ class ExplicitSurroundings:
         return forms
 
     def resting(self, kick: sympy.Expr) -> list[Stage]:
-        """Find `shown` from the fields alone, given what half a step adds to a free node's speed."""
+        """Find `shown` from the fields alone, given what half a step adds to a free node's v."""
         contact = self._contact
         return [self._step.entries.assign({self._shown: contact.pushing(-kick)})] if contact else []
 

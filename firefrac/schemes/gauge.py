@@ -1,6 +1,7 @@
 """A probe as a stage, so that a scheme can steer by it."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 import firedrake as fd
@@ -48,12 +49,15 @@ class Gauge(Stage):
         moves, breaks, strays = (self._trial(sizes) != self.hallmark for sizes in changes)
         if strays or not (moves or (breaks and problem.has_damage)):
             raise InputError(
-                f"The control {brief(repr(probe))} does not respond to the load through the "
+                f"{self} does not respond to the load through the "
                 "displacement or the damage alone. Use an Opening, a PointValue of the "
                 "displacement, a CrackVolume or a CrackLength; for a force, use QuasiStatic."
             )
         #: Whether it reads the damage alone.
         self.is_indirect = not moves
+
+    def __str__(self) -> str:
+        return "The control" + f" {brief(repr(self._probe), 120)}" * is_dataclass(self._probe)
 
     def _trial(self, sizes: Mapping[Field, float]) -> float:
         grid, (low, high) = self._step.grid, self._step.grid.box

@@ -12,12 +12,17 @@ from firefrac.problem.conditions import Velocity
 from firefrac.program.stages import Stage
 from firefrac.schemes.step import Step
 
-#: Its part of the state: the size of the next step, and the largest force so far.
-NUMBERS = ("planned_step", "largest_force")
+#: Its part of the state: the size of the next step, the largest force so far, and its last rate.
+NUMBERS = ("planned_step", "largest_force", "force_rate")
 #: Without `max_dt`, a step is at most this share of the final time.
 LONGEST = 0.1
+#: Under a control, the first step is this share of the longest, as it may end past the peak.
+OPENING = 1 / 256
 #: The error that is allowed grows to this share of the largest force as the force falls to zero.
-TAIL = 0.05
+#: Under a control it is less, since the work that a snap-back gives back cancels most of the rest.
+TAIL, STEERED_TAIL = 0.05, 0.01
+#: The next step is this share of the one that would just be allowed.
+SAFETY = 0.9
 #: A step is given up once its damage has taken this share of the largest force away.
 DROP = 0.25
 #: The range of the factor from one step to the next, and the range after a step that was too long.
@@ -48,7 +53,7 @@ class Pace:
     ) -> None:
         self._step, self._accuracy = step, accuracy
         self._balance, self._internal, self._outside = balance, internal, outside
-        self._planned, self._largest = numbers = Number(), Number()
+        self._planned, self._largest, self._rate = numbers = Number(), Number(), Number()
         for name, number in zip(NUMBERS, numbers, strict=True):
             step.store.add(name, number)
         #: Whether the step under way is of its choosing, and may be taken again, shorter.
@@ -58,7 +63,8 @@ class Pace:
     def propose(self, time: float, longest: float) -> float:
         """The size of the next step, which ends where a load turns back."""
         self._shortest = self._least(time, longest)
-        size = min(max(float(self._planned) or longest, self._shortest), longest)
+        first = longest if self._step.factor is None else OPENING * longest
+        size = min(max(float(self._planned) or first, self._shortest), longest)
         for _ in range(10):  # samples that are far apart may have passed over an earlier turn
             if (turn := self._first_turn(time, time + size)) is None:
                 break
@@ -102,13 +108,19 @@ class Pace:
         largest = max(float(self._largest), force)
         height = min(max(self._start, self._first, force) / largest, 1) if largest else 1
         error = self._error(self._step.ledger.row()) * height
-        share = 0.85 * math.sqrt((self._accuracy + TAIL * (1 - height)) / max(error, 1e-30))
-        if share < 0.85 and self.may_refuse:
+        # A snap-back runs close to the way up, so that it leaves no area. Its peak lies below this.
+        ahead = self._start + float(self._rate) * size
+        if self._step.factor is not None and force - self._start < 0.8 * (ahead - self._start) > 0:
+            error = max(error, (ahead - max(force, self._start)) / largest)
+        tail = TAIL if self._step.factor is None else STEERED_TAIL
+        share = SAFETY * math.sqrt((self._accuracy + tail * (1 - height)) / max(error, 1e-30))
+        if share < SAFETY and self.may_refuse:
             raise TooLong(float(np.clip(share, *RETREAT)))
         planned = size * float(np.clip(share, GROWTH[0], 1 if self._refused else GROWTH[1]))
         was_cut_short = share > 1 and size < float(self._planned)
         write(self._planned, max(planned, float(self._planned) * was_cut_short))
         write(self._largest, largest)
+        write(self._rate, (force - self._start) / size)
 
     def _error(self, row: Mapping[str, float]) -> float:
         change = {name: abs(value - self._row[name]) for name, value in row.items()}

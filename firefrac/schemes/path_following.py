@@ -120,7 +120,7 @@ class PathFollowing(QuasiStatic):
 
     def _unresponsive(self) -> str:
         if self._probe is not None:
-            return f"The control {brief(repr(self._probe))} does not respond to the load"
+            return f"{self._gauge} does not respond to the load"
         if self.state.step:
             return "The crack has gone through, or no longer responds to the load"
         return "The control, which is the crack's growth, does not respond to the load"

@@ -81,7 +81,7 @@ class Steering:
             self._move(line, factor, reduction)
             return self._error()
 
-        last = self._seek(missed, error, max(10 * reduction * abs(error), EXACT * self._scale), 30)
+        last = self._seek(missed, error, max(10 * reduction * abs(error), EXACT * self._scale))
         if not reduction and abs(last[-1][1]) > ROUNDED * self._scale:
             raise ConvergenceError("the control jumps past its target as the loads change")
 
@@ -91,21 +91,21 @@ class Steering:
         bounded.solve(reduction)
         if not self._control.is_indirect or abs(error := self._error()) <= 1e-15 * self._scale:
             return
-        line, found = _Line(self._free, float(self._factor)), [bounded.system.values().copy()]
+        line = _Line(self._free, float(self._factor))
+        found = {line.factor: bounded.system.values().copy()}
 
         def missed(factor: float) -> float:
-            bounded.system.assign(before)
+            bounded.system.assign(before)  # from a try that went too far it might not come back
             self._move(line, factor, reduction)
-            bounded.system.assign(found[-1])
             bounded.solve(reduction)
-            found[:] = [found[-1], bounded.system.values().copy()]
+            found[factor] = bounded.system.values().copy()
             return self._error()
 
         # Ending on the chord makes the iteration smooth enough to be extrapolated.
-        (x0, f0), (x, f) = self._seek(missed, error, max(0.05 * abs(error), 1e-15 * self._scale), 4)
+        (x0, f0), (x, f) = self._seek(missed, error, max(0.05 * abs(error), 1e-15 * self._scale))
         share = float(np.clip(f / (f - f0), -1, 1)) if f != f0 else 0.0
         self._place(line, x - share * (x - x0))
-        bounded.system.assign(np.clip(found[1] - share * (found[1] - found[0]), *bounded.bounds()))
+        bounded.system.assign(np.clip(found[x] - share * (found[x] - found[x0]), *bounded.bounds()))
 
     def solve_coupled(self, coupled: BoundedSolve) -> None:
         """By Newton's method for all fields, at each factor that is tried."""
@@ -120,7 +120,7 @@ class Steering:
 
         try:
             if abs(error := missed(start)) > EXACT * self._scale:
-                tried = seek(missed, (start, error), 1e-4 * start, 100 * EXACT * self._scale, 30)
+                tried = seek(missed, (start, error), 1e-4 * start, 100 * EXACT * self._scale)
                 if abs(tried[-1][1]) > ROUNDED * self._scale:
                     raise ConvergenceError("Newton's method has missed the control")
         except ConvergenceError:
@@ -134,19 +134,18 @@ class Steering:
         return abs(self._error()) / self._scale if self._control.is_indirect else 0.0
 
     def _seek(
-        self, missed: Callable[[float], float], error: float, goal: float, growth: float
-    ) -> list[Point]:
-        """The last two points of the search."""
+        self, missed: Callable[[float], float], error: float, goal: float
+    ) -> tuple[Point, Point]:
         start = float(self._factor)
         step = 2 * NEAR * abs(start) or FIRST
         if self._slope:
             step = -error / self._slope
             step = float(np.clip(step, -abs(start), abs(start))) if start else step
-        elif self._control.is_indirect and error * start > 0:
-            step = -step
         if start + step == start:
             step = 1e-15 * start
-        (x0, f0), (x, f) = points = seek(missed, (start, error), step, goal, growth)[-2:]
+        (x0, f0), (x, f) = points = seek(
+            missed, (start, error), step, goal, self._control.is_indirect
+        )
         if abs(f - f0) > 1e3 * EXACT * self._scale:
             self._slope = (f - f0) / (x - x0)
         return points

@@ -143,7 +143,7 @@ PARTS = {
     "StarConvex": {"split": ff.StarConvex(0.5), "crack": "AT2"},
     "criterion": {"crack": ff.Cohesive(1e-3, 0.15, 0.02, criterion=ff.DruckerPrager(0.2))},
     "anisotropic": {"elasticity": ff.Anisotropic(STIFFNESS), "split": "none", "crack": "AT2"},
-    "hardening": {"plasticity": ff.IsotropicHardening(lambda p: 0.02 + 0.2 * p, drive=0.5)},
+    "hardening": {"plasticity": ff.IsotropicHardening(lambda p: 0.03 + 0.4 * p, drive=1.0)},
     "creep": {"plasticity": ff.Creep(viscosity=2.0), "viscosity": ff.KelvinVoigt(0.1)},
     "plastic gradient": {"plasticity": ff.Plasticity(0.01, hardening=0.1, gradient=1e-3)},
     "fatigue": {"crack": ff.AT2(1e-3, 0.15, fatigue=ff.Fatigue(2e-4))},
@@ -155,6 +155,7 @@ PARTS = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("kind", PARTS)
+@pytest.mark.filterwarnings("ignore:The mesh cannot resolve")
 def test_a_uniform_strain_gives_what_it_gives_in_3d(kind):
     """With equal strains across the axis, as they must be on it."""
     parts, results = PARTS[kind], []

@@ -47,6 +47,14 @@ def adaptive_branching(demo, folder):
     assert imbalance(demo.history) < 1e-10
 
 
+def beam_on_rollers(demo, folder):
+    """The gauge keeps the time, and the upper roller does all the work."""
+    history = demo.history
+    assert history["opening"] == pytest.approx(history["time"]) and history.stopped == "condition"
+    work = np.trapezoid(history["load"], history["load_factor"])
+    assert history["work"][-1] == pytest.approx(work) and 0.8 < work / (0.09 * 25 * 50) < 1.3
+
+
 def branching(demo, folder):
     """One crack leaves the notch, and two reach the far edge, well below the Rayleigh speed."""
     x, y = broken(folder)
@@ -160,8 +168,26 @@ def notched_shear(demo, folder):
 def notched_tension(demo, folder):
     history, (x, y) = demo.history, broken(folder)
     assert x.max() == pytest.approx(1) and abs(y - 0.5).max() < demo.length
-    jump = np.diff(history["jump"]).argmax()
-    assert history["force"][jump + 1] < 0.05 * history["force"].max() and history["jump"][-1] > 0
+    assert history["force"][-1] < 0.05 * history["force"].max()
+    assert history["jump"][-1] > 0.05 * history["work"][-1]
+    path = demo.path
+    assert np.diff(path["load_factor"]).min() < 0
+    assert abs(path["numerical"][-1]) < 0.01 * path["work"][-1]
+    assert history["force"].max() == pytest.approx(path["force"].max(), rel=0.005)
+
+
+def notched_round_bar(demo, folder):
+    """The grip goes back. The damage ahead of the tip counts as a crack about ℓ longer."""
+    elongation, top = demo.history["load_factor"], demo.history["force"].argmax()
+    assert (np.diff(elongation[top + 1 :]) < 0).all() and demo.history.stopped == "condition"
+    assert abs(broken(folder)[1]).max() < demo.length
+    shortfall = 1 - demo.force / demo.handbook
+    assert (shortfall > 0).all() and (shortfall < 4 * demo.length / demo.ligament).all()
+
+
+def pressurised_crack(demo, folder):
+    assert demo.error < 0.05 and demo.slope == pytest.approx(-1 / 3, rel=0.05)
+    assert np.ptp(broken(folder)[0]) > 4 and demo.pressure.argmax() > 0
 
 
 def own_model(demo, folder):
