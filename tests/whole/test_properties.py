@@ -178,6 +178,62 @@ def as_a_thin_plate(case, reference, folder):
     assert_same(*histories)
 
 
+def as_a_solid(case, reference, folder):
+    """A body of revolution under a uniform strain does what a box does."""
+    if case.dimension == 3 or case.elasticity == "Anisotropic":  # whose axes are turned
+        return
+    case = replace(case, embedded=None, scheme="QuasiStatic", variant="none", degree=1)
+    histories = []
+    for each, counts, plane in (
+        (case, (1, 1), "axisymmetric"),
+        (replace(case, cell="tetra"), (1, 1, 1), "strain"),
+    ):
+        mesh = each.mesh(counts=counts)
+        rates = [lambda t: 0.012 * t * ufl.cos(2 * t), lambda t: 0.03 * t * ufl.cos(t / 2)] * 2
+        moves = zip(rates, ufl.SpatialCoordinate(mesh), strict=False)
+        skin = ff.Displacement("skin", *(lambda t, e=e, x=x: e(t) * x for e, x in moves))
+        histories.append(run(each.stepper(each.problem(mesh, [skin], plane=plane)), 2.0))
+    assert_same(*histories, np.pi * SIDES[0] / SIDES[2])
+
+
+def in_a_rig(case, reference, folder):
+    """On springs and under a platen, it closes its ledger and is the same in other units."""
+    histories = []
+    for v in (PLAIN, View(1e-4, 2e11, 3e-8)):
+        stiff, small = 5 * v.stress / v.length, case.elasticity != "NeoHookean"
+        far = {"x": lambda t, v=v: 0.04 * v.length * t / v.time}
+        conditions = [
+            ff.Displacement("x0", *[0] * case.dimension),
+            ff.Spring("x1", *[stiff] * case.dimension, anchor=far),
+            ff.Contact("y1", y=lambda t, v=v: 0.001 * v.length * t / v.time, gap=0.001 * v.length),
+            ff.BodyForce(y=lambda t, v=v: 0.01 * v.stress / v.length * t / v.time),
+            *[ff.Pressure("y0", lambda t, v=v: 0.002 * v.stress * t / v.time)] * small,
+            *[ff.CrackPressure(0.002 * v.stress)] * (small and case.crack != "none"),
+            *[ff.Absorbing("y0")] * (case.scheme != "QuasiStatic" and case.degree == 1),
+        ]
+        scheme = case.stepper(case.problem(case.mesh(v), conditions, v), 0.05 * v.time)
+        histories.append(run(scheme, 1.5 * v.time))
+    assert np.abs(histories[0]["imbalance"]).max() < 1e-8 * histories[0]["work"].max()
+    assert histories[0]["contact_loss"].any(), "the body should reach the platen"
+    assert_same(histories[1], histories[0], v.stress * v.length**case.dimension, 1e-6)
+
+
+def steered_by_its_grip(case, reference, folder):
+    """That is the same as to prescribe the grip's motion, in any units."""
+    if case.scheme != "QuasiStatic":
+        return
+    histories, n = [], case.dimension
+    for v, steered in ((PLAIN, False), (PLAIN, True), (View(1e-4, 2e11, 3e-8), True)):
+        speed, grip = 0.03 * v.length / v.time, ff.PointValue("displacement", "x1", "x")
+        pull = ff.Displacement("x1", 1 if steered else lambda t, s=speed: s * t, *[0] * (n - 1))
+        problem = case.problem(case.mesh(v), [ff.Displacement("x0", *[0] * n), pull], v)
+        scheme = case.stepper(problem)
+        if steered:
+            scheme = ff.PathFollowing(problem, 0.1 * v.time, lambda z, g=grip, s=speed: g(z) / s)
+        histories.append(run(scheme, v.time))
+        assert_same(histories[-1], histories[0], v.stress * v.length**n, 1e-6)
+
+
 def as_the_general_path(case, reference, folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FIREFRAC_GENERAL_PATH", "1")
@@ -198,6 +254,7 @@ PROPERTIES = [
     slowly_as_without_inertia,
     as_a_thin_plate,
     as_the_general_path,
+    *[as_a_solid, in_a_rig, steered_by_its_grip] * bool(WIDE),  # each has kernels of its own
 ]
 
 
