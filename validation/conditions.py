@@ -1,5 +1,6 @@
 """Pressures, contact and dashpots, against closed forms."""
 
+from itertools import product
 from pathlib import Path
 
 import firedrake as fd
@@ -71,49 +72,60 @@ def closed_forms(output: Path, images: Path) -> Section:
 - **A hollow sphere** with the radii 9 and 11 has a pressure of 10 on its outside, with E = 10⁵ and
   ν = 0.3. Half its section has 24 × 160 pairs of linear triangles. The displacement is that of the
   node which is furthest from Lamé's.
-- **A rigid ball** of radius 100 is pressed 0.01 deep into a clamped cylinder, whose radius and height
-  are 200 times those of the contact. The section has 80 × 80 graded quadrilaterals.
-- **A pulse of pressure**, 70 cells long, runs along a strip into an `Absorbing` end. What is left in
-  the strip afterwards is given as a share of the pulse's energy.
+- **A rigid ball** of radius 100 is pressed 0.01 deep into a clamped cylinder, whose radius and
+  height are 200 times those of the contact. The section has 80 × 80 graded quadrilaterals.
+- **A pulse of pressure**, 70 cells long, runs along a strip into an `Absorbing` end. What is left
+  in the strip afterwards is given as a share of the pulse's energy.
 """
     return Section([*_sphere(), _hertz(), _echo("Staggered"), _echo("Explicit")], text)
 
 
-def _volume(length: float, plane: str) -> float:
+def _graded(length: float, reach: float) -> np.ndarray:
+    """Points from 0 to `reach`, whose spacing starts at ℓ/2 and grows by the share √ℓ."""
+    scale = length**0.5 / 2
+    end = np.arcsinh(reach / scale)
+    return scale * np.sinh(np.linspace(0, end, round(end / length**0.5) + 1))
+
+
+def _volume(length: float, plane: str, reach: float) -> float:
     """Of a crack with the half length or radius 1, under a pressure too low to drive it."""
-    left, pressure = -10 * (plane == "strain"), 0.01
-    mesh = fd.RectangleMesh(10 - left, 20, 10, 10, originX=left, originY=-10)
+    x = np.concatenate([1 - _graded(length, 1)[:0:-1], 1 + _graded(length, reach - 1)])
+    y = np.concatenate([-_graded(length, reach)[:0:-1], _graded(length, reach)])
+    x[0], pressure = 0.0, 0.01
     material = ff.Material(SOLID, ff.AT1(4 * np.pi * pressure**2, length))
     conditions = [
-        ff.Displacement([1, 2, 3, 4] if left else [2, 3, 4], x=0, y=0),
-        ff.Precrack((max(left, -1), 0), (1, 0)),
+        ff.Displacement(1, x=0),
+        ff.Displacement([2, 3, 4], x=0, y=0),
+        ff.Precrack((0, 0), (1, 0)),
         ff.CrackPressure(pressure),
     ]
-    problem = ff.Problem(mesh, material, conditions, plane=plane, adapt=ff.Adaptive())
-    return ff.CrackVolume()(ff.QuasiStatic(problem, 1.0).step()) / pressure
+    problem = ff.Problem(fd.TensorRectangleMesh(x, y), material, conditions, plane=plane)
+    halves = 2 if plane == "strain" else 1
+    return halves * ff.CrackVolume()(ff.QuasiStatic(problem, 1.0).step()) / pressure
 
 
 def crack_volumes(output: Path, images: Path) -> Section:
-    checks, rows, lengths = [], [], [1 / 16, 1 / 32, 1 / 64, 1 / 128, 1 / 256]
-    for name, plane, factor in (
-        ("Sneddon's", "strain", 2 * np.pi),
-        ("penny", "axisymmetric", 16 / 3),
-    ):
-        exact, found = factor * (1 - NU**2), np.array([_volume(each, plane) for each in lengths])
-        checks.append(_check(f"V/p, {name} crack", found[-1], exact, 0.03))
-        ratios = np.diff(found)[:-1] / np.diff(found)[1:]
-        measured = f"{ratios.min():.1f} to {ratios.max():.1f}"
-        checks.append(
-            Check("Ratio of successive changes", measured, "2", "above 1", ratios.min() > 1)
-        )
-        rows.append(f"| {name} | " + " | ".join(f"{off:+.1%}" for off in found / exact - 1) + " |")
+    checks, rows, lengths = [], [], 1 / np.array([16, 32, 64, 128, 256])
+    cracks = {"Sneddon's": ("strain", 2 * np.pi), "penny": ("axisymmetric", 16 / 3)}
+    for (name, (plane, factor)), reach in product(cracks.items(), (10, 100)):
+        exact = factor * (1 - NU**2)
+        found = np.array([_volume(length, plane, reach) for length in lengths])
+        offs, case = found / exact - 1, f"{name} crack in {2 * reach}a"
+        checks.append(_check(f"V/p, {case}", found[-1], exact, 0.03))
+        rows.append(f"| {case} | " + " | ".join(f"{off:+.1%}" for off in offs) + " |")
+        if reach == 100:
+            falls = bool((np.diff(np.abs(offs)) < 0).all())
+            checks.append(
+                Check("Its error falls with ℓ", "yes" if falls else "no", "", "yes", falls)
+            )
     table = "\n".join(rows)
     text = f"""
 ## The volume of a crack under pressure
 
-A crack of half length a holds V = 2πpa²/E′ in plane strain, and a penny-shaped one 16pa³/(3E′), with
-E′ = E/(1 − ν²). The body is 20a across and clamped, with AT1 and adaptive cells of ℓ/2. The damage
-ahead of the tips lengthens the crack by about ℓ, and the clamps make the volume a little smaller.
+A crack of half length a holds V = 2πpa²/E′ in plane strain, and a penny-shaped one 16pa³/(3E′),
+with E′ = E/(1 − ν²). The body is clamped, and 20a or 200a across. It has AT1 and cells of ℓ/2 at
+the tip, which grow by the share √(ℓ/a) from one to the next. The damage ahead of the tip makes the
+crack a little longer, and the clamps of the smaller body make its volume smaller.
 
 | a/ℓ | {" | ".join(f"{1 / each:.0f}" for each in lengths)} |
 |---|{"---|" * len(lengths)}
@@ -133,9 +145,9 @@ def growing_crack(output: Path, images: Path) -> Section:
     text = """
 ## A crack that a fluid drives
 
-`demos/pressurised_crack.py` injects a volume V into a crack in a clamped block, 32 times as wide, with
-AT1 and adaptive cells of ℓ/4. While it grows, p = (2Gc²E′/(πV))^(1/3), with the mesh's toughness
-Gc (1 + 3h/(8ℓ)) in place of Gc. The figures are for 0.4 to 1.2 litres in each metre.
+`demos/pressurised_crack.py` injects a volume V into a crack in a clamped block, 32 times as wide,
+with AT1 and adaptive cells of ℓ/4. While it grows, p = (2Gc²E′/(πV))^(1/3), with the mesh's
+toughness Gc (1 + 3h/(8ℓ)) in place of Gc. The figures are for 0.4 to 1.2 litres in each metre.
 
 ![The crack, and its pressure](images/pressurised_crack.png)
 """

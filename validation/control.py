@@ -48,9 +48,9 @@ def snap_back(output: Path, images: Path) -> Section:
 ## Snap-back of a cohesive bar
 
 A force pulls a bar with linear softening that is five times as long as 2EGc/f_t², from where it
-snaps back. After the peak its stretch is U = σL/E + (2Gc/f_t)(1 − σ/f_t). The errors are the largest
-down to 5% of the peak, with cells of ℓ/10 and of ℓ/40. They are largest at the end, where the
-opening gathers in one cell.
+snaps back. After the peak its stretch is U = σL/E + (2Gc/f_t)(1 − σ/f_t). The errors are the
+largest down to 5% of the peak, with cells of ℓ/10 and of ℓ/40. They are largest at the end, where
+the opening gathers in one cell.
 
 ![The bar's curve, on the finer mesh](images/snap_back.png)
 """
@@ -90,8 +90,8 @@ def automatic_steps(output: Path, images: Path) -> Section:
 ## Steps that choose themselves
 
 `QuasiStatic` without `dt` takes the plate of `demos/notched_tension.py`, and the beam of
-`demos/calibrate_beam.py` to a deflection of 0.15 mm. Each reference is a run with 100 steps in place
-of the two around the peak.
+`demos/calibrate_beam.py` to a deflection of 0.15 mm. Each reference is a run with 100 steps in
+place of the two around the peak.
 """
     return Section(checks, text)
 
@@ -105,8 +105,8 @@ def round_bar(output: Path, images: Path) -> Section:
 
 `demos/notched_round_bar.py` follows a ring-shaped crack towards the axis, with AT1,
 ℓ = {demo.length} mm and adaptive cells of ℓ/4. The reference is the stress intensity of Benthem and
-Koiter at the toughness Gc (1 + 3h/(8ℓ)). It takes the crack to end at the last node with a damage of
-0.9, though the material is weakened for about ℓ beyond that.
+Koiter at the toughness Gc (1 + 3h/(8ℓ)). It takes the crack to end at the last node with a damage
+of 0.9, though the material is weakened for about ℓ beyond that.
 
 ![The crack, the snap-back, and the force as the crack grows](images/notched_round_bar.png)
 """

@@ -40,7 +40,9 @@ class Inspector:
         row: Callable[[], Row],
         has_inertia: bool,
         every: int,
+        steered: bool = False,
     ) -> None:
+        self._steered = steered
         self._scene, self._row, self._has_inertia = Scene(problem, fields, load), row, has_inertia
         self._every, self._crushing = every, Crushing(self._scene)
         self._found: dict[str, ResultWarning] = {}
@@ -131,7 +133,7 @@ class Inspector:
                 self._check("coarse cells", time, coarse_cells, scene, fresh)
             self._glance(time)
         if not self._has_inertia and (final or (grows and self._growths % _PIECES_EVERY == 0)):
-            self._check("loose piece", time, loose_piece, scene)
+            self._check("loose piece", time, loose_piece, scene, self._steered)
         self._check("imbalance", time, self._accounts.imbalance, row)
         if final:
             self._found = {k: w for k, w in self._found.items() if k not in _AT_THE_END}

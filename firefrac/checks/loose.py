@@ -13,8 +13,11 @@ BROKEN = 0.95
 MOST_PIECES = 50
 
 
-def loose_piece(scene: Scene) -> Finding | None:
-    """A piece that has no support at all, or that a load pushes where its supports let it go."""
+def loose_piece(scene: Scene, steered: bool) -> Finding | None:
+    """A piece that has no support at all, or that a load pushes where its supports let it go.
+
+    If the loads are `steered`, they are what the crack still bears, and their piece is not loose.
+    """
     grid, comm = scene.grid, scene.comm
     lowest = scene.damage[scene.nodes].min(axis=1)
     whole = np.flatnonzero(lowest < BROKEN)
@@ -30,7 +33,7 @@ def loose_piece(scene: Scene) -> Finding | None:
         stiffness, modes = np.linalg.eigh(total(comm, held @ held.T))
         *pushes, size = total(comm, [*(motions @ forces), np.abs(forces).sum()])
         free = modes[:, stiffness <= 1e-12 * max(stiffness.max(), 1.0)]
-        if stiffness.any() and np.linalg.norm(pushes @ free) <= 1e-6 * size:
+        if (steered and size) or (stiffness.any() and np.linalg.norm(pushes @ free) <= 1e-6 * size):
             continue
         *moment, volume = total(
             comm, [*(grid.volumes[cells] @ scene.centres(cells)), grid.volumes[cells].sum()]

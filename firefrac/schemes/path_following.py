@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from firefrac.assembly.fields import Number, read, write
-from firefrac.errors import InputError, brief
+from firefrac.errors import InputError, Unresponsive, brief
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.parameters import Expr
 from firefrac.problem.adaptive import Refined
@@ -17,6 +17,7 @@ from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.gauge import Gauge
 from firefrac.schemes.quasistatic import QuasiStatic
 from firefrac.schemes.scheme import StepSize
+from firefrac.schemes.step import Step
 from firefrac.solvers.options import Options
 from firefrac.solvers.steering import Control
 
@@ -25,6 +26,7 @@ from firefrac.solvers.steering import Control
 _ONSET = (0.0, 1 / 256, 1 / 16, 1.0)
 #: A crack has gone through once further growth would take this multiple of the displacement.
 _THROUGH = 10.0
+_END_EARLIER = "To end the run before that, give it an earlier `until` or a condition to `stop` on."
 
 
 class PathFollowing(QuasiStatic):
@@ -103,6 +105,11 @@ class PathFollowing(QuasiStatic):
             Assemble({size: new}), size, target, True, reach
         )
 
+    def _stages(self) -> list[Stage]:
+        stages, problem = super()._stages(), self.problem
+        may_reverse = self._dead or problem.field_loadings or problem.preloading
+        return stages if may_reverse else [*stages, _OneWay(self._step)]
+
     def _start(self) -> None:
         write(self._step.factor, float(self.problem.preloading is self.problem.loading))
         super()._start()
@@ -118,16 +125,33 @@ class PathFollowing(QuasiStatic):
             rewind()
             raise
 
-    def _unresponsive(self) -> str:
-        if self._probe is not None:
-            return f"{self._gauge} does not respond to the load"
-        if self.state.step:
-            return "The crack has gone through, or no longer responds to the load"
-        return "The control, which is the crack's growth, does not respond to the load"
+    def _unresponsive(self, at_once: bool) -> tuple[str, str]:
+        if at_once and self._probe is None:
+            fault = "The control, which is the crack's growth, does not respond to the load"
+            return fault, "Check that the loads strain a material that can crack."
+        if at_once:
+            return f"{self._gauge} does not respond to the load", "Check its place and direction."
+        if self._probe is None:
+            return "The crack has gone through, and cannot grow", _END_EARLIER
+        remedy = "Put the gauge across the crack, or leave the control out."
+        return f"{self._gauge} turns back, or no longer responds to the load", remedy
 
     def fingerprint(self) -> dict[str, str | float]:
         control = "growth" if self._probe is None else float(self._gauge.hallmark)
         return super().fingerprint() | {"control": control, "dead loads": str(self._dead)}
+
+
+class _OneWay(Stage):
+    """Where a gauge snaps back, it may go on rising only because the loads have been reversed."""
+
+    def __init__(self, step: Step) -> None:
+        self._factors = step.factor, step.store.previous[step.factor]
+        self._energies = step.ledger.new["fracture"], step.ledger.old["fracture"]
+
+    def forward(self) -> None:
+        (factor, before), (broken, earlier) = map(float, self._factors), map(float, self._energies)
+        if factor * before < 0 and broken > earlier:
+            raise Unresponsive
 
 
 def _positions(problem: Any, dead: Any) -> list[int]:

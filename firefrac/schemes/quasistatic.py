@@ -155,8 +155,9 @@ class QuasiStatic(Scheme):
         size = float(np.ptp(self._step.grid.box, axis=0).max())
         return lambda: _FAR * size
 
-    def _unresponsive(self) -> str:
-        return "The cracks' volume does not respond to their pressure, as if there were no Precrack"
+    def _unresponsive(self, at_once: bool) -> tuple[str, str]:
+        """The fault and the remedy, if no factor meets the control from the start or later on."""
+        return "The cracks' volume does not respond to their pressure", "They need a Precrack."
 
     def _rough_size(self) -> float:
         return (self._max_dt or math.inf) if self.dt is None else super()._rough_size()
@@ -204,15 +205,11 @@ class QuasiStatic(Scheme):
         self, error: ConvergenceError, start: float, time: float, length: float
     ) -> Exception:
         if isinstance(error, Unresponsive):
-            fault = (
-                f"{self._unresponsive()}: no load brings it to its value at t = {time + length:g}."
-            )
-            if not float(self._step.factor):
-                return InputError(f"{fault} Check where it is read, and its direction.")
-            return Collapse(
-                f"{fault} The state at t = {start:g} is kept. To end a run before that, give it "
-                "an earlier `until` or a condition to `stop` on."
-            )
+            fault, remedy = self._unresponsive(at_once := not float(self._step.factor))
+            fault += f": no load brings it to its value at t = {time + length:g}."
+            if at_once:
+                return InputError(f"{fault} {remedy}")
+            return Collapse(f"{fault} The state at t = {start:g} is kept. {remedy}")
         if isinstance(error, Runaway) and self._step.loading.has_loads:
             error = Collapse(
                 "the loads lift it off its tools, or are above its limit load"

@@ -98,8 +98,9 @@ class Scheme(Remeshable):
         self._recorder, self.state = self._keeper.recorder, self._keeper.state
         #: Finds the reasons not to believe the run.
         self.inspector = Inspector(
-            problem, step.new, step.load, step.ledger.row, self._has_inertia, self._look_every
-        )
+            problem, step.new, step.load, step.ledger.row, self._has_inertia, self._look_every,
+            steered=step.factor is not None and not problem.loading.volume,
+        )  # fmt: skip
 
     def _stages(self) -> list[Stage]:
         """One step."""

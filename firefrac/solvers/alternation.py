@@ -94,11 +94,12 @@ class Alternation:
         lower, upper = bounded.bounds()
         mixer = Anderson(system.comm, self._relaxation)
         deadline, laps = self._max_iterations - 1, Laps(system.comm)
+        moved = 0.0
         for iteration in range(self._max_iterations):
             self._iteration = iteration
             self._solve_free(self._reduction)
             self._watch(iteration, False)
-            if (violation := self._violation()) <= self._tolerance:
+            if (violation := max(self._violation(), moved)) <= self._tolerance:
                 deadline = min(deadline, iteration + SPARE)
             goal = self._aim if iteration < deadline else self._tolerance
             # Entries that never move do no work, which hides a loose tolerance from the ledger.
@@ -116,6 +117,10 @@ class Alternation:
                 system.assign(x)
                 self._solve_free(self._reduction)
             self._solve_bounded(self._reduction)
+            if self._steering and self._tolerance >= LOOSE:
+                # A Jacobi step hardly sees a smooth error, such as damage that has yet to gather.
+                change = np.abs(system.values() - x).max(initial=0.0)
+                moved = system.comm.allreduce(change, MPI.MAX)
             system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
             bounded.counts.alternations += 1
         raise ConvergenceError(

@@ -101,7 +101,7 @@ class Newton:
         self._spent = 0
         self._was_pulled = self._keeps_ceiling = False
         self._refresh, self._contraction = options.get(REFRESH), 0.0
-        self._rebuild = None if bounded else options.get(REBUILD)
+        self._rebuild = options.get(REBUILD)
         if self._rebuild is not None:
             options["snes_lag_preconditioner"] = -2  # build it once; `_jacobian` does the rest
         self._build()
@@ -235,6 +235,8 @@ class Newton:
             self._spent += max(self._ksp.getIterationNumber() - 1, 0)
             if self._spent > int(self._rebuild):
                 self._spent = 0
+                if self._bounded:  # the matrix of the free rows is yet to be made
+                    return self._ksp.reset()
                 self._ksp.getPC().setReusePreconditioner(False)
                 self._ksp.getPC().setUp()
 

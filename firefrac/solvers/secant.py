@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from firefrac.errors import Collapse, ConvergenceError
+from firefrac.errors import Collapse, ConvergenceError, Unresponsive
 
 #: A value of the unknown, and the function's there.
 Point = tuple[float, float]
@@ -50,4 +50,6 @@ def seek(
         else:
             room, slow = across[0] - x, len(points) > 2 and abs(f) > abs(points[-3][1]) / 2
             step = secant if 0 < secant / room < 1 and not slow else room / 2
+    if across is None and not failures:
+        raise Unresponsive
     raise ConvergenceError(f"no factor on the loads met the control in {EVALUATIONS} tries")

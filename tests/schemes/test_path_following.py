@@ -90,6 +90,31 @@ def test_a_run_ends_where_the_crack_has_gone_through():
     assert any("has gone through" in str(warning) for warning in history.warnings)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+def test_a_loose_tolerance_does_not_leave_the_damage_spread_out(tolerance):
+    gauge = ff.Opening((0.44, 0), (0.56, 0), "x")
+    scheme = ff.PathFollowing(cohesive_bar(ff.Traction(2, x=1)), 3.5e-4, gauge, tolerance=tolerance)
+    assert run(scheme, 0.014, stretch=STRETCH)["stretch"].max() < 0.1 * 1.001
+
+
+@pytest.mark.long
+def test_a_gauge_that_the_crack_closes_does_not_reverse_the_loads():
+    """A crack on the far side lets the bar fold, which shortens the side of the gauge."""
+    mesh, gauge = fd.RectangleMesh(100, 12, 1, 0.12), ff.Opening((0.44, 0), (0.56, 0), "x")
+    x, y = fd.SpatialCoordinate(mesh)
+    crack = ff.Cohesive(1e-3, 0.025, 0.1 - 0.01 * y * ufl.exp(-(((x - 0.5) / 0.02) ** 2)))
+    material = ff.Material(ff.Isotropic(1.0, 0.0), crack)
+    problem = ff.Problem(mesh, material, [HELD, ff.Traction(2, x=1)])
+    history = run(ff.PathFollowing(problem, 3.5e-4, gauge), 0.018)
+    assert history.stopped == "collapse" and history["load_factor"].min() >= 0
+    assert "turns back" in str(history.warnings[-1])
+
+    problem = ff.Problem(bar_mesh(), brittle(viscous=False), [HELD, NOTCH, ff.Traction(2, x=1)])
+    with pytest.raises(ff.InputError, match="does not respond"):  # it falls under either sign
+        ff.PathFollowing(problem, 0.002, ff.Opening((0.3, 0.5), (0.8, 0.5), "x")).step()
+
+
 def test_a_control_that_does_not_respond_is_refused():
     problem = torn_bar(brittle(), pull=1)
     for control in (
