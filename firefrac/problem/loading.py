@@ -22,12 +22,11 @@ from firefrac.problem.conditions import (
     Velocity,
 )
 from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.integrators import Integrator, in_cells, on_boundary, on_facets_or_points
 from firefrac.problem.periodic import Periodic
-from firefrac.problem.places import Place, locate, predicates_in
+from firefrac.problem.places import Place, locate
 from firefrac.problem.signals import Clock, Signal, Wave, known_values, signal, varies_in_space
 
-#: Makes a form of an integrand per volume, area or point, given the rule of the mass.
-Integrator = Callable[[Expr, dict[str, Any]], ufl.Form]
 #: Tells whether a condition is to be included. None stands for what is no load, such as a shape.
 Among = Callable[[Any], bool]
 
@@ -140,57 +139,12 @@ class Loading:
         return Component(condition, axis, signal(value, _name(condition, axis), self._grid.carry))
 
     def _integrator(self, condition: Any) -> Integrator:
-        grid, mesh, where, depth = self._grid, self._grid.mesh, condition.where, self._thickness
+        grid, depth = self._grid, self._thickness
         if isinstance(condition, BodyForce):
-            cells = "everywhere" if where is None else locate(mesh, where, prefer="cells").cells
-            if not cells:
-                raise InputError(f"{condition} selects no cells. Name a region, or use a Traction.")
-            return lambda f, rule: (
-                grid.from_inside(depth * f, rule)
-                * grid.girth(rule)
-                * ufl.dx(cells, domain=mesh, metadata=rule)
-            )
-
-        place = self._contact(condition)
+            return in_cells(grid, condition, depth)
         if isinstance(condition, Pressure):
-            return self._on_facets(self._outer_facets(condition, place))
-        outer, inner = place.exterior_facets, place.interior_facets
-        if predicates_in(where) or place.cells or (place.has_points and (outer or inner)):
-            raise InputError(
-                f"{condition} must name either facets or points. For part of a side, multiply the "
-                "value by a ufl.conditional; for a region, use a BodyForce."
-            )
-        if place.has_points:
-            space = self.space
-            scale = np.zeros_like(self._holder, dtype=float)
-            nodes = place.nodes(space)
-            scale[nodes] = self._inverse_weights[nodes]
-            spike = grid.constant_field(space, scale)
-            spike = spike[0] if space.shape else spike
-            return lambda f, _: spike * (depth * f) * grid.nodal_measure(space)
-        return self._on_facets(place)
-
-    def _outer_facets(self, condition: Action, place: Place) -> Place:
-        if place.has_points or place.cells or place.interior_facets:
-            raise InputError(
-                f"{condition} needs a normal, so it must name facets of the boundary, and no "
-                "points, inner facets or function of the coordinates."
-            )
-        return place
-
-    def _on_facets(self, place: Place) -> Integrator:
-        grid, mesh, depth = self._grid, self._grid.mesh, self._thickness
-        outer, inner = place.exterior_facets, place.interior_facets
-
-        def integrate(f: Expr, _: object) -> ufl.Form:
-            form, f = ufl.Form([]), depth * f * grid.girth(grid.facet_rule)
-            if outer:
-                form += f * ufl.ds(outer, domain=mesh, metadata=grid.facet_rule)
-            if inner:
-                form += ufl.avg(f) * ufl.dS(inner, domain=mesh, metadata=grid.facet_rule)
-            return form
-
-        return integrate
+            return on_boundary(grid, condition, self._contact(condition), depth)
+        return on_facets_or_points(grid, self.space, condition, self._contact(condition), depth)
 
     def forces(
         self, clock: Clock, mean: bool, lumped: bool = False, among: Among = everything

@@ -10,12 +10,11 @@ import numpy as np
 import ufl
 
 from firefrac.errors import InputError
-from firefrac.materials import tensors
-from firefrac.materials.model import Model
 from firefrac.materials.parameters import NON_NEGATIVE, Expr
 from firefrac.problem.conditions import Absorbing, Contact, CrackPressure, Pressure, Spring
-from firefrac.problem.loading import Among, Component, Integrator, Loading, everything, require
-from firefrac.problem.places import locate
+from firefrac.problem.dashpots import Dashpots
+from firefrac.problem.integrators import Integrator
+from firefrac.problem.loading import Among, Component, Loading, everything, require
 from firefrac.problem.signals import Clock, Signal, signal, varies_in_space
 from firefrac.problem.tools import Tool
 from firefrac.problem.totals import Totals
@@ -49,9 +48,7 @@ class Rig(Loading):
                 )
         self.beds = [self._bed(c) for c in conditions if isinstance(c, Spring)]
         self.tools = [self._tool(c) for c in conditions if isinstance(c, Contact)]
-        self._dashpots = [c for c in conditions if isinstance(c, Absorbing)]
-        #: The dashpots' force per area for a unit velocity: a matrix. None if there are none.
-        self.impedance: Expr = self._impedance(body) if self._dashpots else None
+        self.dashpots = self._dashpots(body, [c for c in conditions if isinstance(c, Absorbing)])
         fluids = [c for c in conditions if isinstance(c, CrackPressure)]
         #: The pressures in the cracks. That of a given volume is 1, for a scheme to multiply.
         self.pressures = [self._component(c, 0, 1 if c.value is None else c.value) for c in fluids]
@@ -103,37 +100,14 @@ class Rig(Loading):
             marks[:, tool.axis] |= tool.nodes
         return marks
 
-    def _impedance(self, body: Totals) -> Expr:
-        """The intact ρc: that of a pressure wave across the boundary, and a shear wave's along."""
-        n = ufl.FacetNormal(self._grid.mesh)
-        self._absorbers = self._outer_facets(self._dashpots[0], self._joined(self._dashpots))
-        for dashpot in self._dashpots:
-            nodes = self._contact(dashpot).nodes(self.space)
-            if not self._grid.count(self._holder[nodes] < 0):
+    def _dashpots(self, body: Totals, conditions: Sequence[Absorbing]) -> Dashpots | None:
+        for condition in conditions:
+            if not self._grid.count(self._holder[self._contact(condition).nodes(self.space)] < 0):
                 raise InputError(
-                    f"{dashpot} and a support cannot hold together: a boundary that is held "
+                    f"{condition} and a support cannot hold together: a boundary that is held "
                     "reflects every wave. Leave one of them out."
                 )
-
-        def matrix(model: Model) -> Expr:
-            def modulus(a: Expr) -> Expr:
-                strain = tensors.resized(-ufl.sym(ufl.outer(a, n)), model.rank)
-                return 2 * model.elasticity.linear_energy(strain, model.plane)
-
-            if (density := model.material.density) is None:
-                raise InputError("Absorbing needs the density of the material. Give it one.")
-            unit, normal = ufl.Identity(size := model.dimension), modulus(n)
-            shear = (sum(modulus(unit[k, :]) for k in range(size)) - normal) / (size - 1)
-            across = ufl.outer(n, n)
-            return ufl.sqrt(density * normal) * across + ufl.sqrt(density * shear) * (unit - across)
-
-        return body.piecewise(matrix)
-
-    def _joined(self, conditions: Sequence[Absorbing]) -> Any:
-        places: Any = [
-            c.where if isinstance(c.where, list | tuple) else [c.where] for c in conditions
-        ]
-        return locate(self._grid.mesh, [where for group in places for where in group])
+        return Dashpots(body, conditions, self._thickness) if conditions else None
 
     def _volume(self, fluids: Sequence[CrackPressure], body: Totals) -> Signal | None:
         if fluids and not any(region.model.crack for region in body.regions):
@@ -161,9 +135,6 @@ class Rig(Loading):
             if not k.signal.zero
         ]
         return sum(terms, ufl.Form([]))
-
-    def on_dashpots(self, integrand: Expr) -> ufl.Form:
-        return self._on_facets(self._absorbers)(integrand, {})
 
     @property
     def given(self) -> dict[Any, tuple[Any, Given]]:
@@ -229,8 +200,8 @@ class Rig(Loading):
             found[name] = space, partial(form, clock, False, everything)
         if self.beds:
             found["the springs"] = self.space, partial(self.springs, lambda _: ones, test, clock)
-        if self._dashpots:
-            found["the dashpots"] = self.space, partial(self.on_dashpots, ufl.dot(ones, test))
+        if self.dashpots:
+            found["the dashpots"] = self.space, partial(self.dashpots.integral, ufl.dot(ones, test))
         if volume and not volume.zero:
             found["the volume"] = (
                 grid.scalars,
@@ -239,10 +210,13 @@ class Rig(Loading):
         return found
 
     def digest(self) -> dict[str, str | float]:
-        counts: dict[str, Any] = {
+        """How many of each there are. `hallmarks` has their values."""
+        parts: dict[str, Any] = {
             "springs": self.beds,
             "tools": self.tools,
-            "dashpots": self._dashpots,
+            "fluids": self.pressures,
         }
-        counts |= {"crack pressures": self.pressures}
-        return super().digest() | {name: float(len(each)) for name, each in counts.items() if each}
+        counts = {name: len(each) for name, each in parts.items()} | {
+            "dashpots": bool(self.dashpots)
+        }
+        return super().digest() | {name: float(count) for name, count in counts.items() if count}

@@ -40,10 +40,10 @@ class ExplicitSurroundings:
         """What follows from the fields alone."""
         step, new, rig = self._step, self._step.new, self._step.loading
         forms = step.surroundings.forms(new.displacement, new.damage, new.velocity)
-        if self._dashpots:
+        if dashpots := rig.dashpots:
             w, axes = fd.TestFunction(step.grid.displacements), range(step.grid.dimension)
-            sums = sum(abs(rig.impedance[i, j]) * w[i] for i in axes for j in axes)
-            forms[self._diagonal] = rig.on_dashpots(sums)
+            sums = sum(abs(dashpots.impedance[i, j]) * w[i] for i in axes for j in axes)
+            forms[self._diagonal] = dashpots.integral(sums)
         return forms
 
     def resting(self, kick: sympy.Expr) -> list[Stage]:

@@ -152,9 +152,10 @@ class Keeper:
             )
         # The first release saved neither the potential nor what chooses the steps.
         potential = numbers["elastic"] + numbers["fracture"]
+        paces = [name for name in self._step.store.numbers if name.startswith(pace.PREFIX)]
         numbers = {
             "potential": potential,
-            **dict.fromkeys(drift.NUMBERS + pace.NUMBERS, 0.0),
+            **dict.fromkeys([*drift.NUMBERS, *paces], 0.0),
             **numbers,
         }
         for name, number in self._step.store.numbers.items():

@@ -8,12 +8,12 @@ import numpy as np
 
 from firefrac.assembly.fields import Field, Number, read, total, write
 from firefrac.materials.transport import Diffusant, Heat
-from firefrac.problem.conditions import Velocity
 from firefrac.program.stages import Stage
+from firefrac.schemes.courses import Courses
 from firefrac.schemes.step import Step
 
-#: Its part of the state: the size of the next step, the largest force so far, and its last rate.
-NUMBERS = ("planned_step", "largest_force", "force_rate")
+#: How the names of its part of the state start.
+PREFIX = "pace_"
 #: Without `max_dt`, a step is at most this share of the final time.
 LONGEST = 0.1
 #: Under a control, the first step is this share of the longest, as it may end past the peak.
@@ -27,7 +27,6 @@ SAFETY = 0.9
 DROP = 0.25
 #: The range of the factor from one step to the next, and the range after a step that was too long.
 GROWTH, RETREAT = (0.5, 2.0), (0.35, 0.7)
-SAMPLES = 32
 
 
 class TooLong(Exception):
@@ -53,23 +52,20 @@ class Pace:
     ) -> None:
         self._step, self._accuracy = step, accuracy
         self._balance, self._internal, self._outside = balance, internal, outside
-        self._planned, self._largest, self._rate = numbers = Number(), Number(), Number()
-        for name, number in zip(NUMBERS, numbers, strict=True):
-            step.store.add(name, number)
+        #: The size of the next step, the largest force so far, and the force's last rate.
+        self._planned, self._largest, self._rate = _numbers(step, "step", "force", "rate")
+        self._courses = Courses(step.problem, accuracy)
+        self._fields = [_Spread(step, name) for name in step.problem.field_loadings]
         #: Whether the step under way is of its choosing, and may be taken again, shorter.
         self.is_trying = self.may_refuse = False
         self._refused = 0
 
     def propose(self, time: float, longest: float) -> float:
         """The size of the next step, which ends where a load turns back."""
-        self._shortest = self._least(time, longest)
+        self._shortest = self._courses.shortest(time, longest)
         first = longest if self._step.factor is None else OPENING * longest
         size = min(max(float(self._planned) or first, self._shortest), longest)
-        for _ in range(10):  # samples that are far apart may have passed over an earlier turn
-            if (turn := self._first_turn(time, time + size)) is None:
-                break
-            size = turn - time
-        return size
+        return self._courses.allowed(time, size, self._shortest)
 
     @contextmanager
     def trying(self, size: float) -> Iterator[None]:
@@ -113,7 +109,9 @@ class Pace:
         if self._step.factor is not None and force - self._start < 0.8 * (ahead - self._start) > 0:
             error = max(error, (ahead - max(force, self._start)) / largest)
         tail = TAIL if self._step.factor is None else STEERED_TAIL
-        share = SAFETY * math.sqrt((self._accuracy + tail * (1 - height)) / max(error, 1e-30))
+        excesses = [error / (self._accuracy + tail * (1 - height)), 1e-30]
+        excesses += [field.error(size) / self._accuracy for field in self._fields]
+        share = SAFETY / math.sqrt(max(excesses))
         if share < SAFETY and self.may_refuse:
             raise TooLong(float(np.clip(share, *RETREAT)))
         planned = size * float(np.clip(share, GROWTH[0], 1 if self._refused else GROWTH[1]))
@@ -121,6 +119,8 @@ class Pace:
         write(self._planned, max(planned, float(self._planned) * was_cut_short))
         write(self._largest, largest)
         write(self._rate, (force - self._start) / size)
+        for field in self._fields:
+            field.accept(size)
 
     def _error(self, row: Mapping[str, float]) -> float:
         change = {name: abs(value - self._row[name]) for name, value in row.items()}
@@ -138,40 +138,31 @@ class Pace:
         size, square, count = total(step.grid.comm, [np.abs(forces).sum(), u @ u, u.size])
         return size if size * math.sqrt(square / count) > 1e-6 * self._row["elastic"] else 0.0
 
-    def _courses(self, times: np.ndarray) -> Iterator[np.ndarray]:
-        """The values of each condition that changes."""
-        step = self._step
-        for loading in (step.loading, *step.problem.field_loadings.values()):
-            for part in (part for part in loading.drivers if not part.signal.steady):
-                values = part.signal.course(times, step.grid)
-                if isinstance(part.condition, Velocity):
-                    values = np.cumsum(np.diff(times, prepend=times[0]) * values)
-                yield values
 
-    def _least(self, time: float, longest: float) -> float:
-        size = self._accuracy / 2 * max(time, 0.01 * longest)
-        times = np.array([*np.linspace(0, time, 5), time + size])
-        changes = [abs(v[-1] - v[-2]) / (np.abs(v).max() or 1) for v in self._courses(times)]
-        return size * max(self._accuracy / 2 / max([*changes, self._accuracy / 2]), 1e-3)
+class _Spread:
+    """The error of a backward step for a temperature or the like, from the change of its rate."""
 
-    def _samples(self, start: float, end: float) -> np.ndarray:
-        loadings = (self._step.loading, *self._step.problem.field_loadings.values())
-        corners = [part.signal.corners(start, end) for each in loadings for part in each.drivers]
-        return np.unique(np.concatenate([np.linspace(start, end, SAMPLES + 1), *corners]))
+    def __init__(self, step: Step, name: str) -> None:
+        self._grid, self._new, self._old = step.grid, step.new[name], step.old[name]
+        self._free = ~step.problem.field_loadings[name].fixed
+        self._rate, self._way = _numbers(step, f"{name}_rate", f"{name}_way")
 
-    def _first_turn(self, start: float, end: float) -> float | None:
-        times, turns = self._samples(start, end), []
-        for number, values in enumerate(self._courses(times)):
-            slack = self._accuracy / 2 * np.abs(values).max()
-            for sign in (1, -1):
-                highest = np.maximum.accumulate(sign * values)
-                back = (highest - sign * values > slack) & (highest - highest[0] > slack)
-                if back.any():
-                    turns.append((int((sign * values)[: back.argmax()].argmax()), number, sign))
-        if not turns:
-            return None
-        k, number, sign = min(turns)
-        for _ in range(3):
-            times = self._samples(times[max(k - 1, 0)], times[min(k + 1, len(times) - 1)])
-            k = int((sign * [*self._courses(times)][number]).argmax())
-        return float(times[k]) if times[k] > start else None
+    def error(self, size: float) -> float:
+        """As a share of the way that the field has come."""
+        new = read(self._new)
+        parts = (new - read(self._old))[self._free], new
+        change, value = (max(self._grid.extremes(np.abs(part))[1], 0.0) for part in parts)
+        self._change = change if change > 1e-9 * value else 0.0
+        way = float(self._way) + self._change
+        return abs(self._change - size * float(self._rate)) / (2 * way) if way else 0.0
+
+    def accept(self, size: float) -> None:
+        write(self._rate, self._change / size)
+        write(self._way, float(self._way) + self._change)
+
+
+def _numbers(step: Step, *names: str) -> list[Number]:
+    numbers = [Number() for _ in names]
+    for name, number in zip(names, numbers, strict=True):
+        step.store.add(PREFIX + name, number)
+    return numbers

@@ -3,29 +3,22 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-import ufl
-
-from firefrac.assembly.fields import Number, read, write
+from firefrac.assembly.fields import write
 from firefrac.errors import InputError, Unresponsive, brief
-from firefrac.materials.cracks import PhaseField
-from firefrac.materials.parameters import Expr
 from firefrac.problem.adaptive import Refined
 from firefrac.problem.conditions import Condition, Velocity
 from firefrac.problem.problem import Problem
-from firefrac.program.stages import Assemble, Stage
+from firefrac.program.stages import Stage
+from firefrac.schemes import controls
 from firefrac.schemes.gauge import Gauge
 from firefrac.schemes.quasistatic import QuasiStatic
 from firefrac.schemes.scheme import StepSize
 from firefrac.schemes.step import Step
 from firefrac.solvers.options import Options
-from firefrac.solvers.steering import Control
 
 #: The first growth of a crack is taken in parts that end at these shares of the step, so that the
 #: sum of the work does not cut the corner at which it starts.
 _ONSET = (0.0, 1 / 256, 1 / 16, 1.0)
-#: A crack has gone through once further growth would take this multiple of the displacement.
-_THROUGH = 10.0
 _END_EARLIER = "To end the run before that, give it an earlier `until` or a condition to `stop` on."
 
 
@@ -62,7 +55,7 @@ class PathFollowing(QuasiStatic):
             max_iterations=max_iterations, max_cuts=max_cuts,
         )  # fmt: skip
 
-    def _control(self) -> tuple[list[Stage], Control]:
+    def _control(self) -> controls.Aim:
         step, problem = self._step, self.problem
         if problem.loading.volume:
             raise InputError(
@@ -76,34 +69,10 @@ class PathFollowing(QuasiStatic):
                 "The control does not respond to the load, since there is no load to multiply. "
                 "Give a force, a pressure or a Displacement that is neither zero nor `dead`."
             )
-        target = Number()
-        if self._probe is not None:
-            self._gauge = gauge = Gauge(problem, step, self._probe)
-            control = Control(gauge, gauge.reading, target, gauge.is_indirect, self._far())
-            return [step.entries.assign({target: step.entries(step.clock.end)[0]})], control
-
-        if not problem.has_damage:
-            raise InputError(
-                "Without a crack model there is no growth to steer by. Give a control."
-            )
-        size, before = Number(), Number()
-        has_length = all(isinstance(m.crack, PhaseField | None) for m in problem.models)
-
-        def measure(d: Expr) -> ufl.Form:
-            body = step.problem
-            return body.crack_density(d) if has_length else body.integral(lambda _: d)
-
-        new, old = measure(step.new.damage), measure(step.old.damage)
-        start, far = read(step.clock.start), self._far()
-        grid, u0 = step.grid, step.old.displacement
-
-        def reach() -> float:
-            return _THROUGH * grid.extremes(np.abs(read(u0)))[1] if start[0] > 0 else far()
-
-        aim = step.entries.assign({target: sum(step.entries(before, step.tau))})
-        return [Assemble({before: old}), aim], Control(
-            Assemble({size: new}), size, target, True, reach
-        )
+        if self._probe is None:
+            return controls.crack_growth(step)
+        self._gauge = Gauge(problem, step, self._probe)
+        return controls.reading(step, self._gauge)
 
     def _stages(self) -> list[Stage]:
         stages, problem = super()._stages(), self.problem

@@ -1,10 +1,7 @@
 """Evolution without inertia, by alternate minimisation."""
 
 import math
-from collections.abc import Callable
 from numbers import Real
-
-import numpy as np
 
 from firefrac.assembly.fields import Field, Number
 from firefrac.errors import Collapse, ConvergenceError, InputError, Runaway, Unresponsive
@@ -12,7 +9,8 @@ from firefrac.problem.conditions import CrackPressure
 from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
 from firefrac.program.cutting import Stuck
-from firefrac.program.stages import Assemble, Stage
+from firefrac.program.stages import Stage
+from firefrac.schemes import controls
 from firefrac.schemes.collapse import CollapseGuard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
@@ -21,10 +19,7 @@ from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.schemes.state import State
 from firefrac.schemes.timeline import checked_size
 from firefrac.solvers.options import Options
-from firefrac.solvers.steering import Control, Steering
-
-#: A control is out of reach once the displacement is this multiple of the body's size.
-_FAR = 1e3
+from firefrac.solvers.steering import Steering
 
 
 class QuasiStatic(Scheme):
@@ -73,7 +68,7 @@ class QuasiStatic(Scheme):
     def _stages(self) -> list[Stage]:
         step, ledger, entries = self._step, self._step.ledger, self._step.entries
         self._rough_size()
-        if step.loading.impedance is not None:
+        if step.loading.dashpots:
             raise InputError(
                 f"Absorbing and {type(self).__name__} cannot hold together: without inertia there "
                 "are no waves. Use a dynamic scheme, or a Spring for the body that is left out."
@@ -141,19 +136,13 @@ class QuasiStatic(Scheme):
         known, following = step.conditions(mean=False)
         return [*known, *found[0]], Steering(step.factor, following, found[1])
 
-    def _control(self) -> tuple[list[Stage], Control] | None:
-        """Here that is an injected volume, with the stages that compute its target."""
-        step, volume, target = self._step, Number(), Number()
+    def _control(self) -> controls.Aim | None:
+        """Choose the conditions that are `live`, and what they are to achieve."""
+        step = self._step
         if (injected := step.loading.volume) is None:
             return None
         step.live = lambda condition: isinstance(condition, CrackPressure)
-        form = step.problem.crack_volume(step.new.displacement, step.new.damage)
-        aim = Assemble({target: step.grid.mean(injected.at_end(step.clock))}, reuse=True)
-        return [aim], Control(Assemble({volume: form}), volume, target, False, self._far())
-
-    def _far(self) -> Callable[[], float]:
-        size = float(np.ptp(self._step.grid.box, axis=0).max())
-        return lambda: _FAR * size
+        return controls.injected_volume(step, injected)
 
     def _unresponsive(self, at_once: bool) -> tuple[str, str]:
         """The fault and the remedy, if no factor meets the control from the start or later on."""

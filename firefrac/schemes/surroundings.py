@@ -42,10 +42,10 @@ class Surroundings:
                 return rig.springs(lambda bed: step.given.get(bed, 0 * u) - u, w, step.clock)
 
             self._add("springs", "displacement", pull, ledger.declare_part_of_work("spring"))
-        if moves and rig.impedance is not None:
+        if moves and (dashpots := rig.dashpots):
 
             def drag(u: Expr, d: Expr, v: Expr) -> ufl.Form:
-                return rig.on_dashpots(-ufl.dot(rig.impedance * v, w))
+                return dashpots.integral(-ufl.dot(dashpots.impedance * v, w))
 
             self._add("dashpots", "displacement", drag, ledger.declare_dissipation("absorbed"), -1)
         if rig.pressures:
@@ -98,7 +98,7 @@ class Surroundings:
         In the last case it follows the trapezoidal rule too, and the rest is `numerical`. A dashpot
         in an implicit step is always a mean.
         """
-        step, stages = self._step, []
+        step, stages = self._step, list[Stage]()
         for name, agent in self.agents.items():
             a, a0, x, x0 = step.entries(
                 agent.new, agent.old, step.new[agent.moves], step.old[agent.moves]
@@ -110,4 +110,4 @@ class Surroundings:
             if not is_mean and (felt == "end" or agent.moves == "damage"):
                 formulas[step.ledger.add("numerical")] = (a0 - a) * (x - x0) / 2
             stages.append(step.entries.assign(formulas))
-        return [*stages]
+        return stages

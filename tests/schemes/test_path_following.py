@@ -184,8 +184,19 @@ def test_automatic_steps_do_not_pass_over_a_peak_of_the_load(kind):
     history = run(
         ff.QuasiStatic(ff.Problem(mesh, ff.Material(SOLID), [HELD, grip])), 10.0, u=STRETCH
     )
-    assert history["u"].max() == pytest.approx(1, rel=0.05 if kind == "velocity" else 0.003)
+    assert history["u"].max() == pytest.approx(1, rel=0.005)
     assert history.rows < 80
+
+
+@pytest.mark.long
+def test_automatic_steps_follow_a_quench():
+    material = ff.Material(SOLID, heat=ff.Heat(1.0, 1.0))
+    mesh = fd.RectangleMesh(100, 1, 1, 0.01, quadrilateral=True)
+    problem = ff.Problem(mesh, material, [HELD, ff.Temperature(1, 0)], initial_temperature=1)
+    history = run(ff.QuasiStatic(problem), 10.0, far=ff.PointValue("temperature", 2))
+    waves = np.pi * (np.arange(2000) + 0.5)
+    series = np.exp(-np.outer(history["time"], waves**2)) @ (2 * np.sin(waves) / waves)
+    assert history["far"] == pytest.approx(series, abs=0.05) and history.rows < 100
 
 
 @pytest.mark.long

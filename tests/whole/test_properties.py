@@ -205,7 +205,11 @@ def in_a_rig(case, reference, folder):
         conditions = [
             ff.Displacement("x0", *[0] * case.dimension),
             ff.Spring("x1", *[stiff] * case.dimension, anchor=far),
-            ff.Contact("y1", y=lambda t, v=v: 0.001 * v.length * t / v.time, gap=0.001 * v.length),
+            ff.Contact(
+                lambda x, v=v: (x[0] > 0.35 * v.length) & (x[1] > 0.599 * v.length),
+                y=lambda t, v=v: -0.01 * v.length * t / v.time,
+                gap=0.001 * v.length,
+            ),
             ff.BodyForce(y=lambda t, v=v: 0.01 * v.stress / v.length * t / v.time),
             *[ff.Pressure("y0", lambda t, v=v: 0.002 * v.stress * t / v.time)] * small,
             *[ff.CrackPressure(0.002 * v.stress)] * (small and case.crack != "none"),
