@@ -252,7 +252,9 @@ class _Loop:
 
         def finish() -> None:
             with stop_annotating():
-                output.finish(list(self.probes), force_pairs(self.probes), deformed)
+                factor = {"load_factor": None} if "load_factor" in list(self.history) else {}
+                pairs = force_pairs(self.probes) or force_pairs(self.probes | factor)
+                output.finish(list(self.probes), pairs, deformed)
             if self.history.stopped not in (None, "collapse", "condition"):
                 self._say(
                     f"Stopped at t = {state.time:g} ({self.history.stopped}). The state is saved "

@@ -29,6 +29,8 @@ class Output:
     """
 
     def __init__(self, folder: Path, scheme: Any, probes: Mapping[str, Any], ranks: Ranks) -> None:
+        if control := getattr(scheme, "control", None):
+            probes = {**probes, "control=": control}
         self.folder, self._probes = folder, probes
         self._description = Description(scheme.problem, probes)
         self._scheme, self._ranks = scheme, ranks

@@ -38,7 +38,7 @@ def on_facets_or_points(
             "value by a ufl.conditional; for a region, use a BodyForce."
         )
     if not place.has_points:
-        return _on_facets(grid, place, depth)
+        return _on_facets(grid, condition, place, depth)
     weights, nodes = grid.inverse_weights(space), place.nodes(space)
     scale = np.zeros_like(weights)
     scale[nodes] = weights[nodes]
@@ -53,10 +53,14 @@ def on_boundary(grid: Discretisation, condition: Any, place: Place, depth: Expr)
             f"{condition} needs a normal, so it must name facets of the boundary, and no "
             "points, inner facets or function of the coordinates."
         )
-    return _on_facets(grid, place, depth)
+    return _on_facets(grid, condition, place, depth)
 
 
-def _on_facets(grid: Discretisation, place: Place, depth: Expr) -> Integrator:
+def _on_facets(grid: Discretisation, condition: Any, place: Place, depth: Expr) -> Integrator:
+    if grid.revolution:
+        points = grid.local_positions[place.nodes(grid.displacements)]
+        if not grid.count(~grid.revolution.on_axis(points)):
+            raise InputError(f"{condition} lies on the axis, which has no area. Name a surface.")
     mesh, outer, inner = grid.mesh, place.exterior_facets, place.interior_facets
 
     def integrate(f: Expr, _: object) -> ufl.Form:

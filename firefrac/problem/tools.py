@@ -80,7 +80,10 @@ class Tool:
         distances = self._sign * (centre[axis] - points[:, axis])
         self.nodes &= (squares > 1e-9 * radius**2) & (distances > 0)
         if not grid.count(self.nodes):
-            raise InputError(f"{contact}: no node faces the tool. Check its centre and its radius.")
+            raise InputError(
+                f"{contact}: no node faces the tool. Its centre must lie outside the body, and "
+                "within a radius of the place across the axis."
+            )
         depth = grid.extremes(np.sqrt(squares[self.nodes]) - distances[self.nodes])[1]
         if depth > _OVERLAP * radius:
             raise InputError(

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from firefrac.assembly.fields import read, total
 from firefrac.assembly.vectors import Assembly, assembly
-from firefrac.errors import Collapse
+from firefrac.errors import Collapse, Runaway
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
 from firefrac.program.stages import Stage
@@ -26,6 +26,8 @@ AMPLIFICATION = 3.0
 #: Factors by which the loads' work may grow within a step: until the material is examined, until
 #: a solver's failure counts as a collapse, and until that needs no more proof.
 SUSPECT, FAILING, CERTAIN = 4.0, 10.0, 1e4
+#: A body that has moved by more than its size has no equilibrium if this share of a load is left.
+UNBALANCED = 1e-6
 
 
 class CollapseGuard(Stage):
@@ -100,3 +102,22 @@ class CollapseGuard(Stage):
 
         whole = step.problem.integral(lambda model: energy(model, new.damage))
         return assembly(step.problem.integral(spent), whole)
+
+
+class RunawayGuard(Stage):
+    """Fails a step that has seemed to converge only because its rounding errors have grown.
+
+    That happens just above the limit load of a body that flows, or that rests on tools.
+    """
+
+    def __init__(self, step: Step, balance: fd.Function) -> None:
+        self._step, self._balance = step, balance
+        self._size = float(np.ptp(step.grid.box, axis=0).max())
+
+    def forward(self) -> None:
+        step = self._step
+        if step.grid.extremes(np.abs(read(step.new.displacement)))[1] > self._size:
+            parts = read(self._balance)[~step.loading.supported], read(step.load)
+            left, loads = total(step.grid.comm, [np.abs(part).sum() for part in parts])
+            if left > UNBALANCED * loads > 0:
+                raise Runaway("the solution grows without bound")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from firefrac.assembly.fields import Field, read
+from firefrac.assembly.fields import Field, Number, read
 from firefrac.errors import InputError
 from firefrac.program.stages import Stage
 
@@ -82,18 +82,31 @@ class Bounds:
         (tau,), (below, above) = self._step.entries(self._step.tau), self._moves
         return self.where_touching(below / tau, above / tau, free)
 
-    def work(self, force: sympy.Expr, old: bool = False) -> sympy.Expr:
+    def work(self, force: sympy.Expr) -> sympy.Expr:
         below, above = self._moves
-        return self.where_touching(force * below, force * above, 0, old)
+        return self.where_touching(force * below, force * above, 0)
 
-    def without_inertia(self, residual: sympy.Expr) -> dict[Field, sympy.Expr]:
-        """Correct a trapezoidal sum of the work that has taken the nodes' motion for the tools'."""
+    def without_inertia(self, residual: sympy.Expr) -> list[Stage]:
+        """Correct a trapezoidal sum of the work that has taken the nodes' motion for the tools'.
+
+        Tools that touch at only one end of the step have moved freely for a part of it, so there
+        the nodes' motion is the better measure.
+        """
         step, pushed = self._step, self._step.vector()
         before = step.store.add("_tools", pushed, force=True)
-        u, u0, force0 = step.entries(step.new.displacement, step.old.displacement, before)
-        force, work = self.taken(residual), self.work(residual) + self.work(force0, old=True)
-        lacking = (work - (force + force0) * (u - u0)) / 2
-        return {pushed: force} | self.booked(lacking, sympy.Integer(0))
+        u, u0, force, force0 = step.entries(
+            step.new.displacement, step.old.displacement, pushed, before
+        )
+        known: dict[Field, Any] = {pushed: self.taken(residual)}
+        lacking = sympy.Integer(0)
+        for side, move in zip((1, 0), self._moves, strict=True):
+            now, then = (self.where_touching(side, 1 - side, 0, old) for old in (False, True))
+            known |= (counts := {Number(): now, Number(): then})
+            throughout = sympy.And(*(count > 0 for count in step.entries(*counts)))
+            share = (now * force + then * force0) * (move - (u - u0)) / 2
+            lacking += sympy.Piecewise((share, throughout), (0, True))
+        booked = self.booked(lacking, sympy.Integer(0))
+        return [step.entries.assign(known), step.entries.assign(booked)]
 
     def booked(self, work: sympy.Expr, received: sympy.Expr) -> dict[Field, sympy.Expr]:
         ledger = self._step.ledger

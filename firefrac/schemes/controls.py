@@ -35,8 +35,9 @@ def injected_volume(step: Step, injected: Signal) -> Aim:
 
 
 def reading(step: Step, gauge: Gauge) -> Aim:
-    """It equals the time."""
-    aim = step.entries.assign({(target := Number()): step.entries(step.clock.end)[0]})
+    """It has grown by the time since the scheme has set its zero."""
+    step.store.add("gauge_zero", zero := Number())
+    aim = step.entries.assign({(target := Number()): sum(step.entries(zero, step.clock.end))})
     return [aim], Control(gauge, gauge.reading, target, gauge.is_indirect, partial(_far, step))
 
 

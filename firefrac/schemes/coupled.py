@@ -78,6 +78,10 @@ class Coupled:
             *self.damage.finish(),
         ]
 
+    def lag(self) -> ufl.Form:
+        """What is booked as dissipation, and lacks in `numerical`, though the state is right."""
+        return self.mechanics.lag() + self.damage.lag()
+
     def book(self, more: dict[Field, ufl.Form]) -> list[Stage]:
         """Assemble the stored energies, the dissipation and `more`, and book ∂E·Δz - ΔE.
 

@@ -34,11 +34,12 @@ class Courses:
         return size * max(half / max([*changes, half]), 1e-3)
 
     def allowed(self, time: float, size: float, shortest: float) -> float:
-        """A step of at most `size` that sums the rates well, and ends where a value turns back."""
+        """A step of at most `size` that sums the rates well, and ends at a turn or a corner."""
         while size > 2 * shortest and self._misses_a_mean(time, time + size):
             size /= 2
         for _ in range(10):  # samples that are far apart may have passed over an earlier turn
-            if (turn := self._first_turn(time, time + size)) is None:
+            turn = self._first_turn(time, time + size)
+            if turn is None and (turn := self._sharpest_corner(time, time + size)) is None:
                 break
             size = turn - time
         return size
@@ -55,6 +56,17 @@ class Courses:
                 if abs(miss) > self._accuracy * size.max():
                     return True
         return False
+
+    def _sharpest_corner(self, start: float, end: float) -> float | None:
+        """The row of a table that is furthest from the step's straight line, if that is too far."""
+        found = []
+        for table in (part.signal for part in self._parts if isinstance(part.signal, TimeTable)):
+            times = np.array([start, *table.corners(start, end), end])
+            values = table.course(times, self._grid)
+            gaps = np.abs(values - np.interp(times, times[[0, -1]], values[[0, -1]]))
+            if gaps.max() > self._accuracy * np.abs(table.values).max():
+                found.append(float(times[gaps.argmax()]))
+        return min(found, default=None)
 
     def _samples(self, start: float, end: float) -> np.ndarray:
         corners = [part.signal.corners(start, end) for part in self._parts]

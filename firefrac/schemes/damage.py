@@ -12,6 +12,7 @@ from firefrac.materials.calculus import Density
 from firefrac.materials.dissipation import Past
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.problem.variables import Fields
 from firefrac.program.stages import Assemble, Either, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.step import Step
@@ -183,12 +184,19 @@ class DamageRule:
             forms[column] = self._problem.integral(self._beyond_the_drive)
         return forms
 
-    def _beyond_the_drive(self, model: Model) -> Expr:
+    def lag(self) -> ufl.Form:
+        """What an own drive dissipates more at the new strain than by the trapezoidal rule."""
+        old = self._step.old
+        return self._problem.integral(
+            lambda m: (self._beyond_the_drive(m) - self._beyond_the_drive(m, old)) / 2
+        )
+
+    def _beyond_the_drive(self, model: Model, at: Fields | None = None) -> Expr:
         """The elastic energy that the step's damage frees, less the fall of what has driven it."""
         if not model.has_own_drive:
             return 0
         new, old = self._step.new, self._step.old
-        strain = model.elastic_strain(new.displacement, new.plastic)
+        strain = model.elastic_strain((at or new).displacement, (at or new).plastic)
         freed, driven = (
             energy(strain, old.damage) - energy(strain, new.damage)
             for energy in (model.elastic_energy, model.driving_energy)

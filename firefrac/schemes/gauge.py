@@ -43,10 +43,12 @@ class Gauge(Stage):
         self.outputs = [self.reading]
 
         others = [f for f in step.store.previous if f is not u and f is not d]
-        #: What it reads of some smooth fields, which tells one probe from another.
-        self.hallmark = self._trial({u: 1, d: 1})
-        changes = [{u: 2, d: 1}, {u: 1, d: 2}, {u: 1, d: 1} | dict.fromkeys(others, 1)]
-        moves, breaks, strays = (self._trial(sizes) != self.hallmark for sizes in changes)
+        # Rough fields, since the two faces of a slit lie at the same points.
+        chance = np.random.default_rng(step.grid.comm.rank)
+        first, second = ({f: chance.uniform(0.1, 0.9, read(f).size) for f in (u, d)} for _ in "12")
+        changes: Any = [{u: second[u]}, {d: second[d]}, dict.fromkeys(others, 1.0)]
+        plain = self._trial(first)
+        moves, breaks, strays = (self._trial(first | change) != plain for change in changes)
         if strays or not (moves or (breaks and problem.has_damage)):
             raise InputError(
                 f"{self} does not respond to the load through the "
@@ -59,22 +61,13 @@ class Gauge(Stage):
     def __str__(self) -> str:
         return "The control" + f" {brief(repr(self._probe), 120)}" * is_dataclass(self._probe)
 
-    def _trial(self, sizes: Mapping[Field, float]) -> float:
-        grid, (low, high) = self._step.grid, self._step.grid.box
-        places = {self._step.new.displacement: grid.positions, self._step.new.damage: grid.vertices}
+    def _trial(self, values: Mapping[Field, Any]) -> float:
         try:
-            for field, size in sizes.items():
-                shape: Any = 1.0
-                if field in places:
-                    x = (places[field] - low) / (high - low)
-                    phases = (x + x**2) @ [1.3, 0.7, 0.9][: grid.dimension]
-                    count = field.function_space().block_size
-                    shape = np.sin(np.outer(phases, [1.0, 1.7, 2.3][:count]) + 1).ravel()
-                    shape = (2 + shape[: len(read(field))]) / 7
-                write(field, size * shape)
+            for field, value in values.items():
+                write(field, value)
             return self._value()
         finally:
-            for field in sizes:
+            for field in values:
                 write(field, 0.0)
 
     def _value(self) -> float:

@@ -14,6 +14,7 @@ from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.flow import plane_stress_return, radial_return, root, shrink
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr
+from firefrac.materials.plasticity import IsotropicHardening
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
 from firefrac.solvers.system import Equation
@@ -284,6 +285,18 @@ class Mechanics:
             plastic = problem.integral(yielding, rule) + problem.integral(creeping)
             forms[step.ledger.add("dissipated_plastic")] = plastic
         return forms
+
+    def lag(self) -> ufl.Form:
+        """What the flow dissipates more at the new yield stress than by the trapezoidal rule."""
+
+        def density(model: Model) -> Expr:
+            if not isinstance(model.material.plasticity, IsotropicHardening):
+                return 0
+            change = model.flow(self._step.new.plastic - self._step.old.plastic)
+            size = ufl.sqrt(ufl.dot(change, change) + tensors.TINY)
+            return (self._limit(model, size) - self._limit(model, 0)) * size / 2
+
+        return self._problem.integral(density)
 
     def stored_work(self) -> ufl.Form:
         """∂E·(Δu, Δπ) at the new state, for the stored energy E.

@@ -1,12 +1,15 @@
 """Quasi-static steps that choose their own size."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
+import ufl
 
 from firefrac.assembly.fields import Field, Number, read, total, write
+from firefrac.assembly.vectors import Assembly, assembly
 from firefrac.materials.transport import Diffusant, Heat
 from firefrac.program.stages import Stage
 from firefrac.schemes.courses import Courses
@@ -45,12 +48,19 @@ class Pace:
 
     The force is the sum of the sizes of the nodal ones. `balance` is the residual of the present
     iterate, `internal` the force of the last state, and `outside` adds the surroundings'.
+    `lag()` is the part of that area which the ledger has elsewhere.
     """
 
     def __init__(
-        self, step: Step, accuracy: float, balance: Field, internal: Field, outside: Sequence[Stage]
+        self,
+        step: Step,
+        accuracy: float,
+        balance: Field,
+        internal: Field,
+        outside: Sequence[Stage],
+        lag: Callable[[], ufl.Form],
     ) -> None:
-        self._step, self._accuracy = step, accuracy
+        self._step, self._accuracy, self._lag_form = step, accuracy, lag
         self._balance, self._internal, self._outside = balance, internal, outside
         #: The size of the next step, the largest force so far, and the force's last rate.
         self._planned, self._largest, self._rate = _numbers(step, "step", "force", "rate")
@@ -122,8 +132,14 @@ class Pace:
         for field in self._fields:
             field.accept(size)
 
+    @cached_property
+    def _lag(self) -> Assembly | None:
+        return None if (form := self._lag_form()).empty() else assembly(form)
+
     def _error(self, row: Mapping[str, float]) -> float:
         change = {name: abs(value - self._row[name]) for name, value in row.items()}
+        lag = self._lag()[0][0] if self._lag else 0.0
+        change["numerical"] = abs(row["numerical"] - self._row["numerical"] + lag)
         if change["numerical"] <= 1e-7 * (row["elastic"] + row["fracture"]):
             return 0.0
         supplied = change["work"] + sum(change.get(kind.work, 0.0) for kind in (Heat, Diffusant))

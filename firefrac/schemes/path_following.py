@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from firefrac.assembly.fields import write
-from firefrac.errors import InputError, Unresponsive, brief
+from firefrac.assembly.fields import Field
+from firefrac.errors import ConvergenceError, InputError, Unresponsive, brief
 from firefrac.problem.adaptive import Refined
 from firefrac.problem.conditions import Condition, Velocity
 from firefrac.problem.problem import Problem
@@ -27,8 +27,9 @@ class PathFollowing(QuasiStatic):
 
     The loads are all forces and pressures, and the motions of supports, tools and anchors; but not
     those of the conditions that are listed as `dead`. `control` is a probe of the displacement or
-    the damage, such as an `Opening`. Without one, the time is the growth of `CrackLength`, or for
-    `BulkDamage` that of ∫d. The other arguments are those of `QuasiStatic`.
+    the damage, such as an `Opening`, and is zeroed on the initial state. Without one, the time is
+    the growth of `CrackLength`, or for `BulkDamage` that of ∫d. The other arguments are those of
+    `QuasiStatic`.
     """
 
     def __init__(
@@ -49,7 +50,11 @@ class PathFollowing(QuasiStatic):
             raise InputError(
                 f"control is {brief(repr(control))}. Give a probe, such as ff.Opening(a, b, 'x')."
             )
-        self._probe, self._dead = control, _positions(problem, dead)
+        if callable(dt) and control is None and not _takes_a_time(dt):
+            raise InputError(
+                "The second argument of PathFollowing is dt. Give a probe as control=."
+            )
+        self.control, self._dead = control, _positions(problem, dead)
         super().__init__(
             problem, dt, options, accuracy=accuracy, max_dt=max_dt, tolerance=tolerance,
             max_iterations=max_iterations, max_cuts=max_cuts,
@@ -69,9 +74,9 @@ class PathFollowing(QuasiStatic):
                 "The control does not respond to the load, since there is no load to multiply. "
                 "Give a force, a pressure or a Displacement that is neither zero nor `dead`."
             )
-        if self._probe is None:
+        if self.control is None:
             return controls.crack_growth(step)
-        self._gauge = Gauge(problem, step, self._probe)
+        self._gauge = Gauge(problem, step, self.control)
         return controls.reading(step, self._gauge)
 
     def _stages(self) -> list[Stage]:
@@ -79,12 +84,16 @@ class PathFollowing(QuasiStatic):
         may_reverse = self._dead or problem.field_loadings or problem.preloading
         return stages if may_reverse else [*stages, _OneWay(self._step)]
 
-    def _start(self) -> None:
-        write(self._step.factor, float(self.problem.preloading is self.problem.loading))
-        super()._start()
+    def _first_only(self, force: Field) -> list[Stage]:
+        """A gauge is zeroed on the initial state."""
+        stages, step = super()._first_only(force), self._step
+        if self.control is None:
+            return stages
+        zeroing = {step.store.numbers["gauge_zero"]: step.entries(self._gauge.reading)[0]}
+        return [*stages, self._gauge, step.entries.assign(zeroing)]
 
     def _advance_by(self, start: float, size: float, replay: bool) -> None:
-        if self._probe is not None or start > 0 or self.dt is None:
+        if self.control is not None or start > 0 or self.dt is None:
             return super()._advance_by(start, size, replay)
         rewind = self._recorder.bookmark()
         try:
@@ -94,20 +103,32 @@ class PathFollowing(QuasiStatic):
             rewind()
             raise
 
+    def _failure(
+        self, error: ConvergenceError, start: float, time: float, length: float
+    ) -> Exception:
+        failure = super()._failure(error, start, time, length)
+        if self.control is None or type(failure) is not ConvergenceError:
+            return failure
+        return ConvergenceError(
+            f"{failure} A gauge cannot hold back damage that grows outside it, as under a load or "
+            "a support: look at the damage, and try a split, Intact, or no control."
+        )
+
     def _unresponsive(self, at_once: bool) -> tuple[str, str]:
-        if at_once and self._probe is None:
+        if at_once and self.control is None:
             fault = "The control, which is the crack's growth, does not respond to the load"
             return fault, "Check that the loads strain a material that can crack."
         if at_once:
             return f"{self._gauge} does not respond to the load", "Check its place and direction."
-        if self._probe is None:
+        if self.control is None:
             return "The crack has gone through, and cannot grow", _END_EARLIER
         remedy = "Put the gauge across the crack, or leave the control out."
         return f"{self._gauge} turns back, or no longer responds to the load", remedy
 
     def fingerprint(self) -> dict[str, str | float]:
-        control = "growth" if self._probe is None else float(self._gauge.hallmark)
-        return super().fingerprint() | {"control": control, "dead loads": str(self._dead)}
+        control = "the crack's growth" if self.control is None else "a probe"
+        dead = ", ".join(f"condition {k + 1}" for k in self._dead) or "none"
+        return super().fingerprint() | {"the control": control, "what is dead": dead}
 
 
 class _OneWay(Stage):
@@ -121,6 +142,14 @@ class _OneWay(Stage):
         (factor, before), (broken, earlier) = map(float, self._factors), map(float, self._energies)
         if factor * before < 0 and broken > earlier:
             raise Unresponsive
+
+
+def _takes_a_time(function: Callable[[float], Any]) -> bool:
+    try:
+        function(0.0)
+    except (TypeError, AttributeError):
+        return False
+    return True
 
 
 def _positions(problem: Any, dead: Any) -> list[int]:

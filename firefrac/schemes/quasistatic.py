@@ -11,7 +11,7 @@ from firefrac.problem.rigid import require_supports
 from firefrac.program.cutting import Stuck
 from firefrac.program.stages import Stage
 from firefrac.schemes import controls
-from firefrac.schemes.collapse import CollapseGuard
+from firefrac.schemes.collapse import CollapseGuard, RunawayGuard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
 from firefrac.schemes.pace import LONGEST, Pace, TooLong
@@ -88,13 +88,13 @@ class QuasiStatic(Scheme):
         f, r = load + held, load + residual
         state = step.new.displacement, step.new.damage
         outside = surroundings.assembled(*state)
-        self._pace = pace = Pace(step, self._accuracy, balance, internal, outside)
 
         before, steering = self._steering()
         if steering is None:
             ahead = u0 + tau * v0
             before += [entries.assign({guess: contact.following(ahead) if contact else ahead})]
         coupled, guard = Coupled(step), CollapseGuard(step)
+        self._pace = pace = Pace(step, self._accuracy, balance, internal, outside, coupled.lag)
         # The imbalance is some times the tolerance, so small problems try for rounding level.
         exact = not self._tolerance and not is_large(self.problem)
         tolerance, aim = (1e-10, 1e-12) if exact else (self._tolerance or 1e-6, None)
@@ -109,6 +109,7 @@ class QuasiStatic(Scheme):
             *before,
             *coupled.stages(motion, None, tolerance, self._max_iterations, watch, aim, steering),
             *([contact.checked()] if contact and steering else []),
+            *([RunawayGuard(step, balance)] if contact or step.new.plastic is not None else []),
             *outside,
             entries.assign({
                 step.new.velocity: (u - u0) / tau,
@@ -117,8 +118,8 @@ class QuasiStatic(Scheme):
                 internal: r,
                 ledger.add("work"): (f + f0) * (u - u0) / 2,
                 ledger.add("numerical"): (r0 - r) * (u - u0) / 2,
-                **(contact.without_inertia(residual) if contact else {}),
             }),
+            *(contact.without_inertia(residual) if contact else []),
             *surroundings.booked("end"),
             *self._evolution.stages(coupled.mechanics, coupled.dissipation.values()),
             *coupled.book({}),
@@ -174,13 +175,17 @@ class QuasiStatic(Scheme):
         try:
             self._advance_by(start, size, replay)
             self._pace.judge(size)
-        except Stuck as stuck:
-            if isinstance(stuck.cause, Collapse | Runaway) and self._pace.may_refuse:
+        except Stuck:
+            if self._pace.may_refuse:
                 raise TooLong from None
             raise
         except TooLong:
             rewind()
             raise
+
+    @property
+    def _depth(self) -> int:
+        return 0 if self._pace.may_refuse else self.max_cuts
 
     def _advance_by(self, start: float, size: float, replay: bool) -> None:
         super()._cover(start, size, replay)

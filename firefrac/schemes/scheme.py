@@ -195,9 +195,14 @@ class Scheme(Remeshable):
             self._step.clock.set(time, length)
             self._recorder.run(self._advance)
 
-        self._tally["cuts"] += in_pieces(self._recorder, take, start, size, self.max_cuts)
+        self._tally["cuts"] += in_pieces(self._recorder, take, start, size, self._depth)
         if not replay:
             self.inspector.stepped(start, start + size, self._means_loads)
+
+    @property
+    def _depth(self) -> int:
+        """How many times over the present step may be cut."""
+        return self.max_cuts
 
     def _vet_replay(self, size: float) -> None:
         """Refuse to replay a step with other parameters, where a new run would refuse them."""

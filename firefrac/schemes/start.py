@@ -33,7 +33,10 @@ def initial_stages(step: Step) -> list[Stage]:
         )
     if problem.preloading is not None:
         early, choices = problem.preloading, step.choices
-        stages += _prestress(Step(problem, fields, early, clock, choices, step.lumped, ["plastic"]))
+        loaded = Step(problem, fields, early, clock, choices, step.lumped, ["plastic"])
+        if early is problem.loading:
+            loaded.factor, loaded.live = step.factor, step.live
+        stages += _prestress(loaded)
     return stages
 
 

@@ -17,6 +17,8 @@ REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()
 
 #: The residual that rounding the unknowns leaves, relative to |diag(J) x|.
 ROUNDING = 1e-15
+#: No force in any units. An unloaded body would else be solved until the squares underflow.
+NOTHING = 1e-100
 #: A residual that has stopped falling within this factor of that level is rounding noise.
 NOISE = 1e3
 #: However large the unknowns grow, the first residual must fall by this factor or meet its target.
@@ -248,7 +250,7 @@ class Newton:
             self._first, self._last = goal.first or norm, np.inf
         self._contraction, self._last = norm / self._last, norm
         stalled = self._contraction > 0.5
-        floor = ROUNDING * size_norm
+        floor = ROUNDING * size_norm + NOTHING
         reduced = max(goal.reduction, self._rtol) * self._first
         self._target = max(self._rtol * step_norm + floor, self._atol, reduced)
         noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)

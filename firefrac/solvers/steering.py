@@ -146,7 +146,9 @@ class Steering:
         (x0, f0), (x, f) = points = seek(
             missed, (start, error), step, goal, self._control.is_indirect
         )
-        if abs(f - f0) > 1e3 * EXACT * self._scale:
+        if abs(f) > max(goal, ROUNDED * self._scale):  # it has ended at a jump
+            self._slope = 0.0
+        elif abs(f - f0) > 1e3 * EXACT * self._scale:
             self._slope = (f - f0) / (x - x0)
         return points
 
@@ -156,11 +158,10 @@ class Steering:
         near = abs(factor - self._trusted) <= NEAR * abs(factor)
         if self._direction is None or not (near and reduction):
             self._free.solve(reduction)
-            self._trusted = factor
+            self._trusted, values = factor, self._free.system.values()
             if abs(factor - line.factor) > 1e-4 * abs(factor):
-                self._direction = (self._free.system.values() - line.values) / (
-                    factor - line.factor
-                )
+                self._direction = (values - line.values) / (factor - line.factor)
+                line.start_at(factor)
         largest = np.abs(self._free.system.unpack(self._free.system.values())[0]).max(initial=0.0)
         if self._free.system.comm.allreduce(largest, MPI.MAX) > self._reach or abs(factor) > 1e30:
             raise Unresponsive
@@ -220,7 +221,11 @@ class _Line:
     """A solve's `values` at some `factor`. Adding `pressed` keeps entries at their bound."""
 
     def __init__(self, solve: BoundedSolve, factor: float) -> None:
-        self.factor, self.values = factor, solve.system.values().copy()
-        lower, upper = solve.bounds()
+        self._solve = solve
+        self.start_at(factor)
+
+    def start_at(self, factor: float) -> None:
+        self.factor, self.values = factor, self._solve.system.values().copy()
+        lower, upper = self._solve.bounds()
         self.pressed = np.where(self.values <= lower, -np.inf, 0.0)
         self.pressed[self.values >= upper] = np.inf

@@ -260,6 +260,7 @@ def test_what_cannot_be_a_body_of_revolution_is_refused():
         ("6 by 6", (mesh, ff.Material(ff.Anisotropic(np.eye(3)))), {}),
         ("hoop strain", (mesh, brittle(split=ff.VolDev(embedded=False))), {}),
         ("cannot hold together", (mesh, plain, [ff.Displacement(4, x=0.1)]), {}),
+        ("lies on the axis", (mesh, plain, [ff.Pressure(1, 0.1)]), {}),
         ("all around the axis", (mesh, long_range), {"degree": 2}),
     ]:
         with pytest.raises(ff.InputError, match=message):

@@ -22,6 +22,14 @@ def test_a_platen_pushes_once_it_has_closed_its_gap_and_never_pulls():
     )
 
 
+@pytest.mark.long
+def test_a_body_stays_at_rest_once_the_tool_has_left():
+    platen = ff.Contact(2, x=([0, 1, 2], [0, -0.01, 0.01]))
+    problem = ff.Problem(bar_mesh(), ff.Material(SOLID), [ff.Displacement(1, x=0, y=0), platen])
+    history = run(ff.QuasiStatic(problem, 0.07), 6.0)
+    assert not history["cuts"].any() and abs(history["work"][-1]) < 1e-10 * history["work"].max()
+
+
 def half_space(cells=40):
     """A cylinder of radius and height 200, whose cells grow away from the point (0, 0) on top."""
     mesh = fd.RectangleMesh(cells, cells, 1, 1, quadrilateral=True)

@@ -62,6 +62,48 @@ def test_dead_loads_are_not_multiplied():
 
 
 @pytest.mark.long
+def test_a_gauge_is_zeroed_once_the_dead_loads_are_on():
+    confining, material = ff.Pressure([2, 4], 0.01), ff.Material(SOLID)
+    conditions = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Traction(2, x=1), confining]
+    problem = ff.Problem(bar_mesh(), material, conditions, plane="stress", prestress=True)
+    history = run(ff.PathFollowing(problem, 0.01, STRETCH, dead=[confining]), 0.02, u=STRETCH)
+    assert history["load_factor"] == pytest.approx(history["time"])
+    assert history["u"] == pytest.approx(history["time"] - 0.0075)
+
+
+@pytest.mark.long
+def test_a_gauge_may_span_a_slit_and_is_compared_on_resuming(tmp_path):
+    mesh = ff.specimens.notched_plate(1, 1, 0.5, size=0.2)
+    problem = ff.Problem(
+        mesh, ff.Material(SOLID), [ff.Displacement("bottom", x=0, y=0), ff.Traction("top", y=1)]
+    )
+    gauge = ff.Opening("mouth_lower", "mouth_upper", "y")
+    options = {"output": tmp_path, "resume": True, "probes": {"gauge": gauge}, "progress": False}
+    history = ff.run(ff.PathFollowing(problem, 0.01, gauge), 0.02, **options)
+    assert history["gauge"] == pytest.approx(history["time"])
+    assert (tmp_path / "force_displacement.png").exists()
+    with pytest.raises(ff.InputError, match="differs in the probe 'control='"):
+        ff.run(
+            ff.PathFollowing(problem, 0.01, ff.PointValue("displacement", "top", "y")),
+            0.03,
+            **options,
+        )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("gap", [0, 0.001, 0.05, 2])
+@pytest.mark.parametrize("control", [None, ff.Opening((5, 10), (5, 0), "y")])
+def test_a_gap_before_the_tool_changes_only_the_load_factor(control, gap):
+    material = ff.Material(ff.Isotropic(1e3, 0), ff.AT1(0.1, 5))
+    conditions = [ff.Displacement(3, x=0, y=0), ff.Contact(4, y=-0.01, gap=gap)]
+    problem = ff.Problem(fd.RectangleMesh(4, 4, 10, 10), material, conditions, plane="stress")
+    history = run(ff.PathFollowing(problem, 0.005, control), 0.01, force=ff.Reaction(3, "y"))
+    squeeze = 0.01 if control else 10 * (3 * 0.1 / (8 * 5 * 1e3)) ** 0.5
+    assert 0.01 * history["load_factor"][-1] - gap == pytest.approx(squeeze, rel=0.02)
+    assert history["work"][-1] == pytest.approx(1e3 * squeeze**2 / 2, rel=0.03)
+
+
+@pytest.mark.long
 def test_a_gauge_steers_a_force_along_a_yield_plateau():
     material = ff.Material(
         ff.Isotropic(1.0, 0.3), plasticity=ff.IsotropicHardening(lambda p: 0.02 + 0.01 * p)
@@ -125,6 +167,8 @@ def test_a_control_that_does_not_respond_is_refused():
     ):
         with pytest.raises(ff.InputError, match="does not respond to the load"):
             ff.PathFollowing(problem, 0.01, control)
+    with pytest.raises(ff.InputError, match="Give a probe as control="):
+        ff.PathFollowing(problem, STRETCH)
     with pytest.raises(ff.InputError, match="no load to multiply"):
         ff.PathFollowing(torn_bar(brittle(), pull=0), 0.01)
     with pytest.raises(ff.InputError, match="not one of the problem's conditions"):
@@ -186,6 +230,46 @@ def test_automatic_steps_do_not_pass_over_a_peak_of_the_load(kind):
     )
     assert history["u"].max() == pytest.approx(1, rel=0.005)
     assert history.rows < 80
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("until", [220, 300])
+def test_automatic_steps_find_where_a_pipe_bursts(until):
+    mesh, material = (
+        fd.RectangleMesh(10, 1, 20, 1, originX=10),
+        ff.Material(ff.Isotropic(2e5, 0.3), plasticity=ff.Plasticity(204)),
+    )
+    conditions = [ff.Displacement([3, 4], y=0), ff.Pressure(1, lambda t: t)]
+    history = run(
+        ff.QuasiStatic(ff.Problem(mesh, material, conditions, plane="axisymmetric", degree=2)),
+        until,
+    )
+    assert history.stopped == "collapse"
+    assert history["time"][-1] == pytest.approx(204 * 2**0.5 * np.log(2), rel=0.005)
+
+
+@pytest.mark.long
+def test_automatic_steps_end_at_the_corners_of_a_table():
+    table = np.array([(0, 0), (0.33, 0.01), (0.55, 0.01), (0.57, 0.02), (1, 0.021)])
+    problem = ff.Problem(bar_mesh(), ff.Material(SOLID), [HELD, ff.Displacement(2, x=table)])
+    history = run(ff.QuasiStatic(problem), 1.0, u=STRETCH)
+    assert np.interp(table[:, 0], history["time"], history["u"]) == pytest.approx(table[:, 1])
+
+
+@pytest.mark.long
+def test_automatic_steps_are_long_on_a_straight_flow_curve():
+    material = ff.Material(
+        ff.Isotropic(1.0, 0.3), plasticity=ff.IsotropicHardening(lambda p: 0.02 + 0.2 * p)
+    )
+    conditions = [ff.Displacement(3, y=0), ff.Displacement(4, y=lambda t: t)]
+    problem = ff.Problem(fd.UnitSquareMesh(2, 2), material, conditions, plane="axisymmetric")
+    history = run(ff.QuasiStatic(problem), 0.3, force=ff.Reaction(4, "y"))
+    strain = np.linspace(0, 0.3, 1000)
+    curve = np.interp(strain, history["time"], history["force"] / np.pi)
+    assert curve == pytest.approx(
+        np.minimum(strain, (0.02 + 0.2 * strain) / 1.2), abs=0.005 * 0.067
+    )
+    assert history.rows < 25
 
 
 @pytest.mark.long
