@@ -303,13 +303,11 @@ class Discretisation:
         return ufl.inner(value, self.sampler(space)) * ufl.dx(domain=self.mesh, metadata=rule)
 
     def mean(self, value: Expr) -> ufl.Form:
-        """Assembles to a value that is the same everywhere, from one cell of each rank."""
-        cells = np.arange(min(len(self.volumes), 1))
-        share = Slot(1 / self.comm.allreduce(self.volumes[cells].sum()))
-        measure = ufl.dx(
-            domain=self.mesh, metadata=gauss(2), subdomain_data=cell_subset(self.mesh, cells)
-        )
-        return ufl.Form([]) if isinstance(value, ufl.classes.Zero) else share * value * measure
+        """Assembles to the mean of a value over the mesh."""
+        if isinstance(value, ufl.classes.Zero):
+            return ufl.Form([])
+        share = Slot(1 / self.comm.allreduce(self.volumes.sum()))
+        return share * value * ufl.dx(domain=self.mesh, metadata=gauss(2))
 
     @cached_property
     def positions(self) -> np.ndarray:

@@ -63,12 +63,15 @@ class BoundedSolve:
         """Put the unknowns at their guess, or at the values that are `known`."""
         system, equations = self.system, self.equations
         x = system.pack([e.start if e.guess is None else e.guess for e in equations], 0.0)
-        self.place(system.pack([known[f] for f in self.stored], 0.0) if known else x)
+        if known:
+            return self.place(system.pack([known[f] for f in self.stored], 0.0))
+        # The damage starts within its bounds, but a tool may have moved.
+        self.place(x, within_bounds=equations[0].fixed is None)
 
-    def place(self, x: np.ndarray) -> None:
+    def place(self, x: np.ndarray, within_bounds: bool = False) -> None:
         """Put the unknowns at some values, as far as the bounds and the supports allow."""
         system, equations, rows = self.system, self.equations, self.system.fixed_rows
-        x = np.clip(x, *self.bounds()) if self._bounded else x
+        x = np.clip(x, *self.bounds()) if self._bounded and not within_bounds else x
         if rows.size:
             x = x.copy()
             x[rows] = system.pack([equation.prescribed for equation in equations], 0.0)[rows]

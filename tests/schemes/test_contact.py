@@ -11,6 +11,7 @@ import firefrac as ff
 ROD = ff.Material(ff.Isotropic(1.0, 0.0), density=1.0)
 
 
+@pytest.mark.parallel([1, 2])
 def test_a_platen_pushes_once_it_has_closed_its_gap_and_never_pulls():
     platen = ff.Contact(2, x=([0, 2, 4], [0, -0.04, 0.02]), gap=0.01)
     problem = ff.Problem(bar_mesh(), ROD, [ff.Displacement(1, x=0, y=0), platen])

@@ -1,5 +1,7 @@
 """Each way of loading, with gradients, on two ranks, resumed, and on an adaptive mesh."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -148,6 +150,46 @@ def test_an_adaptive_mesh_gives_the_work_of_a_fine_one(kind, name):
     ]
     assert len(set(histories[0]["nodes"])) > 1 and imbalance(histories[0]) < 1e-7
     assert histories[0]["work"][-1] == pytest.approx(histories[1]["work"][-1], rel=0.1)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("kind, name", [("roller", "Explicit"), *CASES[-6:]])
+def test_an_adaptive_run_on_two_ranks_resumes(kind, name, shared_tmp_path):
+    def go(**options):
+        mesh = fd.RectangleMesh(8, 4, 1, 0.5)
+        stepper = scheme(kind, name, mesh, length=1 / 16, adapt=ff.Adaptive())
+        return ff.run(*stepper, frames=1, progress=False, **options)
+
+    whole = go()
+    go(output=shared_tmp_path, stop=lambda h: h.rows > whole.rows // 2)
+    resumed = go(output=shared_tmp_path, resume=True)
+    for column in ("time", "work", "fracture", "nodes"):
+        assert resumed[column] == pytest.approx(whole[column], rel=1e-6), column
+
+
+@pytest.mark.parametrize("kind, name", ONE_OF_EACH)
+def test_the_general_path_gives_the_same(kind, name, monkeypatch):
+    fast = run(*scheme(kind, name, bar_mesh()))
+    monkeypatch.setenv("FIREFRAC_GENERAL_PATH", "1")
+    assert run(*scheme(kind, name, bar_mesh()))["work"] == pytest.approx(fast["work"], rel=1e-6)
+
+
+@pytest.mark.parametrize("kind, name", [("roller", "Monolithic"), ("pushed", "PathFollowing")])
+def test_a_fieldsplit_copes_with_a_tool(kind, name, monkeypatch):
+    def slope():
+        return float(functional(kind, name, bar_mesh())[0].derivative()[0].dat.data_ro[0])
+
+    usual, split = slope(), {"coupled": ff.fieldsplit()}
+    monkeypatch.setattr(ff, name, partial(getattr(ff, name), options=split))
+    assert slope() == pytest.approx(usual, rel=1e-5)
+
+
+def test_cycles_of_a_roller_are_skipped():
+    material = brittle(ff.AT2(1e-3, 0.15, fatigue=ff.Fatigue(1e-2)), viscous=False)
+    problem = ff.Problem(bar_mesh(), material, [BOTH, NOTCH, roller(ff.Periodic(0, -0.02), 1)])
+    plain, jumped = (run(kind(problem, 0.5), 150.5) for kind in (ff.QuasiStatic, ff.CycleJumps))
+    assert jumped["skipped_cycles"].sum() > 50 and imbalance(jumped) < 1e-8
+    assert jumped["fracture"][-1] == pytest.approx(plain["fracture"][-1], rel=0.01)
 
 
 @pytest.mark.parametrize("kind, name", [("roller", "Staggered"), *CASES[-6:-2]])

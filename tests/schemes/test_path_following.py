@@ -157,6 +157,7 @@ def test_a_gauge_that_the_crack_closes_does_not_reverse_the_loads():
         ff.PathFollowing(problem, 0.002, ff.Opening((0.3, 0.5), (0.8, 0.5), "x")).step()
 
 
+@pytest.mark.parallel([1, 2])
 def test_a_control_that_does_not_respond_is_refused():
     problem = torn_bar(brittle(), pull=1)
     for control in (

@@ -216,9 +216,9 @@ def in_a_rig(case, reference, folder):
             *[ff.Absorbing("y0")] * (case.scheme != "QuasiStatic" and case.degree == 1),
         ]
         scheme = case.stepper(case.problem(case.mesh(v), conditions, v), 0.05 * v.time)
-        histories.append(run(scheme, 1.5 * v.time))
+        histories.append(run(scheme, 1.5 * v.time, platen=ff.Reaction(conditions[2].where, "y")))
     assert np.abs(histories[0]["imbalance"]).max() < 1e-8 * histories[0]["work"].max()
-    assert histories[0]["contact_loss"].any(), "the body should reach the platen"
+    assert histories[0]["platen"].min() < -1e-4, "the body should reach the platen"
     assert_same(histories[1], histories[0], v.stress * v.length**case.dimension, 1e-6)
 
 
