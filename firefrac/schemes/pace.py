@@ -26,6 +26,8 @@ OPENING = 1 / 256
 TAIL, STEERED_TAIL = 0.05, 0.01
 #: The next step is this share of the one that would just be allowed.
 SAFETY = 0.9
+#: Sizes are rounded to so many for each doubling, so that the solvers' noise does not change them.
+RUNGS = 16
 #: A step is given up once its damage has taken this share of the largest force away.
 DROP = 0.25
 #: The range of the factor from one step to the next, and the range after a step that was too long.
@@ -74,7 +76,8 @@ class Pace:
         """The size of the next step, which ends where a load turns back."""
         self._shortest = self._courses.shortest(time, longest)
         first = longest if self._step.factor is None else OPENING * longest
-        size = min(max(float(self._planned) or first, self._shortest), longest)
+        rung = round(RUNGS * math.log2((float(self._planned) or first) / longest))
+        size = min(max(longest * 2 ** (rung / RUNGS), self._shortest), longest)
         return self._courses.allowed(time, size, self._shortest)
 
     @contextmanager
