@@ -49,10 +49,8 @@ class Steering:
         """Take up the `solve`: either `free` itself, or its alternation with `bounded`."""
         self._solve, self._free, self._bounded = solve, free, bounded
         self._stages = [*self._following, solve, self._control.stage]
-        self.outputs: Sequence[Field] = [
-            self._factor,
-            *(f for s in self._stages for f in s.outputs),
-        ]
+        results = [field for stage in self._stages for field in stage.outputs]
+        self.outputs: Sequence[Field] = [self._factor, *results]
         self.stored: Sequence[Field] = [*solve.stored, self._factor]
         inputs = dict.fromkeys([self._control.target, *(f for s in self._stages for f in s.inputs)])
         written = set(self.outputs)
@@ -63,7 +61,7 @@ class Steering:
         #: How the free unknowns and the reading change with the factor, and where that was found.
         self._direction: np.ndarray | None = None
         self._slope = self._trusted = 0.0
-        self._reach = self._control.reach()
+        self._reach, self._scale = self._control.reach(), 1e-300
         self._follow()
         if self._bounded is None:
             self._free.guess()
@@ -86,7 +84,8 @@ class Steering:
             raise ConvergenceError("the control jumps past its target as the loads change")
 
     def solve_bounded(self, reduction: float) -> None:
-        assert (bounded := self._bounded) is not None
+        bounded = self._bounded
+        assert bounded is not None
         before = bounded.system.values().copy()
         bounded.solve(reduction)
         if not self._control.is_indirect or abs(error := self._error()) <= 1e-15 * self._scale:
@@ -178,11 +177,10 @@ class Steering:
 
     def _error(self) -> float:
         self._control.stage.forward()
-        return float(self._control.reading) - float(self._control.target)
-
-    @property
-    def _scale(self) -> float:
-        return max(abs(float(self._control.target)), abs(float(self._control.reading)), 1e-300)
+        reading, target = float(self._control.reading), float(self._control.target)
+        # A target may be zero. Growth never is, and a try may exceed it by far.
+        self._scale = max(self._scale, abs(target), abs(reading) * (not self._control.is_indirect))
+        return reading - target
 
     def refresh(self) -> None:
         for stage in self._stages:

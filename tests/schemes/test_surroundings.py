@@ -153,6 +153,19 @@ def test_a_crack_through_a_bar_presses_both_halves():
 
 
 @pytest.mark.long
+def test_a_crack_without_volume_has_the_pressure_that_confines_it():
+    fluid = ff.CrackPressure(volume=([0, 3, 4, 5], [0, 0, 1e-4, 0]))
+    held = ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Pressure([2, 4], 0.01)
+    conditions = [*held, ff.Precrack((0.8, 0.5), (1.2, 0.5)), fluid]
+    material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(1.0, 0.02))
+    mesh = fd.TensorRectangleMesh(np.linspace(0, 2, 101), np.linspace(0, 1, 101))
+    history = run(ff.QuasiStatic(ff.Problem(mesh, material, conditions), 1.0), 7.0)
+    pressure = history["crack_pressure"][1:]
+    assert np.delete(pressure, 3) == pytest.approx(pressure[0]) and pressure[3] > pressure[0]
+    assert pressure[0] == pytest.approx(0.01, rel=0.15) and not history["cuts"].any()
+
+
+@pytest.mark.long
 def test_a_fluid_does_not_crack_a_face_that_has_moved():
     """A rigid shift of the plate changes nothing."""
     results = []
