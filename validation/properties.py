@@ -41,6 +41,7 @@ is at rest, and close its ledger. It must give the same answer turned, in other 
 resumed and on the general path; on an adaptive mesh it must close its ledger and resume too. A slow
 dynamic run must agree with a quasi-static one, and plane stress with a thin plate in 3D. A body
 of revolution must agree with a solid, and a run that its grip steers with one that it does not. On
-springs and under a platen, the ledger must close in any units. The seeds are those of `FIREFRAC_SEEDS={seeds}`.
+springs and under a platen, the ledger must close in any units. The seeds
+are those of `FIREFRAC_SEEDS={seeds}`.
 """
     return Section([check], text)

@@ -32,6 +32,8 @@ RUNGS = 16
 DROP = 0.25
 #: The range of the factor from one step to the next, and the range after a step that was too long.
 GROWTH, RETREAT = (0.5, 2.0), (0.35, 0.7)
+#: A step that could have been this many times as long grows twice as fast.
+IDLE = 20.0
 
 
 class TooLong(Exception):
@@ -127,7 +129,8 @@ class Pace:
         share = SAFETY / math.sqrt(max(excesses))
         if share < SAFETY and self.may_refuse:
             raise TooLong(float(np.clip(share, *RETREAT)))
-        planned = size * float(np.clip(share, GROWTH[0], 1 if self._refused else GROWTH[1]))
+        most = 1 if self._refused else GROWTH[1] ** (2 if share > IDLE else 1)
+        planned = size * float(np.clip(share, GROWTH[0], most))
         was_cut_short = share > 1 and size < float(self._planned)
         write(self._planned, max(planned, float(self._planned) * was_cut_short))
         write(self._largest, largest)
