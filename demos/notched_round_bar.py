@@ -44,7 +44,7 @@ history = ff.run(
     probes={"force": ff.Reaction(4, "y"), "ligament": ff.CrackTip("x", direction=(-1, 0))},
 )
 
-# Benthem and Koiter's stress intensity. Cells of size h make a phase-field crack tougher.
+# The usual formula for its stress intensity. Cells of size h make a phase-field crack tougher.
 ligament, force = history["ligament"][1:], history["force"][1:]
 share = ligament / radius
 shape = np.polyval([0.731, -0.363, 3 / 8, 1 / 2, 1], share) * np.sqrt(share) / 2
@@ -61,7 +61,7 @@ if mesh.comm.rank == 0:
     axes[1].plot(1e3 * history["load_factor"], history["force"] / 1000, marker=".")
     axes[1].set(xlabel="elongation [µm]", ylabel="force [kN]")
     axes[2].plot(ligament, force / 1000, marker=".", label="firefrac")
-    axes[2].plot(ligament, handbook / 1000, "k--", label="Benthem and Koiter")
+    axes[2].plot(ligament, handbook / 1000, "k--", label="handbook")
     axes[2].set(xlabel="radius that is left [mm]", ylabel="force [kN]")
     axes[2].legend()
     figure.savefig(args.output / "notched_round_bar.png", dpi=90)

@@ -96,17 +96,36 @@ place of the two around the peak.
     return Section(checks, text)
 
 
+def _compliance(ligament: float) -> float:
+    """Of the demo's bar with a sharp crack, from half of it, on cells that shrink to the tip."""
+    grades = np.linspace(0, 1, 25) ** 4
+    x = np.concatenate([ligament * (1 - grades[:0:-1]), ligament + (4 - ligament) * grades])
+    held = ff.Displacement(lambda x: (x[1] < 1e-12) & (x[0] < ligament + 1e-12), y=0)
+    problem = ff.Problem(
+        fd.TensorRectangleMesh(x, 12 * grades), ff.Material(ff.Isotropic(210e3, 0.3)),
+        [held, ff.Displacement(4, y=0.5)], plane="axisymmetric", degree=2,
+    )  # fmt: skip
+    return 1 / ff.Reaction(4, "y")(ff.QuasiStatic(problem, 1.0).step())
+
+
 def round_bar(output: Path, images: Path) -> Section:
     demo = run_demo("notched_round_bar", output, images=images)
-    offs = demo.force / demo.handbook - 1
-    checks = [Check("Force against the handbook's", f"{offs.min():+.1%} to {offs.max():+.1%}")]
+    toughness = demo.Gc * (1 + 3 * demo.h / (8 * demo.length))
+    ligament, force, handbook = (v[::5] for v in (demo.ligament, demo.force, demo.handbook))
+    changes = np.array([_compliance(b - 0.01) - _compliance(b + 0.01) for b in ligament])
+    sharp = np.sqrt(2 * toughness * 0.02 * 2 * np.pi * ligament / changes)
+    checks = [
+        Check(f"{name} against a sharp crack's", f"{offs.min():+.1%} to {offs.max():+.1%}")
+        for name, offs in (("Force", force / sharp - 1), ("The handbook's", handbook / sharp - 1))
+    ]
     text = f"""
 ## Notched round bar
 
 `demos/notched_round_bar.py` follows a ring-shaped crack towards the axis, with AT1,
-ℓ = {demo.length} mm and adaptive cells of ℓ/4. The reference is the stress intensity of Benthem and
-Koiter at the toughness Gc (1 + 3h/(8ℓ)). It takes the crack to end at the last node with a damage
-of 0.9, though the material is weakened for about ℓ beyond that.
+ℓ = {demo.length} mm and adaptive cells of ℓ/4. The reference is the force at which a sharp crack
+releases Gc (1 + 3h/(8ℓ)), from the change of an elastic bar's compliance with its depth. The demo
+has a handbook's fit to that. Both take the crack to end at the last node with a damage of 0.9,
+though the material is weakened for about ℓ beyond it.
 
 ![The crack, the snap-back, and the force as the crack grows](images/notched_round_bar.png)
 """

@@ -45,15 +45,18 @@ class Gauge(Stage):
         others = [f for f in step.store.previous if f is not u and f is not d]
         # Rough fields, since the two faces of a slit lie at the same points.
         chance = np.random.default_rng(step.grid.comm.rank)
-        first, second = ({f: chance.uniform(0.1, 0.9, read(f).size) for f in (u, d)} for _ in "12")
+        sizes = {u: 0.01 * step.grid.extremes(step.grid.sizes)[0], d: 1.0}
+        first, second = (
+            {f: size * chance.random(read(f).size) for f, size in sizes.items()} for _ in range(2)
+        )
         changes: Any = [{u: second[u]}, {d: second[d]}, dict.fromkeys(others, 1.0)]
         plain = self._trial(first)
         moves, breaks, strays = (self._trial(first | change) != plain for change in changes)
         if strays or not (moves or (breaks and problem.has_damage)):
             raise InputError(
-                f"{self} does not respond to the load through the "
-                "displacement or the damage alone. Use an Opening, a PointValue of the "
-                "displacement, a CrackVolume or a CrackLength; for a force, use QuasiStatic."
+                f"{self} does not respond to the load through the displacement or the damage "
+                "alone. Use an Opening, a PointValue of the displacement, a CrackVolume or a "
+                "CrackLength; to prescribe a force, use QuasiStatic."
             )
         #: Whether it reads the damage alone.
         self.is_indirect = not moves
