@@ -135,19 +135,12 @@ def test_two_ranks_give_the_value_and_the_gradient_of_one(kind, name):
 
 @pytest.mark.parametrize("kind, name", ONE_OF_EACH)
 def test_an_adaptive_mesh_gives_the_work_of_a_fine_one(kind, name):
-    height = 1 if kind == "fluid" else 0.5  # or the cells around the flaw would be all there are
-    histories = [
-        run(
-            *scheme(
-                kind,
-                name,
-                fd.RectangleMesh(n, int(n * height), 1, height),
-                length=1 / 16,
-                adapt=adapt,
-            )
-        )
-        for n, adapt in ((8, ff.Adaptive()), (32, None))
-    ]
+    # The fluid's crack starts among fine cells, and needs room and time to leave them.
+    (height, longer), histories = (1, 1.6) if kind == "fluid" else (0.5, 1), []
+    for n, adapt in ((8, ff.Adaptive()), (32, None)):
+        mesh = fd.RectangleMesh(n, int(n * height), 1, height)
+        stepper, until = scheme(kind, name, mesh, length=1 / 16, adapt=adapt)
+        histories.append(run(stepper, longer * until))
     assert len(set(histories[0]["nodes"])) > 1 and imbalance(histories[0]) < 1e-7
     assert histories[0]["work"][-1] == pytest.approx(histories[1]["work"][-1], rel=0.1)
 
