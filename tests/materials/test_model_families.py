@@ -107,7 +107,8 @@ def test_ledger_and_gradient(name):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("half", some_long([0, 1], 1))
+@pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.long
 def test_two_ranks_agree_with_one(half):
     for name in list(FAMILIES)[half::2]:
         shared, alone = (

@@ -69,7 +69,8 @@ def test_a_uniform_stress_is_exact(quadrilateral, degree, rule):
     assert fd.assemble(state.stress[2, 2] * fd.ds(1)) == pytest.approx(-0.2)
 
 
-@pytest.mark.parametrize("quadrilateral, degree, rule", some_long(ELEMENTS[:3], *ELEMENTS[1:3]))
+@pytest.mark.parametrize("quadrilateral, degree, rule", ELEMENTS[:3])
+@pytest.mark.long
 def test_a_hollow_sphere_under_pressure(quadrilateral, degree, rule):
     mesh = shell(quadrilateral, (24 // degree**2, 160))
     conditions = [ff.Displacement(3, y=0), ff.Pressure(2, 10)]

@@ -121,6 +121,7 @@ def cracking(mesh, threshold=0.006, reach=0.02):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.long
 def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
     probes = {"force": ff.Reaction(2, "x")}
     every = run(ff.QuasiStatic(cracking(bar_mesh(comm=MPI.COMM_SELF)), dt=1.0), 301, **probes)

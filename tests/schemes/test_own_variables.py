@@ -39,6 +39,7 @@ RUST = {"rust": ff.PointValue("rust", (0.55, 0.3)), "force": ff.Reaction(2, "x")
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.long
 def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_path):
     alone = run(rusting(bar_mesh(comm=MPI.COMM_SELF)), 3.0, **RUST)
     assert alone["force"][-1] < 0.9 * alone["force"][1] and imbalance(alone) < 1e-9

@@ -30,7 +30,7 @@ BARS = [("gauge", "force"), ("growth", "grip"), ("gauge", "grip"), ("growth", "f
 BARS += [("automatic", "grip"), ("Rankine", "force")]
 
 
-@pytest.mark.parametrize("control, load", some_long(BARS, *BARS[2:]))
+@pytest.mark.parametrize("control, load", some_long(BARS, *BARS[1:]))
 def test_a_cohesive_bar_follows_its_snap_back(control, load):
     pull = ff.Traction(2, x=2) if load == "force" else ff.Displacement(2, x=2)
     problem = cohesive_bar(pull, criterion=ff.Rankine() if control == "Rankine" else None)
@@ -157,7 +157,6 @@ def test_a_gauge_that_the_crack_closes_does_not_reverse_the_loads():
         ff.PathFollowing(problem, 0.002, ff.Opening((0.3, 0.5), (0.8, 0.5), "x")).step()
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_control_that_does_not_respond_is_refused():
     problem = torn_bar(brittle(), pull=1)
     for control in (
@@ -192,6 +191,7 @@ def test_neither_does_a_gauge_across_a_symmetry_nor_a_crack_that_nothing_strains
         run(ff.PathFollowing(shifted, dt), 0.1)
 
 
+@pytest.mark.long
 def test_automatic_steps_find_the_peak_of_a_brittle_bar():
     problem = torn_bar(brittle(viscous=False))
     history = run(ff.QuasiStatic(problem), 4.0, force=PULL)

@@ -124,7 +124,8 @@ def cracked(fluid, *more, cells=(24, 12), **keywords):
     return ff.Problem(mesh, brittle(viscous=False), [*(more or conditions), fluid], **keywords)
 
 
-@pytest.mark.parametrize("name", some_long(SCHEMES, *SCHEMES[1:]))
+@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.long
 def test_the_work_of_a_fluid_is_its_pressure_times_its_volume(name):
     problem = cracked(ff.CrackPressure(lambda t: 0.01 * t), thickness=2)
     history = run(scheme_for(name, problem, 0.05), 5.0, volume=ff.CrackVolume())
