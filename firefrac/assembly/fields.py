@@ -84,14 +84,6 @@ def touch(field: Field) -> None:
         views.dat.data  # noqa: B018 (asking for it is what counts)
 
 
-def outdate_ghosts(function: fd.Function) -> None:
-    """Stand in for a write, on a rank that has nothing to write while others may."""
-    if _views(function).has_flags:
-        function.dat.halo_valid = False
-    else:
-        touch(function)
-
-
 def version(function: fd.Function) -> int:
     """A number that changes whenever this rank may have written to the Function."""
     return _views(function).dat.dat_version
@@ -117,6 +109,11 @@ def is_uniform(field: Field) -> bool:
 def is_immutable(field: Field) -> bool:
     """Masks and the like carry the attribute `immutable`, and are neither watched nor taped."""
     return getattr(field, "immutable", False)
+
+
+def is_mostly_zero(field: Field) -> bool:
+    """The attribute `mostly_zero` asks cell loops for a short cut where the field vanishes."""
+    return getattr(field, "mostly_zero", False)
 
 
 def accumulate(values: Values, field: Field, addition: np.ndarray, keep: bool = False) -> None:
@@ -146,7 +143,10 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
 
 
 class Versions:
-    """Tells whether some fields may have changed since it was last asked."""
+    """Tells whether some fields may have changed since it was last asked.
+
+    Writes are collective, so the ranks agree without a reduction.
+    """
 
     def __init__(self, fields: Iterable[Field], comm: MPI.Comm) -> None:
         fields = [field for field in fields if not is_immutable(field)]
@@ -159,12 +159,10 @@ class Versions:
     def changed(self) -> bool:
         numbers = [array.tobytes() for array in self._uniform]
         changed, self._numbers = numbers != self._numbers, numbers
-        if not self._fields:
-            return changed
         versions = list(map(version, self._fields))
         if versions != self._versions:
             changed, self._versions = self._differ() or changed, versions
-        return anywhere(self._comm, changed)
+        return changed
 
     def forget(self) -> None:
         """Make the next answer yes."""
@@ -181,7 +179,8 @@ class Watch(Versions):
 
     def _differ(self) -> bool:
         values = [read(field) for field in self._fields]
-        if self._values and all(map(np.array_equal, values, self._values)):
+        same = self._values and all(map(np.array_equal, values, self._values))
+        if not anywhere(self._comm, not same):
             return False
         self._values = [array.copy() for array in values]
         return True

@@ -21,8 +21,8 @@ from firefrac.assembly.fields import (
     accumulate,
     as_function,
     is_uniform,
-    outdate_ghosts,
     read,
+    touch,
     version,
     write,
 )
@@ -183,7 +183,9 @@ class _Copy:
             if self._live.tobytes() != values.tobytes():
                 write(self._field, values)
         elif values is self._values and version(self._field) == self._version:
-            outdate_ghosts(self._field)
+            if self._field.comm.size > 1:  # the other ranks may have to write
+                touch(self._field)
+                self._version = version(self._field)
         else:
             write(self._field, values)
             self._values, self._version = values, version(self._field)

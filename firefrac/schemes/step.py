@@ -10,6 +10,7 @@ import ufl
 
 from firefrac.adaptation.lookout import Lookout
 from firefrac.assembly.fields import Field, Number
+from firefrac.materials.cracks import AT2
 from firefrac.materials.parameters import Expr
 from firefrac.problem.expressions import Slot
 from firefrac.problem.loading import Among, everything
@@ -30,6 +31,9 @@ from firefrac.solvers.newton import Counts
 from firefrac.solvers.options import Options
 from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.system import Equation
+
+#: From this many nodes on, short cuts for intact cells repay the time to compile them.
+SHORT_CUTS = 4000
 
 
 class Step:
@@ -58,6 +62,9 @@ class Step:
         self.grid, self.loading, self.store = problem.grid, loading, Store()
         self.new = new
         self.old = Fields({name: self.store.add(name, f, public=True) for name, f in new.items()})
+        spreads = all(isinstance(model.crack, AT2) for model in problem.models)
+        if self.grid.scalars.dim() > SHORT_CUTS and not spreads:
+            new.damage.mostly_zero = self.old.damage.mostly_zero = True
         old, carried = self.old, [v for v in problem.variables if v.transport]
         self.felt = old | {v.name: new[v.name] for v in carried if v.leading}
         if later is not None:

@@ -64,6 +64,7 @@ class Choices:
     def resolve(self, solve: str, defaults: Options) -> Resolved:
         """The options of one attempt at a solve."""
         resolved = Resolved(resolve(solve, defaults, self._given, self._names))
+        resolved.is_chosen = resolved != presets.merge(defaults)
         self._solves.setdefault(solve, []).append(resolved)
         return resolved
 

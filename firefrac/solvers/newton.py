@@ -79,8 +79,10 @@ class Goal:
         arrays: Any = {k: v / scale for k, v in vars(self).items() if type(v) is np.ndarray}
         return replace(self, **arrays)
 
-    def restricted(self, rows: np.ndarray) -> "Goal":
-        return Goal(*[v[rows] if type(v) is np.ndarray else v for v in vars(self).values()])
+    def restricted(self, rows: np.ndarray | slice, first: float) -> "Goal":
+        arrays = self.start, self.typical, self.lower, self.upper
+        start, typical, lower, upper = (array[rows] for array in arrays)
+        return Goal(start, typical, lower, upper, self.reduction, first)
 
 
 class Newton:
@@ -143,7 +145,7 @@ class Newton:
             if error.ierr in (56, 86, 92):  # unsupported, unknown type, missing package
                 raise rejected(error, self._options) from None
             raise ConvergenceError(str(error).splitlines()[-1].split("] ", 1)[-1]) from error
-        iterations = self._snes.getIterationNumber()
+        self.iterations = iterations = self._snes.getIterationNumber()
         if iterations and self._resolved.read is None:
             self._resolved.read = options_read(self._snes, self._resolved)
         self._counts.newton_iterations += iterations
@@ -157,6 +159,11 @@ class Newton:
                 f"{self._last:.2e} against a target of {self._target:.2e}"
             )
         return self._x.array_r.copy()
+
+    @property
+    def residual(self) -> np.ndarray:
+        """That of the last solution, until the next solve."""
+        return self._f.array_r
 
     def balance(self, x: np.ndarray, increment: np.ndarray) -> np.ndarray:
         """One more Newton step from the last solution `x`, along `increment` alone.
@@ -244,7 +251,10 @@ class Newton:
 
     def _test(self, iteration: int, norm: float) -> int:
         goal, diagonal, x = self._goal, self._residual.diagonal, self._x.array_r
-        step, size = diagonal * (x - goal.start), diagonal * (np.abs(x) + goal.typical)
+        step, size = x - goal.start, np.abs(x)
+        size += goal.typical
+        step *= diagonal
+        size *= diagonal
         step_norm, size_norm = np.sqrt(total(self._comm, [step @ step, size @ size]))
         if iteration == 0:
             self._first, self._last = goal.first or norm, np.inf

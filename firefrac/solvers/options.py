@@ -26,6 +26,8 @@ class Resolved(dict[str, Any]):
 
     #: Those that PETSc has read; None until the solver has run.
     read: set[str] | None = None
+    #: Whether the user or the command line has changed any.
+    is_chosen = False
 
 
 def direct(package: str = "mumps") -> dict[str, Any]:

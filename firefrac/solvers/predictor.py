@@ -1,72 +1,43 @@
-"""A first guess for a quadratic problem with bounds, by projected over-relaxation.
+"""A guess for a quadratic problem with bounds, so good that `vinewtonrsls` seldom has to iterate.
 
-`vinewtonrsls` frees one ring of nodes in each iteration and builds a new matrix for it. Cheap
-sweeps over just the entries that move find the active set first, so that one iteration is enough.
+That solver frees one ring of nodes in each iteration, builds a new matrix for it, and takes
+reductions over all ranks in each Krylov iteration. `predictor.c` needs none of that.
 """
 
 import ctypes
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firefrac.assembly.compiler import c_function
 from firefrac.assembly.fast import attempt
 
-SOURCE = """\
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-typedef %s Index;
+#: Sweeps, the degree of the polynomial preconditioner, and the share of the squared residual that
+#: the first solve leaves. Several ranks do more work for the sake of fewer reductions.
+ALONE, SHARED = (2, 1, 1e-4), (20, 12, 0.0)
 
-/* Lists the entries that want to move, and those that `sweeps` sweeps then reach, in `list`.
-   The matrix is symmetric, with `extra` added to its diagonal `base`. Returns their number. */
-long predict(long n, long sweeps, double accuracy, double noise, void **p) {
-  const Index *restrict starts = p[0], *restrict columns = p[1];
-  const double *restrict values = p[2], *restrict base = p[3], *restrict extra = p[4];
-  const double *restrict lower = p[5], *restrict upper = p[6], *restrict force = p[7];
-  double *restrict x = p[8], *restrict r = p[9], *restrict rate = p[10], *restrict sum = p[11];
-  Index *restrict list = p[12];
-  char *restrict seen = p[13];
-  long count = 0, ready = 0;
-  double square = 0, first = 0;
-  for (long i = 0; i < n; i++) {
-    const double small = noise * fabs(base[i] + extra[i]);
-    seen[i] = ((force[i] < -small) & (x[i] < upper[i])) | ((force[i] > small) & (x[i] > lower[i]));
-  }
-  for (long i = 0; i < n; i++)
-    if (seen[i]) { list[count++] = i; square += force[i] * force[i]; }
-  *sum = square;
-  if (count && sweeps) memcpy(r, force, n * sizeof(double));
-  for (long sweep = 0; sweep < sweeps; sweep++) {
-    double largest = 0;
-    for (long k = 0; k < count; k++) {
-      const Index i = list[k];
-      if (k == ready) {  /* Young's optimal factor, for a body that is everywhere like this node */
-        const double diagonal = base[i] + extra[i], share = fmin(base[i] / diagonal, 0.99);
-        rate[ready++] = diagonal > 0 ? 2 / (1 + sqrt(1 - share * share)) / diagonal : 0;
-      }
-      const double next = fmin(fmax(x[i] - rate[k] * r[i], lower[i]), upper[i]), step = next - x[i];
-      if (step == 0) continue;
-      largest = fmax(largest, fabs(step));
-      x[i] = next;
-      r[i] += extra[i] * step;
-      for (Index a = starts[i]; a < starts[i + 1]; a++) r[columns[a]] += values[a] * step;
-      if (seen[i] == 1) {
-        seen[i] = 2;
-        for (Index a = starts[i]; a < starts[i + 1]; a++)
-          if (!seen[columns[a]]) { seen[columns[a]] = 1; list[count++] = columns[a]; }
-      }
-    }
-    if (!sweep) first = largest;
-    if (largest <= accuracy * first) break;
-  }
-  return count;
-}
-"""
+_Callback = ctypes.CFUNCTYPE(None)
+_ARRAYS = (
+    "starts lengths columns border values reach base extra lower upper force x result e shared sums work "
+    "packed_values list free place packed_columns widths seen flags"
+)
 
-#: Sweeps stop once their steps have shrunk by this factor, or after this many.
-ACCURACY, SWEEPS = 1e-3, 40
+
+class _Problem(ctypes.Structure):
+    """The twin of the struct in C."""
+
+    _fields_ = (
+        *[(name, ctypes.c_long) for name in ("n", "ghosts", "border_count", "sweeps", "degree")],
+        *[(name, ctypes.c_double) for name in ("noise", "forcing", "tolerance", "reduction")],
+        *[(name, ctypes.c_void_p) for name in _ARRAYS.split()],
+        *[(name, _Callback) for name in ("exchange", "total")],
+        *[(name, ctypes.c_long) for name in ("count", "iterations")],
+        ("square", ctypes.c_double),
+    )
 
 
 def predictor_for(noise: float, comm: Any) -> "Predictor | None":
@@ -75,29 +46,91 @@ def predictor_for(noise: float, comm: Any) -> "Predictor | None":
 
 
 class Predictor:
+    """`noise` is the residual that rounding leaves, relative to the diagonal. All is collective."""
+
     def __init__(self, noise: float, comm: Any) -> None:
-        self._noise = noise
-        self._function = c_function(SOURCE % f"{np.dtype(PETSc.IntType).name}_t", "predict", comm)
-        self._function.restype = ctypes.c_long
-        self._function.argtypes = [ctypes.c_long] * 2 + [ctypes.c_double] * 2 + [ctypes.c_void_p]
-        self._pointers = (ctypes.c_void_p * 14)()
+        source = f"#include <stdint.h>\ntypedef {np.dtype(PETSc.IntType).name}_t Index;\n"
+        source += files(__package__).joinpath("predictor.c").read_text(encoding="utf-8")
+        self._survey, self._predict = (c_function(source, f, comm) for f in ("survey", "predict"))
+        sweeps, degree, forcing = ALONE if comm.size == 1 else SHARED
+        self._problem = _Problem(noise=noise, sweeps=sweeps, degree=degree, forcing=forcing)
+        self._pointer, self._comm = ctypes.byref(self._problem), comm
+        self._arrays: dict[str, np.ndarray] = {}
 
-    def use(self, stiffness: PETSc.Mat) -> None:
-        """Work on this rank's diagonal block of `stiffness`, whose present values are kept."""
-        self._csr = stiffness.getDiagonalBlock().getValuesCSR()
-        size = len(self._csr[0]) - 1
-        self._work = [np.empty(size), np.empty(size), np.empty(1)]
-        self._work += [np.empty(size, dtype=PETSc.IntType), np.empty(size, dtype=np.int8)]
-        self._pointers[:3] = [array.ctypes.data for array in self._csr]
-        self._pointers[9:] = [array.ctypes.data for array in self._work]
+    def _bind(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            if self._arrays.get(name) is not array:
+                self._arrays[name] = array
+                setattr(self._problem, name, array.ctypes.data)
 
-    def __call__(self, *arrays: np.ndarray, accuracy: float | None) -> tuple[np.ndarray, float]:
-        """From (base, extra, lower, upper, force, x), move x; with `accuracy=None`, do not.
+    def use(self, stiffness: PETSc.Mat, base: np.ndarray) -> None:
+        """Work on a symmetric matrix with the diagonal `base`, whose present values are kept."""
+        matrix, ghosts = _off_diagonal(stiffness)
+        (n, local), index, problem = matrix.shape, PETSc.IntType, self._problem
+        starts, columns, values = _padded(matrix)
+        border = np.flatnonzero(np.diff(matrix[:, n:].indptr)).astype(index)
+        problem.n, problem.ghosts, problem.border_count = n, len(ghosts), len(border)
+        # Memory that the free entries never reach is never touched, and so costs nothing.
+        packed = (n + 4) * (np.diff(starts).max(initial=0) + 1)
+        self._bind(
+            starts=starts, columns=columns, values=values, border=border, base=base,
+            reach=abs(matrix) @ np.ones(local), result=np.empty(n), e=np.zeros(local + 1),
+            shared=np.zeros(local), sums=np.zeros(4), work=np.zeros(8 * (local + 16)),
+            lengths=np.diff(matrix.indptr).astype(index),
+            seen=np.zeros(local + 64, np.uint8), flags=np.zeros(n, np.uint8),
+            packed_values=np.empty(packed), packed_columns=np.empty(packed, index),
+            **{name: np.zeros(local + 1, index) for name in ("list", "free", "place", "widths")},
+        )  # fmt: skip
+        if (comm := self._comm).size > 1:
+            shared, sums = self._arrays["shared"], self._arrays["sums"]
+            vector = PETSc.Vec().createGhostWithArray(ghosts, shared, (n, None), comm=comm)
+            problem.exchange = _Callback(vector.ghostUpdate)
+            problem.total = _Callback(lambda: comm.Allreduce(MPI.IN_PLACE, sums))
 
-        Returns the entries that moved or want to, with their neighbours, and the squared norm of
-        the force on the entries that wanted to move at first.
+    def survey(self, **arrays: Any) -> float:
+        """Take up `extra`, `lower`, `upper`, `force` and `x`.
+
+        Returns the norm of the force on the entries that want to move.
         """
-        self._pointers[3:9] = [array.__array_interface__["data"][0] for array in arrays]
-        sweeps, accuracy = (0, 0.0) if accuracy is None else (SWEEPS, accuracy or ACCURACY)
-        count = self._function(len(arrays[0]), sweeps, accuracy, self._noise, self._pointers)
-        return self._work[3][:count], self._work[2][0]
+        self._bind(**arrays)
+        self._survey(self._pointer)
+        if self._comm.size > 1:
+            self._problem.square = self._comm.allreduce(self._problem.square)
+        return self._problem.square**0.5
+
+    def predict(self, tolerance: float, reduction: float) -> tuple[np.ndarray, int]:
+        """The guess, and its Krylov iterations. The two numbers are those of a `Goal`."""
+        problem, result = self._problem, self._arrays["result"]
+        problem.tolerance, problem.reduction = tolerance, reduction
+        result[:] = self._arrays["x"]
+        self._predict(self._pointer)
+        return result, problem.iterations
+
+    @property
+    def reached(self) -> np.ndarray:
+        """The entries that want to move; after `predict`, those that did and their neighbours."""
+        return self._arrays["list"][: self._problem.count].astype(np.intp)
+
+
+def _off_diagonal(matrix: PETSc.Mat) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """This rank's rows without the diagonal, with the ghost columns last; and their numbers."""
+    (starts, columns, values), (first, last) = matrix.getValuesCSR(), matrix.getOwnershipRange()
+    foreign, n = (columns < first) | (columns >= last), last - first
+    ghosts = np.unique(columns[foreign])
+    local = np.where(foreign, n + np.searchsorted(ghosts, columns), columns - first)
+    values[local == np.repeat(np.arange(n), np.diff(starts))] = 0.0
+    rows = scipy.sparse.csr_array((values, local, starts), shape=(n, n + len(ghosts)))
+    rows.eliminate_zeros()
+    rows.sort_indices()
+    return rows, ghosts
+
+
+def _padded(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows of a multiple of eight entries, which start with zeros in a column beyond the last."""
+    lengths = np.diff(matrix.indptr)
+    ends = 8 + np.cumsum(lengths + -lengths % 8)
+    starts = np.append(8, ends).astype(PETSc.IntType)
+    places = np.arange(matrix.nnz) + np.repeat(ends - matrix.indptr[1:], lengths)
+    columns, values = np.full(starts[-1], matrix.shape[1], PETSc.IntType), np.zeros(starts[-1])
+    columns[places], values[places] = matrix.indices, matrix.data
+    return starts, columns, values

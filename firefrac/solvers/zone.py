@@ -7,7 +7,6 @@ so the answer is that of the full problem.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +33,10 @@ from firefrac.solvers.system import System
 MARGIN = 3
 #: An entry stays in the zone for this many solves after it last moved.
 MEMORY = 15
+#: Beyond this share of the body, one zone for all of it costs less than ever new ones.
+WHOLE = 0.3
+#: The share of the residual that the predictor leaves if the user has chosen the solver.
+ROUGH = 1e-3
 
 
 def zone_for(system: System, options: Resolved, counts: Counts) -> "Zone | None":
@@ -98,14 +101,16 @@ class Zone:
     ) -> None:
         (equation,) = system.equations
         self._field, self._comm, self._split = equation.function, system.comm, equation.split
-        self._predict, self._options, self._counts = predictor, options, counts
+        self._predictor, self._options, self._counts = predictor, options, counts
+        # Options of the user's are meant for `vinewtonrsls`, which must then have work left.
+        self._tolerance = ROUGH if options.is_chosen else float(options["snes_rtol"])
         self._stiffness = Jacobian({(0, 0): stiffness}, system.numbering, system.fixed)
         self._matrix = self._stiffness.matrix
         self._affine = self._field not in terminals(diagonal)
         self._assembly = assembly(equation.form, *([] if diagonal.empty() else [diagonal]))
         self._versions = Versions(self._assembly.inputs, self._comm)
         self._in, self._out = self._matrix.createVecs()
-        self._guess, self._zero = np.empty(system.numbering.size), np.zeros(system.numbering.size)
+        self._zero = np.zeros(system.numbering.size)
         self._solves = 0
         self._last_wanted = np.full(system.numbering.size, -MEMORY)
         self._part: _Part | None = None
@@ -114,7 +119,7 @@ class Zone:
     def _update_stiffness(self) -> None:
         if self._stiffness.assemble():
             self.base = self._matrix.getDiagonal(self._out).array_r.copy()
-            self._predict.use(self._matrix)
+            self._predictor.use(self._matrix, self.base)
             self._part = None
 
     def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
@@ -127,45 +132,43 @@ class Zone:
 
     def solve(self, goal: Goal, reaction: fd.Function | None) -> None:
         """Solve from the field's present value. `reaction` receives the final residual."""
-        assert goal.lower is not None and goal.upper is not None
-        force, extra = self.evaluate()
-        x, guess = read(self._field), self._guess
-        guess[:] = x
-        accuracy = 0.1 * goal.reduction if self._affine else None
-        wanted, square = self._predict(
-            self.base, extra, goal.lower, goal.upper, force, guess, accuracy=accuracy
-        )
+        (force, extra), x, predictor = self.evaluate(), read(self._field), self._predictor
+        first = predictor.survey(extra=extra, lower=goal.lower, upper=goal.upper, force=force, x=x)
         self._solves += 1
-        self._last_wanted[wanted] = self._solves
-        outside = self._part is None or not self._core[wanted].all()
-        square, outside = total(self._comm, [square, outside])
-        if square == 0:
+        if first == 0:
             return None if reaction is None else write(reaction, force)
-        if not np.isfinite(square):
+        if not np.isfinite(first):
             raise ConvergenceError("the residual is not finite")
-        goal = replace(goal, first=np.sqrt(square))
+        if self._affine:
+            guess, iterations = predictor.predict(self._tolerance, 0.3 * goal.reduction)
+            self._counts.krylov_iterations += iterations
+        else:
+            guess = x.copy()
+        self._last_wanted[wanted := predictor.reached] = self._solves
+        outside = anywhere(self._comm, self._part is None or not self._core[wanted].all())
         origin = x if self._affine else x.copy()
         while True:
             if outside or self._solves > self._built + 4 * MEMORY:
                 self._enclose()
             assert self._part is not None
-            rows, part = self._part.rows, self._part
+            rows, part = self._part.selection, self._part
             if not self._affine:
                 force, extra = self.evaluate()
-            part.centre(x[rows], force[rows], self.base[rows] + extra[rows])
-            guess[rows] = solution = self._newton.solve(guess[rows], goal.restricted(rows))
+            part.centre(x[rows], force[rows], extra[rows])
+            guess[rows] = solution = self._newton.solve(guess[rows], goal.restricted(rows, first))
+            if not self._newton.iterations:
+                break
             # The residual outside is as it was, and so in order, unless the zone's edge has moved.
             edge = self._edge[guess[self._edge] != origin[self._edge]]
             self._last_wanted[edge] = self._solves
             if not (outside := anywhere(self._comm, edge.size)):
                 break
         if self._affine:
-            inside = np.empty_like(solution)
-            part.evaluate(solution, inside)
+            inside = self._newton.residual
             writable(self._field)[rows] = solution
         else:
             inside = self._move(rows, solution)[0]
-            self._last_wanted[rows[solution != origin[rows]]] = self._solves
+            self._last_wanted[part.rows[solution != origin[rows]]] = self._solves
         if reaction is not None:
             write(reaction, force)
             writable(reaction)[rows] = inside
@@ -183,7 +186,7 @@ class Zone:
             self._links.mult(self._in, self._out)
             self._in, self._out = self._out, self._in
         inside = self._in.array_r > 0
-        if total(self._comm, inside.sum())[0] > 0.7 * self._matrix.getSize()[0]:
+        if total(self._comm, inside.sum())[0] > WHOLE * self._matrix.getSize()[0]:
             inside[:] = self._core[:] = True
         self._edge, self._built = np.flatnonzero(inside & ~self._core), self._solves
         move = None if self._affine else self._move
@@ -191,11 +194,11 @@ class Zone:
         self._newton = Newton(self._part, self._options, True, self._counts)
         PETSc.garbage_cleanup(self._matrix.comm)
 
-    def _move(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _move(self, rows: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if anywhere(self._comm, not np.array_equal(read(self._field)[rows], values)):
             writable(self._field)[rows] = values
         force, extra = self.evaluate()
-        return force[rows], self.base[rows] + extra[rows]
+        return force[rows], extra[rows]
 
     def diagonal(self, rows: np.ndarray | None = None) -> np.ndarray:
         """The Jacobian's diagonal; given the mask `rows`, it is right only there."""
@@ -222,33 +225,36 @@ class _Part:
         self, stiffness: PETSc.Mat, rows: np.ndarray, split: str, move: Callable[..., Any] | None
     ) -> None:
         self.rows = rows
+        #: The same as an index, which makes no copies if they are all rows.
+        self.selection: Any = slice(None) if len(rows) == stiffness.getLocalSize()[0] else rows
         self._move = move
         numbers = (rows + stiffness.getOwnershipRange()[0]).astype(PETSc.IntType)
         indices = PETSc.IS().createGeneral(numbers, comm=stiffness.comm)
         self.matrix = stiffness.createSubMatrix(indices, indices)
         self.splits = [FieldRows(split, 0, len(rows))]
         self._in, self._out = self.matrix.createVecs()
+        self._base = self.matrix.getDiagonal(self._out).array_r.copy()
+        #: What the matrix holds on its diagonal beyond that.
+        self._held: np.ndarray | float = 0.0
 
-    def centre(self, x: np.ndarray, force: np.ndarray, diagonal: np.ndarray) -> None:
-        self._x, self._force = x, force
-        self._set_diagonal(diagonal)
-
-    def _set_diagonal(self, diagonal: np.ndarray) -> None:
-        self._in.array[:] = diagonal
-        self.matrix.setDiagonal(self._in)
-        self.diagonal = np.abs(diagonal)
+    def centre(self, x: np.ndarray, force: np.ndarray, extra: np.ndarray) -> None:
+        """Take the equations as linear about `x`, with `extra` on the stiffness's diagonal."""
+        self._x, self._force, self._extra = x, force, extra
+        self.diagonal = np.abs(self._base + extra)
 
     def evaluate(self, x: np.ndarray, out: np.ndarray) -> None:
         if self._move is not None:
             out[:] = self._move(self.rows, x)[0]
-        else:
-            np.subtract(x, self._x, out=self._in.array)
-            self.matrix.mult(self._in, self._out)
-            np.add(self._force, self._out.array_r, out=out)
+            return
+        step = np.subtract(x, self._x, out=self._in.array)
+        self.matrix.mult(self._in, self._out)
+        np.add(self._force + (self._extra - self._held) * step, self._out.array_r, out=out)
 
     def linearise(self, x: np.ndarray, force: bool = False) -> None:
         if self._move is not None:
-            self._set_diagonal(self._move(self.rows, x)[1])
+            self.centre(x, *self._move(self.rows, x))
+        self._in.array[:], self._held = self._base + self._extra, self._extra
+        self.matrix.setDiagonal(self._in)
 
 
 class _Whole:

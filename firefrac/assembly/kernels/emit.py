@@ -1,14 +1,18 @@
 """C source for a graph: one loop over the cells, four cells to a vector register."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from firefrac.assembly.kernels.graph import BASIS, CELL, UNIFORM, Graph
 from firefrac.assembly.kernels.unroll import FUNCTIONS, ElementTensor
 
-LANES = 4
+#: A processor overlaps the passes of a short loop only. So a body is cut into stages of this many
+#: operations, each for a batch of cells; unless it is so long that what they hand on costs more.
+STAGE, MOST_STAGED = 45, 200
+#: A second body is compiled if it has less than this share of the operations.
+WORTH = 0.8
 
 # The loops are bound by their instruction count, much of which is indexing. So the four cells' node
 # numbers i0 to i3 are read once for all fields, and neighbouring components move in pairs.
@@ -18,10 +22,25 @@ PRELUDE = """\
 typedef double V __attribute__((vector_size(32)));
 typedef double H __attribute__((vector_size(16), aligned(8), may_alias));
 typedef int64_t M __attribute__((vector_size(32)));
+typedef int64_t I __attribute__((may_alias));
 #define B(x) ((V){x, x, x, x})
 #define EACH(f, a) ((V){f(a[0]), f(a[1]), f(a[2]), f(a[3])})
 #define EACH2(f, a, b) ((V){f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])})
-#define AT(m, w, n) const long i0 = m[n], i1 = m[w + n], i2 = m[2*w + n], i3 = m[3*w + n];
+#define CHUNK 512
+#define BATCH 8
+#define CHUNKS for (long first = 0; first < count; first += CHUNK)
+#define EACH_CELL for (long k = 0, c; k < size && (c = cells ? cells[first + k] : first + k, 1); k++)
+#define SORT(test) long lists[2][CHUNK + 4], n0 = 0, n1 = 0; char is_full[CHUNK]; \\
+  const long size = count - first < CHUNK ? count - first : CHUNK; \\
+  EACH_CELL is_full[k] = (test) != 0; \\
+  EACH_CELL { lists[0][n0] = lists[1][n1] = c; n1 += is_full[k]; n0 = k + 1 - n1; } \\
+  for (int k = 0; k < 3; k++) { lists[0][n0 + k] = lists[0][0]; lists[1][n1 + k] = lists[1][0]; }
+#define BATCHES(k) for (long left = n##k; left > 0; left -= 4*BATCH)
+#define GROUPS for (long g = 0; g < BATCH && 4*g < left; g++)
+#define CELLS(k) const long *at = lists[k] + n##k - left + 4*g;
+#define ROWS(m, w) __typeof__(*m) *r0 = m + at[0]*w, *r1 = m + at[1]*w, *r2 = m + at[2]*w, \\
+  *r3 = m + at[3]*w;
+#define AT(n) const long i0 = r0[n], i1 = r1[n], i2 = r2[n], i3 = r3[n];
 #define GET(p, s, x) x = (V){(p)[i0*s], (p)[i1*s], (p)[i2*s], (p)[i3*s]};
 #define ADD(p, s, x) { const V a = (V)(valid & (M)x); \\
   (p)[i0*s] += a[0]; (p)[i1*s] += a[1]; (p)[i2*s] += a[2]; (p)[i3*s] += a[3]; }
@@ -78,40 +97,87 @@ class Target:
     blocks: tuple[int, ...] = ()
 
 
-def emit(
-    graph: Graph,
-    outputs: Sequence[tuple[ElementTensor, Target]],
-    widths: dict[int, int],
-    integer: str,
-) -> str:
-    """`void loop(long count, void **arguments)`.
+Outputs = Sequence[tuple[ElementTensor, Target]]
 
-    `widths` gives the row length of each argument that is an index table. Those have one row for
-    each cell, padded to a multiple of the lane count. Every other argument is an array of doubles.
+
+def emit(
+    graph: Graph, outputs: Outputs, widths: dict[int, int], integer: str, sparse: Collection[int]
+) -> str:
+    """`void loop(long count, const integer *cells, void **arguments)`; NULL is the first cells.
+
+    `widths` gives the row length of each argument that is an index table, with a row for each cell.
+    Every other argument is an array of doubles. Cells on which the `sparse` ones vanish get a
+    shorter body, if that saves enough.
     """
-    order = graph.schedule([int(n) for tensor, _ in outputs for n in tensor.nodes.flat])
+    order = graph.schedule(roots(outputs))
     leaves = [graph.ops[n] for n in order if graph.ops[n][0] in ("load", "uniform")]
     arrays = {op[1] for op in leaves} | {target.data for _, target in outputs}
     sums = [target.data for _, target in outputs if target.table is None]
-    loads = [n for n in order if graph.ops[n][0] == "load"]
+    zeros = [n for n in order if graph.ops[n][0] == "load" and graph.ops[n][1] in sparse]
+    short = _shortened(graph, outputs, zeros)
+    order = graph.schedule(roots([*outputs, *(short or [])]))
 
-    lines = [PRELUDE, "void loop(long count, void **arguments) {"]
+    lines = [PRELUDE, f"void loop(long count, const {integer} *cells, void **arguments) {{"]
     lines += [f"double *restrict a{k} = arguments[{k}];" for k in sorted(arrays)]
+    lines += [f"const {integer} *restrict m{k} = arguments[{k}];" for k in widths]
     lines += [f"V sum{k} = B(0.0);" for k in sums]
     lines += [_statement(graph, n) for n in order if graph.levels[n] <= UNIFORM]
-    lines += [f"const {integer} *m{k} = arguments[{k}];" for k in widths]
-    advance = "".join(f", m{k} += {LANES * width}" for k, width in widths.items())
-    lines += [f"for (; count > 0; count -= {LANES}{advance}) {{"]
-    lines += _gather(graph, loads, widths)
-    lines += [_statement(graph, n) for n in order if graph.levels[n] == CELL and n not in loads]
-    lines += ["const M valid = (M)((M){0, 1, 2, 3} < count);"]
-    # Read the node numbers again below; keeping them would spill them.
-    lines += [f'__asm__("" : "+r"(m{k}));' for k in widths]
-    for tensor, target in outputs:
-        lines += _scatter(graph, tensor, target, widths)
+    bits = [
+        f"((I *)a{data})[(long)m{table}[c*{widths[table]} + {node}]*{size} + {component}]"
+        for _, data, table, node, size, component in (graph.ops[n] for n in zeros)
+    ]
+    # Sorting a chunk's cells first costs far less than a branch for every four of them.
+    lines += ["CHUNKS {", f"SORT({' | '.join(bits) if short is not None else 1})"]
+    for k, body in enumerate([short, outputs]):
+        lines += _body(graph, body, widths, k) if body else []
     lines += ["}"]
     lines += [f"a{k}[0] += (sum{k}[0] + sum{k}[1]) + (sum{k}[2] + sum{k}[3]);" for k in sums]
     return "\n".join([*lines, "}", ""])
+
+
+def roots(outputs: Outputs) -> list[int]:
+    return [int(n) for tensor, _ in outputs for n in tensor.nodes.flat]
+
+
+def _shortened(graph: Graph, outputs: Outputs, zeros: Sequence[int]) -> Outputs | None:
+    def work(outputs: Outputs) -> int:
+        return sum(graph.levels[n] >= CELL for n in graph.schedule(roots(outputs)))
+
+    if not zeros or any(len(target.nodes) > 1 for _, target in outputs):
+        return None
+    lookup = np.vectorize(graph.without(zeros, roots(outputs)).get)
+    short = [(replace(tensor, nodes=lookup(tensor.nodes)), target) for tensor, target in outputs]
+    short = [output for output in short if (output[0].nodes != graph.zero).any()]
+    return short if work(short) < WORTH * work(outputs) else None
+
+
+def _body(graph: Graph, outputs: Outputs, widths: dict[int, int], which: int) -> list[str]:
+    """The loop over one of a chunk's two lists of cells."""
+    order = [n for n in graph.schedule(roots(outputs)) if graph.levels[n] == CELL]
+    loads = [n for n in order if graph.ops[n][0] == "load"]
+    steps = [n for n in order if graph.ops[n][0] != "load"]
+    gather = _gather(graph, loads, widths)
+    # Read the node numbers again for this; keeping them would spill them.
+    scatter = ['__asm__("" : "+r"(at));', "const M valid = (M)((M){0, 1, 2, 3} < left - 4*g);"]
+    scatter += [line for output in outputs for line in _scatter(graph, *output, widths)]
+    if not STAGE < len(steps) <= MOST_STAGED or any(tensor.rolled for tensor, _ in outputs):
+        body = [*gather, *(_statement(graph, n) for n in steps), *scatter]
+        return [f"BATCHES({which}) GROUPS {{ CELLS({which})", *body, "}"]
+
+    stages = [part.tolist() for part in np.array_split(steps, -(-len(steps) // STAGE))]
+    made = [{*loads, *stages[0]}, *map(set, stages[1:]), set()]
+    needed = [{k for n in stage for k in graph.operands(n)} for stage in stages]
+    needed.append(set(roots(outputs)))
+    taken = [sorted(need.intersection(order) - own) for need, own in zip(needed, made, strict=True)]
+    kept = {n: "M" if graph.ops[n][0] in MASKS else "V" for nodes in taken for n in nodes}
+    bodies = [[_statement(graph, n) for n in stage] for stage in stages]
+    bodies = [gather + bodies[0], *bodies[1:], scatter]
+    lines = [f"BATCHES({which}) {{", *(f"{kind} b{n}[BATCH];" for n, kind in kept.items())]
+    for before, body, own in zip(taken, bodies, made, strict=True):
+        lines += [f"GROUPS {{ CELLS({which})"]
+        lines += [f"const {kept[n]} t{n} = b{n}[g];" for n in before]
+        lines += [*body, *(f"b{n}[g] = t{n};" for n in kept if n in own), "}"]
+    return [*lines, "}"]
 
 
 def _statement(graph: Graph, node: int) -> str:
@@ -140,14 +206,18 @@ def _moves(macro: str, data: int, size: int, components: dict[int, int]) -> Iter
 
 
 def _gather(graph: Graph, loads: Sequence[int], widths: dict[int, int]) -> list[str]:
-    groups: dict[tuple[int, int], dict[tuple[int, int], dict[int, int]]] = {}
+    groups: dict[int, dict[int, dict[tuple[int, int], dict[int, int]]]] = {}
     for load in loads:
         _, data, table, node, size, component = graph.ops[load]
-        groups.setdefault((table, node), {}).setdefault((data, size), {})[component] = load
+        arrays = groups.setdefault(table, {}).setdefault(node, {})
+        arrays.setdefault((data, size), {})[component] = load
     lines = [f"V t{load};" for load in loads]
-    for (table, node), arrays in groups.items():
-        moves = [m for array, parts in arrays.items() for m in _moves("GET", *array, parts)]
-        lines += [f"{{ AT(m{table}, {widths[table]}, {node}) {' '.join(moves)} }}"]
+    for table, nodes in groups.items():
+        lines += [f"{{ ROWS(m{table}, {widths[table]})"]
+        for node, arrays in nodes.items():
+            moves = [m for array, parts in arrays.items() for m in _moves("GET", *array, parts)]
+            lines += [f"{{ AT({node}) {' '.join(moves)} }}"]
+        lines += ["}"]
     return lines
 
 
@@ -158,7 +228,8 @@ def _scatter(
     if target.table is None:
         return [f"sum{target.data} += (V)(valid & (M)t{nodes[0]});"]
 
-    lines = [f"for (int j = 0; j < {target.nodes[-1]}; j++) {{" if tensor.rolled else "{"]
+    lines = [f"{{ ROWS(m{target.table}, {widths[target.table]})"]
+    lines += [f"for (int j = 0; j < {target.nodes[-1]}; j++) {{" if tensor.rolled else "{"]
     lines += [_statement(graph, n) for n in graph.schedule(nodes) if graph.levels[n] == BASIS]
     # A vector is a matrix with one test node of one component.
     (rows, columns), (height, width) = ((1, *sizes)[-2:] for sizes in (target.nodes, target.blocks))
@@ -167,5 +238,5 @@ def _scatter(
         parts = {k: int(n) for k, n in enumerate(blocks[a, b].flat) if n != graph.zero}
         entry = f"{a * columns} + {'j' if tensor.rolled else b}"
         moves = " ".join(_moves("ADD", target.data, height * width, parts))
-        lines += [f"{{ AT(m{target.table}, {widths[target.table]}, {entry}) {moves} }}"]
-    return [*lines, "}"]
+        lines += [f"{{ AT({entry}) {moves} }}"]
+    return [*lines, "} }"]

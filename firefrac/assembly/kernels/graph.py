@@ -1,7 +1,7 @@
 """Straight-line scalar arithmetic with constant folding and shared subexpressions."""
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Collection, Sequence
+from functools import partial, reduce
 from typing import Any
 
 # How often a value changes: never, per call, per cell, per basis function of a rolled loop.
@@ -137,6 +137,20 @@ class Graph:
         if op[0] == "mul" and self.levels[op[1]] == LITERAL:
             return op[1], op[2]
         return self.one, node
+
+    def without(self, zeros: Collection[int], roots: Sequence[int]) -> dict[int, int]:
+        """What each node that the roots need becomes if some leaves are zero."""
+        rules: dict[str, Callable[..., int]] = {
+            "add": self.add, "mul": self.mul, "inverse": self.inverse, "select": self.select
+        }  # fmt: skip
+        new = dict.fromkeys(zeros, self.zero)
+        for node in self.schedule(roots):
+            name, operands = self.ops[node][0], tuple(new[n] for n in self.operands(node))
+            if operands == self.operands(node):
+                new.setdefault(node, node)
+            else:
+                new[node] = rules.get(name, partial(self.apply, name))(*operands)
+        return new
 
     def schedule(self, roots: Sequence[int]) -> list[int]:
         """Every node that the roots need, operands first."""

@@ -16,10 +16,11 @@ from pyop2.caching import memory_and_disk_cache
 from pyop2.configuration import configuration
 
 from firefrac.assembly.compiler import c_function, flags
-from firefrac.assembly.fields import is_uniform, terminals
-from firefrac.assembly.kernels.emit import LANES, Target, emit
+from firefrac.assembly.fields import is_mostly_zero, is_uniform, terminals
+from firefrac.assembly.kernels.emit import Target, emit, roots
 from firefrac.assembly.kernels.graph import CELL, UNIFORM, Graph
 from firefrac.assembly.kernels.unroll import Unsupported, unroll
+from firefrac.assembly.nodes import cell_count
 
 
 class CellLoop:
@@ -38,7 +39,7 @@ class CellLoop:
         self._mesh = mesh = forms[0].ufl_domain()
         for name in ("halo_valid", "local_to_global_begin", "local_to_global_end"):
             getattr(mesh.coordinates.dat, name)  # fail now, while the general path is still open
-        self._cells = cells.astype(PETSc.IntType)
+        self._cells = None if len(cells) == cell_count(mesh) else cells.astype(PETSc.IntType)
         self._arguments: list[np.ndarray] = []
         self._tables: dict[Any, int] = {}
         self._widths: dict[int, int] = {}
@@ -50,8 +51,10 @@ class CellLoop:
             (form.signature(), [sources[f] for f in fs])
             for form, fs in zip(forms, read, strict=True)
         ]
-        key = sha256(repr((_generator(), described, targets, self._widths)).encode()).hexdigest()
-        code, used = _generate(key, forms, sources, targets, self._widths, comm=mesh.comm)
+        sparse = [source[0] for f, source in sources.items() if is_mostly_zero(f)]
+        layout = targets, self._widths, sparse
+        key = sha256(repr((_generator(), described, layout)).encode()).hexdigest()
+        code, used = _generate(key, forms, sources, *layout, comm=mesh.comm)
         if used is None:
             raise Unsupported(code)
         #: The Functions and Constants that the result depends on.
@@ -59,7 +62,8 @@ class CellLoop:
         self._exchanged = [f.dat for f in self.inputs if not is_uniform(f) and mesh.comm.size > 1]
 
         pointers = [array.ctypes.data for array in self._arguments]
-        self._call = (ctypes.c_long(len(cells)), (ctypes.c_void_p * len(pointers))(*pointers))
+        arguments = (ctypes.c_void_p * len(pointers))(*pointers)
+        self._call = ctypes.c_long(len(cells)), _address(self._cells), arguments
         self._function = c_function(code, "loop", mesh.comm, flags(mesh.comm))
 
     def __call__(self, only: np.ndarray | None = None) -> None:
@@ -69,12 +73,9 @@ class CellLoop:
                 dat.data_ro_with_halos  # noqa: B018 (reading it updates the ghost values)
         if only is None:
             return self._function(*self._call)
-        rows = np.flatnonzero(only if len(only) == len(self._cells) else only[self._cells])
-        tables = {k: self._arguments[k][_padded(rows)] for k in self._widths}
-        pointers = type(self._call[1])(*self._call[1])
-        for k, table in tables.items():
-            pointers[k] = table.ctypes.data
-        self._function(ctypes.c_long(len(rows)), pointers)
+        cells = np.flatnonzero(only) if self._cells is None else self._cells[only[self._cells]]
+        cells = cells.astype(PETSc.IntType, copy=False)
+        self._function(ctypes.c_long(len(cells)), _address(cells), self._call[2])
 
     @staticmethod
     def send_ghosts(dat: Any) -> None:
@@ -87,7 +88,7 @@ class CellLoop:
         return len(self._arguments) - 1
 
     def _table(self, table: np.ndarray) -> int:
-        position = self._argument(table[_padded(self._cells)].astype(PETSc.IntType, copy=False))
+        position = self._argument(np.ascontiguousarray(table, PETSc.IntType))
         self._widths[position] = table.shape[1]
         return position
 
@@ -120,8 +121,8 @@ class CellLoop:
         return Target(self._argument(array), table, nodes, tuple(s.block_size for s in spaces))
 
 
-def _padded(rows: np.ndarray) -> np.ndarray:
-    return np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % LANES)])
+def _address(array: np.ndarray | None) -> ctypes.c_void_p:
+    return ctypes.c_void_p(None if array is None else array.ctypes.data)
 
 
 @cache
@@ -142,6 +143,7 @@ def _generate(
     sources: dict[Any, tuple[int, ...]],
     targets: Sequence[Target],
     widths: dict[int, int],
+    sparse: Sequence[int],
     *,
     comm: Any,
 ) -> tuple[str, set[int] | None]:
@@ -160,6 +162,6 @@ def _generate(
     except Unsupported as error:
         return str(error), None
     outputs = [(t, target) for t, target in zip(tensors, targets, strict=True) if t is not None]
-    order = graph.schedule([int(n) for tensor, _ in outputs for n in tensor.nodes.flat])
+    order = graph.schedule(roots(outputs))
     used = {graph.ops[n][1] for n in order if graph.ops[n][0] in ("load", "uniform")}
-    return emit(graph, outputs, widths, f"{np.dtype(PETSc.IntType).name}_t"), used
+    return emit(graph, outputs, widths, f"{np.dtype(PETSc.IntType).name}_t", sparse), used
