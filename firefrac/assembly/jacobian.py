@@ -39,6 +39,19 @@ class Numbering:
             PETSc.IntType
         )
 
+    def look_up(self, marks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Whether some rows are marked, given each rank's `marks` for its own. Collective."""
+        if self.comm.size == 1:
+            return marks[rows]
+        foreign = (rows < self.first) | (rows >= self.first + self.size)
+        ghosts, local = np.unique(rows[foreign]).astype(PETSc.IntType), rows - self.first
+        local[foreign] = self.size + np.searchsorted(ghosts, rows[foreign])
+        values = np.append(marks, np.zeros(len(ghosts)))
+        vector = PETSc.Vec().createGhostWithArray(ghosts, values, (self.size, None), comm=self.comm)
+        vector.ghostUpdate()
+        vector.destroy()
+        return (values != 0)[local]
+
     def local(self, field: int) -> np.ndarray:
         """The system's row for each local node, ghosts included, and component."""
         space = self.spaces[field]
@@ -62,11 +75,8 @@ class Jacobian:
         all_rows, all_columns, self._computes = zip(fused, *general, strict=True)
         rows, columns = _joined(all_rows), _joined(all_columns)
 
-        everywhere = np.concatenate(
-            numbering.comm.allgather(numbering.first + np.flatnonzero(fixed))
-        )
         # Fixed entries stay in the pattern as zeros, since GAMG needs its blocks full.
-        touching = np.isin(rows, everywhere) | np.isin(columns, everywhere)
+        touching = numbering.look_up(fixed, rows) | numbering.look_up(fixed, columns)
         self._dropped = np.flatnonzero(touching & (rows != columns))
         self.matrix = PETSc.Mat().create(numbering.comm)
         block_size = numbering.spaces[0].block_size if len(numbering.spaces) == 1 else 1
@@ -131,10 +141,9 @@ class Jacobian:
         pairs = links.tocsr().sorted_indices().tocoo()
         keys = pairs.row.astype(np.int64) * len(trial) + pairs.col
         table = np.empty((len(maps[0]), maps[0].shape[1], maps[1].shape[1]), dtype=PETSc.IntType)
-        for a in range(table.shape[1]):
-            table[:, a] = np.searchsorted(
-                keys, maps[0][:, a, None] * np.int64(len(trial)) + maps[1]
-            )
+        for a, b in np.ndindex(table.shape[1:]):
+            wanted = maps[0][:, a] * np.int64(len(trial)) + maps[1][:, b]
+            table[:, a, b] = np.searchsorted(keys, wanted)
         rows, columns = np.broadcast_arrays(test[pairs.row, :, None], trial[pairs.col, None, :])
         return rows.ravel(), columns.ravel(), table.reshape(len(table), np.prod(table.shape[1:]))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from firefrac.assembly.nodes import node_count
+from firefrac.assembly.nodes import cell_nodes, node_count
 from firefrac.errors import InputError
 from firefrac.problem.conditions import Intact, Precrack
 from firefrac.problem.discretisation import Discretisation
@@ -51,12 +51,12 @@ class DamageBounds:
         start, end = segment(condition)
         length = np.linalg.norm(end - start)
         along = (end - start) / length
-        corners = self._grid.corners[..., :2] - start
+        points, cells = self._grid.vertices[:, :2] - start, cell_nodes(self._grid.scalars)
         # A segment along a mesh line takes the cells on its left, or on the boundary the only ones.
-        height, middle = corners @ [-along[1], along[0]] / length, corners.mean(axis=1) @ along
+        height, middle = points @ [-along[1], along[0]] / length, (points @ along)[cells].mean(1)
         within = (middle > 0) & (middle < length)
         for level in (1e-9, -1e-9):
-            crossed = within & (height.min(axis=1) < level) & (height.max(axis=1) > level)
+            crossed = within & (height < level)[cells].any(1) & (height > level)[cells].any(1)
             if self._grid.count(crossed):
                 return self._grid.nodes_of(self._grid.scalars, crossed)
         raise InputError(f"{condition} selects nothing: it crosses no cell. Check the units.")

@@ -6,7 +6,6 @@ from firefrac.assembly.fields import Field
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
-from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
 from firefrac.solvers.alternation import Alternation, Watcher
@@ -33,17 +32,16 @@ class Coupled:
         aim: float | None = None,
         steering: Steering | None = None,
     ) -> list[Stage]:
-        """With inertia, whose step is `dt`, Newton's method comes before alternate minimisation."""
+        """With inertia, whose step is `dt`, Newton's method may come before alternation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
         moving = [motion, *mechanics.flow_equations()]
-        free = step.solve(
-            "displacement",
-            moving,
-            defaults.displacement(problem, mechanics, dt, bool(step.contact)),
-        )
+        solvers = defaults.displacement(problem, mechanics, dt, bool(step.contact))
+        if dt is None and not (step.contact or steering):
+            solvers = defaults.alternating(problem, mechanics, solvers)
+        free = step.solve("displacement", moving, solvers)
         if not problem.has_damage:
             solve = steering.around(free, free, None) if steering else free
-            return [solve, *inversion_guard(step), *mechanics.flow()]
+            return [solve, *step.inversion, *mechanics.flow()]
         u = step.new.displacement
         breaking = self.damage.equations(
             lambda model: model.elastic_strain(u, mechanics.plastic(model))
@@ -55,6 +53,7 @@ class Coupled:
             if watch:
                 watch(iteration, failed)
 
+        brisk = step.choices.is_empty and defaults.alternates_first(problem, dt)
         bounded = step.solve("damage", breaking, defaults.damage(problem))
         both: Alternation = Alternation(
             free,
@@ -62,7 +61,8 @@ class Coupled:
             lambda: step.solve("coupled", [*moving, *breaking], defaults.coupled(problem, dt)),
             tolerance,
             max_iterations,
-            coupled_first=dt is not None,
+            coupled_first=dt is not None and not brisk,
+            brisk=brisk,
             watch=watch_all,
             aim=aim,
             guess=lambda: step.head_start.take(both.inputs),
@@ -73,7 +73,7 @@ class Coupled:
         return [
             *self.damage.prepare(),
             steering.around(both, free, bounded) if steering else both,
-            *inversion_guard(step),
+            *step.inversion,
             *mechanics.flow(),
             *self.damage.finish(),
         ]

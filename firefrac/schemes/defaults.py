@@ -8,6 +8,7 @@ from firefrac.problem.problem import Problem
 from firefrac.problem.summary import wave_speed
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.solvers.options import (
+    DESCENT,
     REBUILD,
     REFRESH,
     Options,
@@ -21,7 +22,7 @@ from firefrac.solvers.options import (
 Solvers = tuple[Options, Options]
 
 #: Up to this many unknowns a factorisation beats multigrid, in 2D and in 3D.
-DIRECT_LIMIT = {2: 400_000, 3: 30_000}
+DIRECT_LIMIT = {2: 400_000, 3: 80_000}
 #: Up to this many displacement unknowns, solving to rounding level costs too little to matter.
 EXACT_LIMIT = 8000
 #: Up to this many cells crossed by a wave in a step, the mass makes Jacobi good enough.
@@ -107,9 +108,18 @@ def displacement(
             tolerance |= {} if mechanics.linear else {"ksp_rtol": 1e-2, REFRESH: 0.05}
     else:
         first = _lagged(problem, size, mechanics.symmetric)
-    patience = {} if dt is None else {"snes_max_it": 20}  # a shorter step is the cheaper remedy
+    # A shorter step is the cheaper remedy. But cells that nearly collapse need short iterations.
+    patience = {} if dt is None else {"snes_max_it": 39 if problem.finite else 20}
     patience |= _BOUNDED if bounded else {}
     return merge(first, tolerance, patience), merge(_robust(problem, size), patience)
+
+
+def alternating(problem: Problem, mechanics: Mechanics, solvers: Solvers) -> Solvers:
+    """The displacement's `solvers`, for the many similar solves of a quasi-static step."""
+    if not (is_large(problem) and problem.has_damage and mechanics.convex):
+        return solvers
+    # About what a new preconditioner costs.
+    return merge(solvers[0], {DESCENT: 15 if problem.dimension == 2 else 40}), solvers[1]
 
 
 def damage(problem: Problem) -> Solvers:
@@ -143,6 +153,13 @@ def diffusion(
     if not linear and fourier <= 1 and is_large(problem):  # so the error is as small as this
         tolerance["snes_rtol"] = 1e-7
     return merge(first, tolerance), _robust(problem, size)
+
+
+def alternates_first(problem: Problem, dt: float | None) -> bool:
+    """Where the mass dominates, each alternation gains two digits, and costs far less than an
+    iteration of Newton's method on the coupled system."""
+    potential = not any(m.has_own_drive or m.plastic_gradient for m in problem.models)
+    return is_large(problem) and potential and _mass_dominates(problem, dt)
 
 
 def coupled(problem: Problem, dt: float | None) -> Solvers:

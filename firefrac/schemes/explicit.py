@@ -14,7 +14,6 @@ from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.drift import Drift
 from firefrac.schemes.explicit_surroundings import ExplicitSurroundings
-from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics, internal_force
 from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.schemes.stability import StabilityLimit
@@ -147,7 +146,7 @@ class Explicit(Scheme):
             Assemble({speed: step.loading.velocities(step.clock)}),
             entries.assign({new.displacement: free * outside.clipped(u0 + tau * half) + fixed * g}),
             *outside.pushing(m, half),
-            *inversion_guard(step),
+            *step.inversion,
             *self._flow(flow),
             *damage.stages(),
             *self._evolution.stages(flow, dissipation.values()),

@@ -22,6 +22,8 @@ from firefrac.schemes.mechanics import internal_force
 from firefrac.schemes.start import initial_stages, starts_abruptly
 from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
+from firefrac.solvers.garbage import collect_garbage
+from firefrac.solvers.solve import BoundedSolve
 
 
 class Keeper:
@@ -79,6 +81,10 @@ class Keeper:
         """Fill the fields with their initial values."""
         self.call(self._initial, self.state.time, 0.0)
         self._start_damage = read(self.state.damage).copy()
+        for stage in self._initial.stages:
+            if isinstance(stage, BoundedSolve):
+                stage.release()
+        collect_garbage(self._step.grid.comm)
 
     def take_over(self, other: "Keeper", prolongation: Prolongation) -> None:
         """Take the state from a coarser mesh. `arrive` completes that."""

@@ -63,6 +63,10 @@ class Mechanics:
         self.symmetric = not self._nodal_flow and (
             self.linear or not (conserving or problem.finite)
         )
+        #: Whether it is the gradient of an elastic energy that is meant to be convex.
+        self.convex = self.symmetric and not (
+            problem.finite or any(map(self._flows, problem.models))
+        )
 
     def _density(self, model: Model) -> StrainDensity:
         d = self.damage

@@ -4,7 +4,6 @@ from firefrac.program.stages import Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
-from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 
 
@@ -37,7 +36,7 @@ class Staggered(MidpointScheme):
         return [
             *inertia.predict(),
             step.solve("displacement", [motion, *mechanics.flow_equations()], solvers),
-            *inversion_guard(step),
+            *step.inversion,
             *mechanics.flow(),
             *step.surroundings.assembled(*felt),
             *inertia.finish(),

@@ -10,7 +10,6 @@ from firefrac.problem.rigid import require_supports
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
-from firefrac.schemes.inversion import inversion_guard
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
 
@@ -87,6 +86,6 @@ def _prestress(step: Step) -> list[Stage]:
     return [
         *step.loads(mean=False),
         step.solve("displacement", [equation], solvers),
-        *inversion_guard(step),
+        *step.inversion,
         *mechanics.flow(),
     ]

@@ -24,6 +24,7 @@ from firefrac.program.stages import Assemble, Stage
 from firefrac.program.store import Store
 from firefrac.schemes.contact import Bounds
 from firefrac.schemes.head_start import HeadStart
+from firefrac.schemes.inversion import Inversion
 from firefrac.schemes.ledger import Ledger
 from firefrac.schemes.surroundings import Surroundings
 from firefrac.solvers.choices import Choices
@@ -101,6 +102,8 @@ class Step:
         self.factor: Field = None
         self.live: Among = everything
         self.surroundings = Surroundings(weakref.proxy(self), moves=later is None)
+        #: At finite strain, the stage that refuses inverted cells.
+        self.inversion = [Inversion(problem, new.displacement)] if problem.finite else []
         self.contact = Bounds(weakref.proxy(self)) if loading.tools else None
 
     def vector(self) -> fd.Function:
@@ -206,6 +209,7 @@ class Step:
             typical=typical,
             split=self.variables["displacement"].split,
             modes=cache(partial(near_nullspace, self.grid)),
+            restrain=self.inversion[0].restrain if self.inversion else None,
         )
 
     def solve(

@@ -16,6 +16,8 @@ from firefrac.solvers.steering import Steering
 #: How far the inner solves reduce their residuals while the outer iteration is still moving, and
 #: the over-relaxation. Extrapolating to a tolerance below `LOOSE` needs the careful pair.
 CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
+#: The same where the two fields hardly feel each other.
+BRISK = 0.1, 1.0
 #: Whatever the tolerance, entries that are further off than this get one solve.
 STILL = 1e-6
 #: The iterations within the tolerance that may go to the aim, which rounding can put out of reach.
@@ -38,6 +40,7 @@ class Alternation:
 
     Equations without a `potential` can make it circle their solution. Newton's method is then tried
     from the best point so far. A `steering` finds a factor on the inputs within the solves.
+    `brisk` says that the plain iteration converges fast.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class Alternation:
         guess: Callable[[], Values] = dict,
         potential: bool = True,
         steering: Steering | None = None,
+        brisk: bool = False,
     ) -> None:
         self._steering = steering
         self._solve_free = steering.solve_free if steering else free.solve
@@ -62,7 +66,8 @@ class Alternation:
         self._free, self._bounded, self._make_coupled = free, bounded, coupled
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._coupled_first, self._aim = coupled_first, aim or tolerance
-        self._reduction, self._relaxation = CAREFUL if tolerance < LOOSE or steering else BOLD
+        usual = CAREFUL if tolerance < LOOSE or steering else BOLD
+        self._reduction, self._relaxation = BRISK if brisk else usual
         self.stored: Sequence[Field] = [*free.stored, *bounded.stored]
         self.outputs: Sequence[Field] = [*free.outputs, *bounded.outputs]
         inputs = dict.fromkeys([*free.inputs, *bounded.inputs])

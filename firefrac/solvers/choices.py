@@ -39,6 +39,8 @@ class Choices:
                 raise InputError(f"A field cannot be called {name!r}, as solver options are.")
         self._names = (*SOLVES, *fields)
         self._given = flatten(options or {})
+        #: Whether the user has chosen nothing at all.
+        self.is_empty = not (self._given or command_line())
         self._solves: dict[str, list[Resolved]] = {}
         self._pending: list[tuple[str | None, str]] = []
         strangers: dict[str, list[str]] = {}

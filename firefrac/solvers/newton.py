@@ -1,6 +1,7 @@
 """The only caller of SNES: Newton's method, with bounds through `vinewtonrsls`."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -86,12 +87,17 @@ class Goal:
 
 
 class Newton:
-    """One SNES, built once, for `residual`."""
+    """One SNES, built once, for `residual`. `restrain(x, step)` may shorten each step."""
 
     def __init__(
-        self, residual: Residual, resolved: Resolved, bounded: bool, counts: Counts
+        self,
+        residual: Residual,
+        resolved: Resolved,
+        bounded: bool,
+        counts: Counts,
+        restrain: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self._residual = residual
+        self._residual, self._restrain = residual, restrain
         self._counts = counts
         self._resolved = resolved
         self._options = options = {
@@ -121,6 +127,8 @@ class Newton:
         self._snes.setJacobian(lambda _, x, *__: this._jacobian(x), residual.matrix)
         configure(self._snes, options, residual.splits, lambda: this._free_rows(), self)
         self._snes.setConvergenceTest(lambda _, its, norms: this._test(its, norms[2]))
+        if self._restrain is not None:
+            self._snes.setLineSearchPreCheck(lambda x, y: this._shorten(x, y))
         self._ksp = self._snes.getKSP()
         self._rtol, self._atol, _, self._max_it = self._snes.getTolerances()
         self._steer = (
@@ -165,18 +173,29 @@ class Newton:
         """That of the last solution, until the next solve."""
         return self._f.array_r
 
+    def renew(self, x: np.ndarray) -> None:
+        """Build the preconditioner from the Jacobian at `x`, and keep it."""
+        self._residual.linearise(x)
+        self._ksp.setOperators(self._residual.matrix)
+        self._spent, pc = 0, self._ksp.getPC()
+        pc.setReusePreconditioner(False)
+        pc.setUp()
+        pc.setReusePreconditioner(True)
+
+    def precondition(self, force: np.ndarray) -> np.ndarray:
+        self._lower.array[:] = force
+        self._ksp.getPC().apply(self._lower, self._upper)
+        return self._upper.array_r.copy()
+
     def balance(self, x: np.ndarray, increment: np.ndarray) -> np.ndarray:
         """One more Newton step from the last solution `x`, along `increment` alone.
 
         The residual that is left then does no work. Otherwise the solver's tolerance, times the
         number of steps, would show in the ledger.
         """
-        work = total(self._comm, self._f.array_r @ increment)[0]
-        if work == 0:
-            return x
         self._lower.array[:] = increment
         self._residual.matrix.mult(self._lower, self._upper)
-        stiffness = total(self._comm, self._upper.array_r @ increment)[0]
+        work, stiffness = total(self._comm, [v.array_r @ increment for v in (self._f, self._upper)])
         return x - work / stiffness * increment if abs(work) < 1e-6 * stiffness else x
 
     def conserve(self, x: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -228,6 +247,11 @@ class Newton:
         if self._pull is not None:
             out += self._pull[0] * (values - self._pull[1])
 
+    def _shorten(self, x: PETSc.Vec, correction: PETSc.Vec) -> bool:
+        assert self._restrain is not None
+        correction.array[:] = -self._restrain(x.array_r, -correction.array_r)
+        return True
+
     def _jacobian(self, x: PETSc.Vec) -> None:
         residual = self._residual
         forced = self._pull is not None or self._was_pulled
@@ -249,22 +273,25 @@ class Newton:
                 self._ksp.getPC().setReusePreconditioner(False)
                 self._ksp.getPC().setUp()
 
-    def _test(self, iteration: int, norm: float) -> int:
-        goal, diagonal, x = self._goal, self._residual.diagonal, self._x.array_r
+    def targets(self, x: np.ndarray, goal: Goal, first: float) -> tuple[float, float]:
+        """The residual that ends a solve near `x`, and the one that ends it if it has stalled."""
         step, size = x - goal.start, np.abs(x)
         size += goal.typical
-        step *= diagonal
-        size *= diagonal
+        step *= self._residual.diagonal
+        size *= self._residual.diagonal
         step_norm, size_norm = np.sqrt(total(self._comm, [step @ step, size @ size]))
+        floor = ROUNDING * size_norm + NOTHING
+        reduced = max(goal.reduction, self._rtol) * first
+        noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
+        return max(self._rtol * step_norm + floor, self._atol, reduced), noise
+
+    def _test(self, iteration: int, norm: float) -> int:
         if iteration == 0:
-            self._first, self._last = goal.first or norm, np.inf
+            self._first, self._last = self._goal.first or norm, np.inf
         self._contraction, self._last = norm / self._last, norm
         stalled = self._contraction > 0.5
-        floor = ROUNDING * size_norm + NOTHING
-        reduced = max(goal.reduction, self._rtol) * self._first
-        self._target = max(self._rtol * step_norm + floor, self._atol, reduced)
-        noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
-        if not np.isfinite(norm + size_norm):
+        self._target, noise = self.targets(self._x.array_r, self._goal, self._first)
+        if not np.isfinite(norm + noise):
             return Reason.DIVERGED_FUNCTION_NANORINF
         if iteration == 0 and not self._keeps_ceiling:
             self._ceiling = max(self._target, noise, LEAST_REDUCTION * self._first)

@@ -16,6 +16,8 @@ SOLVES = ("displacement", "damage", "coupled", "average")
 REBUILD = "pc_rebuild_after"
 #: Nor this: keep a Jacobian while each Newton iteration reduces the residual by this factor.
 REFRESH = "snes_refresh_above"
+#: Nor this: quasi-Newton steps come first, and keep a preconditioner for this many extra ones.
+DESCENT = "pc_quasi_newton_steps"
 
 _LINEAR = ("ksp_", "pc_", "mg_", "sub_", "mat_", "fieldsplit_")
 _FIELDSPLITS = ("additive", "multiplicative", "symmetric_multiplicative", "schur")

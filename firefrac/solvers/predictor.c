@@ -137,7 +137,7 @@ static void multiply(const Free *f, double *restrict v, double *restrict out) {
 static void precondition(const Free *f, double bound, const double *restrict r, double *restrict z,
                          double *restrict step, double *restrict work) {
   const long degree = f->p->degree;
-  const double low = bound * fmax(0.01, 1.0 / (degree * degree));
+  const double low = bound * fmax(0.005, 1.0 / (degree * degree));
   const double centre = (bound + low) / 2, radius = (bound - low) / 2;
   double rho = radius / centre;
   for (long k = 0; k < f->size; k++) z[k] = step[k] = r[k] / centre;
@@ -155,7 +155,7 @@ static int solve(const Free *f, double bound, double fall, double *restrict r, d
                  double *v[4]) {
   Problem *p = f->p;
   double *z = p->degree > 1 ? v[0] : r, *restrict w = v[1], *restrict d = v[2], *restrict q = v[3];
-  double *step = v[3] + (v[3] - v[2]), goal = 0, alpha = 1, before = 1;
+  double *step = v[3] + (v[3] - v[2]), goal = 0, alpha = 1, before = 1, last = 0;
   for (long iteration = 0; iteration < MOST_ITERATIONS; iteration++) {
     if (z != r) precondition(f, bound, r, z, step, w);
     multiply(f, z, w);
@@ -173,6 +173,8 @@ static int solve(const Free *f, double bound, double fall, double *restrict r, d
     alpha = rz / curvature, before = rz, p->iterations += p->degree;
     for (long k = 0; k < f->size; k++) d[k] = z[k] + beta * d[k], q[k] = w[k] + beta * q[k];
     for (long k = 0; k < f->size; k++) y[k] += alpha * d[k], r[k] -= alpha * q[k];
+    if (10 * rr * rr < goal * last) break; /* at the last rate that was enough */
+    last = rr;
   }
   return 1;
 }

@@ -15,10 +15,11 @@ from mpi4py import MPI
 
 from firefrac.assembly.compiler import c_function
 from firefrac.assembly.fast import attempt
+from firefrac.assembly.fields import total
 
 #: Sweeps, the degree of the polynomial preconditioner, and the share of the squared residual that
 #: the first solve leaves. Several ranks do more work for the sake of fewer reductions.
-ALONE, SHARED = (2, 1, 1e-4), (20, 12, 0.0)
+ALONE, SHARED = (2, 1, 1e-4), (30, 20, 0.0)
 
 _Callback = ctypes.CFUNCTYPE(None)
 _ARRAYS = (
@@ -95,7 +96,7 @@ class Predictor:
         self._bind(**arrays)
         self._survey(self._pointer)
         if self._comm.size > 1:
-            self._problem.square = self._comm.allreduce(self._problem.square)
+            self._problem.square = total(self._comm, self._problem.square)[0]
         return self._problem.square**0.5
 
     def predict(self, tolerance: float, reduction: float) -> tuple[np.ndarray, int]:

@@ -1,6 +1,7 @@
 """The one solve primitive: find x in [lower, upper] with F(x; inputs) = 0 on the free entries."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +11,10 @@ from firefrac.assembly.fields import Field, Values, accumulate, write
 from firefrac.errors import ConvergenceError, Runaway
 from firefrac.logs import log_stage
 from firefrac.solvers.choices import Choices
+from firefrac.solvers.descent import Descent
 from firefrac.solvers.linear import FreeSolver
 from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton
-from firefrac.solvers.options import Options, merge
+from firefrac.solvers.options import DESCENT, Options, Resolved, merge
 from firefrac.solvers.system import Equation, Scaled, System
 from firefrac.solvers.zone import Zone, zone_for
 
@@ -39,6 +41,7 @@ class BoundedSolve:
         self.counts = counts
         self.system = System(equations)
         self._bounded = any(equation.lower is not None for equation in equations)
+        self._restrains = any(equation.restrain for equation in equations)
         search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
         self._options = choices.resolve(name, merge(DEFAULTS, defaults))
         self._fallback = choices.resolve(name, merge(DEFAULTS, fallback, search))
@@ -66,16 +69,19 @@ class BoundedSolve:
         if known:
             return self.place(system.pack([known[f] for f in self.stored], 0.0))
         # The damage starts within its bounds, but a tool may have moved.
-        self.place(x, within_bounds=equations[0].fixed is None)
+        self.place(x, within_bounds=equations[0].fixed is None, afresh=True)
+        if self._restrains:
+            start, x = system.pack([e.start for e in equations], 0.0), system.values()
+            self.place(x + (system.restrained(start, x - start) - (x - start)))
 
-    def place(self, x: np.ndarray, within_bounds: bool = False) -> None:
+    def place(self, x: np.ndarray, within_bounds: bool = False, afresh: bool = False) -> None:
         """Put the unknowns at some values, as far as the bounds and the supports allow."""
         system, equations, rows = self.system, self.equations, self.system.fixed_rows
         x = np.clip(x, *self.bounds()) if self._bounded and not within_bounds else x
         if rows.size:
             x = x.copy()
             x[rows] = system.pack([equation.prescribed for equation in equations], 0.0)[rows]
-        system.assign(x)
+        system.assign(x, afresh)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         pack = self.system.pack
@@ -109,6 +115,11 @@ class BoundedSolve:
 
     def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
         scale, several = self._scaled.scale, len(self.equations) > 1
+        if self._descent is not None:
+            better, first, is_well = self._descent.improve(x, goal)
+            if is_well and goal.reduction:
+                return self.system.assign(better)
+            x, goal = better, replace(goal, first=first)
         solution, newton = self._attempt(x / scale, scaled := goal.over(scale) if several else goal)
         if several:
             found, solution = solution, solution * scale
@@ -222,6 +233,12 @@ class BoundedSolve:
         ]
         return at_lower | at_upper | system.fixed, limits
 
+    def release(self) -> None:
+        """Let go of the matrices and the solvers, which are built again if they are needed."""
+        for name in ("_scaled", "_zone", "_newton", "_descent", "_careful", "_free_solver"):
+            vars(self).pop(name, None)
+        vars(self.system).pop("jacobian", None)
+
     @cached_property
     def _scaled(self) -> Scaled:
         return Scaled(self.system)
@@ -232,11 +249,22 @@ class BoundedSolve:
 
     @cached_property
     def _newton(self) -> Newton:
-        return Newton(self._scaled, self._options, self._bounded, self.counts)
+        return self._newton_with(self._options)
+
+    @cached_property
+    def _descent(self) -> Descent | None:
+        """The user's own options are meant for Newton's method, which then does all the work."""
+        if DESCENT not in self._options or self._options.is_chosen:
+            return None
+        return Descent(self._scaled, self._newton, self._options[DESCENT], self.counts)
 
     @cached_property
     def _careful(self) -> Newton:
-        return Newton(self._scaled, self._fallback, self._bounded, self.counts)
+        return self._newton_with(self._fallback)
+
+    def _newton_with(self, options: Resolved) -> Newton:
+        restrain = self._scaled.restrained if self._restrains else None
+        return Newton(self._scaled, options, self._bounded, self.counts, restrain)
 
     @cached_property
     def _free_solver(self) -> FreeSolver:

@@ -49,6 +49,8 @@ class Equation:
     modes: Callable[[], PETSc.NullSpace] | None = None
     #: Whether it balances an amount, which the solver's tolerance must neither make nor lose.
     conserving: bool = False
+    #: From some values, a step and the free entries: the part of the step that is safe to take.
+    restrain: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
 class System:
@@ -89,11 +91,19 @@ class System:
         """The unknowns' present values. May be a view."""
         return self.pack([equation.function for equation in self.equations], 0.0)
 
-    def assign(self, vector: np.ndarray) -> None:
-        """Write the unknowns, unless they hold these values, so that their forces stay valid."""
-        if anywhere(self.comm, not np.array_equal(vector, self.values())):
+    def assign(self, vector: np.ndarray, afresh: bool = False) -> None:
+        """Write the unknowns, unless they hold these values, so that their forces stay valid.
+
+        That takes a reduction, which is spared if the forces are wanted `afresh` anyway.
+        """
+        if afresh or anywhere(self.comm, not np.array_equal(vector, self.values())):
             for equation, part in zip(self.equations, self.unpack(vector), strict=True):
                 write(equation.function, part)
+
+    def restrained(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The part of a step from `x` that every equation allows."""
+        parts = zip(self.equations, *map(self.unpack, (x, step, ~self.fixed)), strict=True)
+        return np.concatenate([e.restrain(*p) if e.restrain else p[1] for e, *p in parts])
 
     def forces(self) -> list[np.ndarray]:
         """Every residual at the present values, on all rows."""
@@ -159,6 +169,9 @@ class Scaled:
         out[self._system.fixed_rows] = 0.0
         if self._scale is not None:
             out *= self.scale
+
+    def restrained(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return self._system.restrained(x * self.scale, step * self.scale) / self.scale
 
     def linearise(self, x: np.ndarray, force: bool = False) -> None:
         self._place(x)

@@ -114,7 +114,6 @@ class Zone:
         self._solves = 0
         self._last_wanted = np.full(system.numbering.size, -MEMORY)
         self._part: _Part | None = None
-        self._links: PETSc.Mat | None = None
 
     def _update_stiffness(self) -> None:
         if self._stiffness.assemble():
@@ -175,17 +174,12 @@ class Zone:
 
     def _enclose(self) -> None:
         """Choose the zone, and build its matrix and its solver."""
-        if self._links is None:
-            starts, columns, values = self._matrix.getValuesCSR()
-            self._links = self._matrix.duplicate()
-            self._links.setValuesCSR(starts, columns, np.ones_like(values))
-            self._links.assemble()
-        self._in.array[:] = self._last_wanted > self._solves - MEMORY
+        inside = self._last_wanted > self._solves - MEMORY
+        uneven = 2 + np.sin(np.arange(*self._matrix.getOwnershipRange()))  # so nothing cancels
         for _ in range(MARGIN):
-            self._core = self._in.array_r > 0
-            self._links.mult(self._in, self._out)
-            self._in, self._out = self._out, self._in
-        inside = self._in.array_r > 0
+            self._core, self._in.array[:] = inside, inside * uneven
+            self._matrix.mult(self._in, self._out)
+            inside = inside | (self._out.array_r != 0)
         if total(self._comm, inside.sum())[0] > WHOLE * self._matrix.getSize()[0]:
             inside[:] = self._core[:] = True
         self._edge, self._built = np.flatnonzero(inside & ~self._core), self._solves
