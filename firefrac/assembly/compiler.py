@@ -14,8 +14,12 @@ import petsctools
 # The code is already vectorised and free of common subexpressions, so little optimisation is asked
 # for. Arithmetic stays in its written order, on which the discrete gradients rely.
 FLAGS = ("-O1", "-ffp-contract=fast", "-fno-associative-math", "-fno-finite-math-only", "-w")
-#: The first fuses multiplications and additions, and the second saves much time. Clang has neither.
-GCC_FLAGS = ("-fexpensive-optimizations", "-fno-tree-pta")
+#: The first fuses multiplications and additions. The others save time, most of it that of
+#: allocating registers in long bodies, and make the code no slower. Clang has none of them.
+GCC_FLAGS = (
+    "-fexpensive-optimizations", "-fno-tree-pta", "-fira-region=one",
+    "--param=ira-max-conflict-table-size=0", "-fno-ira-share-spill-slots",
+)  # fmt: skip
 
 
 def flags(comm: Any) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import firedrake as fd
 import ufl
 
 from firefrac.assembly.derivatives import Derivatives
-from firefrac.assembly.fields import Field, Values, Watch, read, write
+from firefrac.assembly.fields import Field, Values, Versions, Watch, read, write
 from firefrac.assembly.vectors import assembly
 from firefrac.logs import log_stage
 
@@ -54,6 +54,7 @@ class Assemble(Stage):
         self._assembly = assembly(*forms.values())
         self._derivatives = Derivatives(list(forms.values()), comm)
         self._watch = Watch(self._assembly.inputs, comm) if reuse else None
+        self._written = Versions(self.outputs, comm)
         self.inputs = self._assembly.inputs
 
     def forward(self) -> None:
@@ -62,8 +63,12 @@ class Assemble(Stage):
         if self._watch is None or self._watch.changed():
             with log_stage("assembly"):
                 self._results = self._assembly()
+        elif not self._written.changed():
+            return
         for target, result in zip(self.outputs, self._results, strict=True):
             write(target, result)
+        if self._watch is not None:
+            self._written.changed()
 
     def adjoint(self, gradients: Values, wanted: Collection[Field]) -> None:
         weights = [gradients.pop(target, None) for target in self.outputs]

@@ -20,15 +20,12 @@ from firefrac.assembly.fields import (
     Values,
     accumulate,
     as_function,
-    is_uniform,
     read,
-    touch,
-    version,
-    write,
 )
 from firefrac.assembly.saved import saved_values, saver
 from firefrac.logs import log_stage
 from firefrac.program.program import Program
+from firefrac.program.snapshots import Snapshots
 from firefrac.program.store import Store
 
 
@@ -84,7 +81,7 @@ class Recorder:
     def __init__(self, store: Store, comm: Any) -> None:
         self.public, self.private, self.save = store.public, store.hidden, saver(comm)
         self.state = dict.fromkeys(store.previous)
-        copies = _Copies()
+        copies = Snapshots()
         self.snapshot, self.load = copies.snapshot, copies.load
         self.hidden = HiddenState(partial(copies.snapshot, self.private))
         self._executions: list[Execution] | None = None
@@ -145,50 +142,6 @@ class Recorder:
                 yield
         finally:
             self.load(live)
-
-
-class _Copies(dict[Field, "_Copy"]):
-    def __missing__(self, field: Field) -> "_Copy":
-        return self.setdefault(field, _Copy(field))
-
-    def snapshot(self, fields: Iterable[Field]) -> Values:
-        """Copies of the fields' values; the same array as last time where nothing has changed."""
-        return {field: self[field].take() for field in fields}
-
-    def load(self, values: Values) -> None:
-        for field, array in values.items():
-            self[field].put(array)
-
-
-class _Copy:
-    """The latest copy of one field's values."""
-
-    def __init__(self, field: Field) -> None:
-        self._field, self._live, self._small = field, read(field), is_uniform(field)
-        self._values, self._version = self._live.copy(), -1
-
-    def take(self) -> np.ndarray:
-        live = self._live
-        if self._small:
-            return live.copy()
-        if (now := version(self._field)) != self._version:
-            # A few entries usually show a change, at a small part of the cost.
-            if (live[::101] != self._values[::101]).any() or (live != self._values).any():
-                self._values = live.copy()
-            self._version = now
-        return self._values
-
-    def put(self, values: np.ndarray) -> None:
-        if self._small:
-            if self._live.tobytes() != values.tobytes():
-                write(self._field, values)
-        elif values is self._values and version(self._field) == self._version:
-            if self._field.comm.size > 1:  # the other ranks may have to write
-                touch(self._field)
-                self._version = version(self._field)
-        else:
-            write(self._field, values)
-            self._values, self._version = values, version(self._field)
 
 
 class SolveBlock(Block):

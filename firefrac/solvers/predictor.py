@@ -23,8 +23,8 @@ ALONE, SHARED = (2, 1, 1e-4), (30, 20, 0.0)
 
 _Callback = ctypes.CFUNCTYPE(None)
 _ARRAYS = (
-    "starts lengths columns border values reach base extra lower upper force x result e shared sums work "
-    "packed_values list free place packed_columns widths seen flags"
+    "starts lengths columns border values reach base extra lower upper force x result e "
+    "shared sums work packed_values list free place packed_columns widths seen flags"
 )
 
 

@@ -29,7 +29,8 @@ typedef int64_t I __attribute__((may_alias));
 #define CHUNK 512
 #define BATCH 8
 #define CHUNKS for (long first = 0; first < count; first += CHUNK)
-#define EACH_CELL for (long k = 0, c; k < size && (c = cells ? cells[first + k] : first + k, 1); k++)
+#define EACH_CELL \\
+  for (long k = 0, c; k < size && (c = cells ? cells[first + k] : first + k, 1); k++)
 #define SORT(test) long lists[2][CHUNK + 4], n0 = 0, n1 = 0; char is_full[CHUNK]; \\
   const long size = count - first < CHUNK ? count - first : CHUNK; \\
   EACH_CELL is_full[k] = (test) != 0; \\

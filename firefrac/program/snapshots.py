@@ -1,0 +1,76 @@
+"""Copies of fields' values for the tape, which are made only when the values have changed."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from pyadjoint import get_working_tape
+
+from firefrac.assembly.fields import Field, Values, is_uniform, read, touch, version, write
+
+#: The entries of a block that copies share, and the fewest that are worth a place in one.
+BLOCK, WORTH = 2**21, 2**12
+
+
+class _Arena:
+    """Fresh memory costs several times less in blocks that are large enough for huge pages."""
+
+    def __init__(self) -> None:
+        self._left = np.empty(0)
+
+    def copy(self, values: np.ndarray) -> np.ndarray:
+        # A schedule frees most copies, and those that it keeps would each hold on to a block.
+        if get_working_tape()._checkpoint_manager or not WORTH < values.size < BLOCK // 4:
+            return values.copy()
+        if values.size > self._left.size:
+            self._left = np.empty(BLOCK)
+        copy, self._left = self._left[: values.size], self._left[values.size :]
+        copy[:] = values
+        return copy
+
+
+class Snapshots(dict[Field, "_Copy"]):
+    def __init__(self) -> None:
+        self._arena = _Arena()
+
+    def __missing__(self, field: Field) -> "_Copy":
+        return self.setdefault(field, _Copy(field, self._arena))
+
+    def snapshot(self, fields: Iterable[Field]) -> Values:
+        """Copies of the fields' values; the same array as last time where nothing has changed."""
+        return {field: self[field].take() for field in fields}
+
+    def load(self, values: Values) -> None:
+        for field, array in values.items():
+            self[field].put(array)
+
+
+class _Copy:
+    """The latest copy of one field's values."""
+
+    def __init__(self, field: Field, arena: _Arena) -> None:
+        self._arena = arena
+        self._field, self._live, self._small = field, read(field), is_uniform(field)
+        self._values, self._version = self._live.copy(), -1
+
+    def take(self) -> np.ndarray:
+        live = self._live
+        if self._small:
+            return live.copy()
+        if (now := version(self._field)) != self._version:
+            # A few entries usually show a change, at a small part of the cost.
+            if (live[::101] != self._values[::101]).any() or (live != self._values).any():
+                self._values = self._arena.copy(live)
+            self._version = now
+        return self._values
+
+    def put(self, values: np.ndarray) -> None:
+        if self._small:
+            if self._live.tobytes() != values.tobytes():
+                write(self._field, values)
+        elif values is self._values and version(self._field) == self._version:
+            if self._field.comm.size > 1:  # the other ranks may have to write
+                touch(self._field)
+                self._version = version(self._field)
+        else:
+            write(self._field, values)
+            self._values, self._version = values, version(self._field)
