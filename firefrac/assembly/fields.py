@@ -130,6 +130,11 @@ def terminals(form: Any) -> list[Field]:
     return [*form.coefficients(), *sorted(constants, key=lambda constant: constant.count())]
 
 
+def differ(a: np.ndarray, b: np.ndarray) -> bool:
+    """A few entries usually show a difference, at a small part of the cost."""
+    return bool((a[::101] != b[::101]).any() or (a != b).any())
+
+
 def total(comm: MPI.Comm, values: Any) -> np.ndarray:
     """The sum over the ranks of a few numbers."""
     result = np.array(values, dtype=float, ndmin=1)
@@ -179,7 +184,7 @@ class Watch(Versions):
 
     def _differ(self) -> bool:
         values = [read(field) for field in self._fields]
-        same = self._values and all(map(np.array_equal, values, self._values))
+        same = self._values and not any(map(differ, values, self._values))
         if not anywhere(self._comm, not same):
             return False
         self._values = [array.copy() for array in values]

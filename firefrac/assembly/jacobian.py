@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from firefrac.assembly.coupling import Coupling, couplings
 from firefrac.assembly.fields import Field, Watch, is_uniform, terminals
 from firefrac.assembly.nodes import cell_nodes, global_numbers, incidence, node_count
+from firefrac.assembly.patch import Confined, Patch
 from firefrac.assembly.vectors import assembler, fuse
 
 #: Rows and columns of some entries, and a function that computes their values.
@@ -60,10 +61,17 @@ class Numbering:
 
 
 class Jacobian:
-    """`matrix` holds the forms `blocks[i, j]`, with only the diagonal kept in `fixed` rows."""
+    """`matrix` holds the forms `blocks[i, j]`, with only the diagonal kept in `fixed` rows.
+
+    With what is `confined`, a rough matrix is assembled only where that matters.
+    """
 
     def __init__(
-        self, blocks: Mapping[tuple[int, int], ufl.Form], numbering: Numbering, fixed: np.ndarray
+        self,
+        blocks: Mapping[tuple[int, int], ufl.Form],
+        numbering: Numbering,
+        fixed: np.ndarray,
+        confined: Confined | None = None,
     ) -> None:
         self._numbering = numbering
         self.inputs: list[Field] = []
@@ -84,31 +92,36 @@ class Jacobian:
         self.matrix.setType("aij")
         self.matrix.setPreallocationCOO(rows, columns)
         self._watch = Watch(dict.fromkeys(self.inputs), numbering.comm)
+        self._patch = confined and Patch(confined, list(dict.fromkeys(self.inputs)))
+        self._is_rough = False
 
-    def assemble(self, force: bool = False) -> bool:
+    def assemble(self, force: bool = False, rough: bool = False) -> bool:
         """Bring the matrix up to date, and tell whether that changed it."""
-        if not (self._watch.changed() or force):
+        if not (self._watch.changed() or force or (self._is_rough and not rough)):
             return False
+        if rough and self._patch:
+            self._patch.assemble(self._values, self._add)
+        else:
+            self._values.fill(0.0)
+            self._add(None)
+        self._is_rough = rough and bool(self._patch)
         values = _joined([compute() for compute in self._computes])
         values[self._dropped] = 0.0
         self.matrix.setValuesCOO(values)
         return True
 
+    def _add(self, cells: np.ndarray | None) -> None:
+        for loop in self._loops:
+            loop(cells)
+
     def _fused(self, blocks: Mapping[tuple[int, int], ufl.Form]) -> tuple[Piece, list[ufl.Form]]:
         """The cell loops' entries, and what is left of each block."""
         rows, columns, tables = zip(*(self._pattern(*ij) for ij in blocks), strict=True)
         ends = np.cumsum([len(r) for r in rows])
-        values = np.zeros(ends[-1])
-        loops, left = fuse(list(blocks.values()), np.split(values, ends[:-1]), tables)
-        self.inputs += [f for loop in loops for f in loop.inputs]
-
-        def compute() -> np.ndarray:
-            values.fill(0.0)
-            for loop in loops:
-                loop()
-            return values
-
-        return (_joined(rows), _joined(columns), compute), left
+        self._values = values = np.zeros(ends[-1])
+        self._loops, left = fuse(list(blocks.values()), np.split(values, ends[:-1]), tables)
+        self.inputs += [f for loop in self._loops for f in loop.inputs]
+        return (_joined(rows), _joined(columns), lambda: values), left
 
     def _general(self, i: int, j: int, form: ufl.Form) -> Piece:
         """The entries of a matrix that Firedrake assembles."""

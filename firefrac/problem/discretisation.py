@@ -252,6 +252,11 @@ class Discretisation:
         write(marks, np.repeat(summed(space, own), space.block_size))
         return read_local(marks).reshape(-1, space.block_size)[:, 0] > 0
 
+    def cells_at(self, entries: np.ndarray) -> np.ndarray:
+        """Marks the owned cells at some owned entries of the displacement, of any rank."""
+        write(marks := fd.Function(self.displacements), entries)
+        return on_cells(marks).max(axis=(1, 2), initial=0) > 0
+
     def cells_with(self, nodes: np.ndarray) -> np.ndarray:
         """Marks the owned cells at some owned vertices, those of other ranks included."""
         marks = fd.Function(self.scalars)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from pyadjoint import get_working_tape
 
-from firefrac.assembly.fields import Field, Values, is_uniform, read, touch, version, write
+from firefrac.assembly.fields import Field, Values, differ, is_uniform, read, touch, version, write
 
 #: The entries of a block that copies share, and the fewest that are worth a place in one.
 BLOCK, WORTH = 2**21, 2**12
@@ -57,8 +57,7 @@ class _Copy:
         if self._small:
             return live.copy()
         if (now := version(self._field)) != self._version:
-            # A few entries usually show a change, at a small part of the cost.
-            if (live[::101] != self._values[::101]).any() or (live != self._values).any():
+            if differ(live, self._values):
                 self._values = self._arena.copy(live)
             self._version = now
         return self._values

@@ -1,5 +1,7 @@
 """Displacement and damage solved together, as the monolithic and quasi-static schemes do."""
 
+from dataclasses import replace
+
 import ufl
 
 from firefrac.assembly.fields import Field
@@ -34,7 +36,7 @@ class Coupled:
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method may come before alternation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
-        moving = [motion, *mechanics.flow_equations()]
+        moving = [replace(motion, confined=mechanics.confined()), *mechanics.flow_equations()]
         solvers = defaults.displacement(problem, mechanics, dt, bool(step.contact))
         if dt is None and not (step.contact or steering):
             solvers = defaults.alternating(problem, mechanics, solvers)

@@ -8,13 +8,17 @@ import firedrake as fd
 import ufl
 
 from firefrac.assembly.fields import Field
+from firefrac.assembly.patch import Confined
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.flow import plane_stress_return, radial_return, root, shrink
 from firefrac.materials.model import Model
+from firefrac.materials.no_tension import NoTension
 from firefrac.materials.parameters import Expr
 from firefrac.materials.plasticity import IsotropicHardening
+from firefrac.materials.splits import Spectral, StarConvex, VolDev
+from firefrac.problem.expressions import uniform_value
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
 from firefrac.solvers.system import Equation
@@ -67,6 +71,22 @@ class Mechanics:
         self.convex = self.symmetric and not (
             problem.finite or any(map(self._flows, problem.models))
         )
+
+    def confined(self) -> Confined | None:
+        """Under the usual splits, intact cells are linear but for the residual stiffness."""
+
+        def is_linear(model: Model) -> bool:
+            split, viscous = model.material.split, self._viscous[model]
+            usual = type(split) in (VolDev, StarConvex, Spectral, NoTension)
+            slight = model.crack and (uniform_value(model.crack.residual_stiffness) or 0) <= 1e-6
+            plain = not self._flows(model) and (viscous is None or viscous.is_quadratic)
+            return plain and bool(self._stored[model].is_quadratic or (usual and slight))
+
+        new, old = self._step.new, self._step.old
+        if not getattr(self.damage, "mostly_zero", False) or self.linear or self._problem.finite:
+            return None
+        linear = all(map(is_linear, self._problem.models))
+        return Confined(self.damage, [new.displacement, old.displacement]) if linear else None
 
     def _density(self, model: Model) -> StrainDensity:
         d = self.damage

@@ -1,5 +1,7 @@
 """The paper's staggered scheme (section 4.2), which conserves energy exactly."""
 
+from dataclasses import replace
+
 from firefrac.program.stages import Stage
 from firefrac.schemes import defaults
 from firefrac.schemes.damage import DamageRule
@@ -28,6 +30,7 @@ class Staggered(MidpointScheme):
         felt = (step.new.displacement + step.old.displacement) / 2, step.old.damage
         force = inertia.force + mechanics.force()
         motion = step.displacement(force, felt, inertia.balance, inertia.guess)
+        motion = replace(motion, confined=mechanics.confined(), reacting=inertia.reacting)
         solvers = defaults.displacement(
             self.problem, mechanics, self._step_size(0.0), bool(step.contact)
         )

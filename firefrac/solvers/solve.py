@@ -159,7 +159,7 @@ class BoundedSolve:
 
     def refresh(self) -> None:
         if len(self.outputs) > len(self.stored):
-            forces = self.system.forces() if self._zone is None else self._zone.evaluate()[:1]
+            forces = self._zone.evaluate()[:1] if self._zone else self.system.reactions()
             for equation, force in zip(self.equations, forces, strict=True):
                 if equation.reaction is not None:
                     write(equation.reaction, force)

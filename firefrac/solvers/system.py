@@ -10,8 +10,9 @@ import ufl
 from firedrake.petsc import PETSc
 
 from firefrac.assembly.derivatives import derive
-from firefrac.assembly.fields import Field, Versions, anywhere, read, total, write
+from firefrac.assembly.fields import Field, Versions, anywhere, differ, read, total, write
 from firefrac.assembly.jacobian import Jacobian, Numbering
+from firefrac.assembly.patch import Confined
 from firefrac.assembly.vectors import Assembly
 from firefrac.solvers.garbage import track
 from firefrac.solvers.preconditioners import FieldRows
@@ -41,6 +42,8 @@ class Equation:
     prescribed: fd.Function | None = None
     #: Receives the residual at the solution: the force of the bounds and supports.
     reaction: fd.Function | None = None
+    #: Marks the owned cells that give that force, if it is not wanted elsewhere.
+    reacting: np.ndarray | None = None
     guess: fd.Function | None = None
     #: The size of the field's rounding errors, in units of machine precision, where it is zero.
     typical: float = 0.0
@@ -49,6 +52,8 @@ class Equation:
     modes: Callable[[], PETSc.NullSpace] | None = None
     #: Whether it balances an amount, which the solver's tolerance must neither make nor lose.
     conserving: bool = False
+    #: What lets Newton's method keep most of its Jacobian.
+    confined: Confined | None = None
     #: From some values, a step and the free entries: the part of the step that is safe to take.
     restrain: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
@@ -96,7 +101,7 @@ class System:
 
         That takes a reduction, which is spared if the forces are wanted `afresh` anyway.
         """
-        if afresh or anywhere(self.comm, not np.array_equal(vector, self.values())):
+        if afresh or anywhere(self.comm, differ(vector, self.values())):
             for equation, part in zip(self.equations, self.unpack(vector), strict=True):
                 write(equation.function, part)
 
@@ -114,6 +119,14 @@ class System:
                     force -= read(equation.source)
         return self._forces
 
+    def reactions(self) -> list[np.ndarray]:
+        """The same, but right only where the reactions are wanted."""
+        equation, *others = self.equations
+        if others or equation.reacting is None:
+            return self.forces()
+        self._watch.forget()
+        return [self._assembly(equation.reacting)[0] - self.pack([equation.source], 0.0)]
+
     @cached_property
     def jacobian(self) -> Jacobian:
         blocks = {
@@ -123,8 +136,9 @@ class System:
                 zip(self.equations, self.numbering.spaces, strict=True)
             )
         }
+        confined = self.equations[0].confined if len(self.equations) == 1 else None
         blocks = {ij: form for ij, form in blocks.items() if not form.empty()}
-        return Jacobian(blocks, self.numbering, self.fixed)
+        return Jacobian(blocks, self.numbering, self.fixed, confined)
 
 
 class Scaled:
@@ -175,11 +189,13 @@ class Scaled:
 
     def linearise(self, x: np.ndarray, force: bool = False) -> None:
         self._place(x)
-        self.update(force)
+        self.update(force, rough=not force)
 
-    def update(self, force: bool = False, rows: np.ndarray | None = None) -> None:
+    def update(
+        self, force: bool = False, rows: np.ndarray | None = None, rough: bool = False
+    ) -> None:
         """Linearise at the present values of the fields, on the `rows` and all others."""
-        if self._system.jacobian.assemble(force):
+        if self._system.jacobian.assemble(force, rough):
             if self._scale is not None:
                 self.matrix.diagonalScale(self._scale, self._scale)
             self.diagonal = np.abs(self.matrix.getDiagonal(self._diagonal).array_r)

@@ -1,0 +1,47 @@
+"""Assembling again only around the nodes at which a field, such as the damage, is not zero."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from firefrac.assembly.fields import Field, Watch, read_local
+from firefrac.assembly.nodes import cell_nodes
+
+#: Rings of cells that the patch has to spare. More rings mean fewer new patches.
+MARGIN = 3
+
+
+@dataclass(frozen=True)
+class Confined:
+    """Says that some `fields` hardly matter on the cells where `marker` is zero."""
+
+    marker: fd.Function
+    fields: Sequence[Field]
+
+
+class Patch:
+    """Keeps the sum over the cells far from the marker, while no other of the `inputs` changes."""
+
+    def __init__(self, confined: Confined, inputs: Sequence[Field]) -> None:
+        self._marker, free = confined.marker, {confined.marker, *confined.fields}
+        self._watch = Watch([f for f in inputs if f not in free], self._marker.comm)
+        self._outside: np.ndarray | None = None
+
+    def assemble(self, values: np.ndarray, add: Callable[[np.ndarray], None]) -> None:
+        """Fill `values`, given what adds the marked cells to them."""
+        marked = read_local(self._marker) != 0
+        if self._watch.changed() or self._outside is None or (marked & self._outside).any():
+            nodes = cell_nodes(self._marker.function_space())
+            for _ in range(1 + MARGIN):
+                self._cells = marked[nodes].any(axis=1)
+                marked[nodes[self._cells]] = True
+            self._outside = np.zeros_like(marked)
+            self._outside[nodes[~self._cells]] = True
+            values.fill(0.0)
+            add(~self._cells)
+            self._far = values.copy()
+        else:
+            values[:] = self._far
+        add(self._cells)
