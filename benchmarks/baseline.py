@@ -14,6 +14,8 @@ from firefrac.schemes.state import State
 
 CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8}
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
+GMRES = {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-6}
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
 RESIDUAL_STIFFNESS = 1e-8
 dx = fd.dx(degree=2)
 
@@ -106,6 +108,43 @@ class Staggered(Body):
         self.motion.solve()
         self.v.assign(2 / self.dt * (self.u - self.u0) - self.v)
         self.damage.solve(bounds=(self.d0, self.one))
+
+
+class Monolithic(Body):
+    """Newton's method on both fields, with GMRES and ILU or with LU in place of CG and CHOLMOD.
+
+    The displacement is scaled so that the two equations weigh alike in the residual.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, crack: str, dt: float, linear: dict) -> None:
+        super().__init__(mesh, GLASS, crack, split=True)
+        space, self.dt = self.V * self.Q, dt
+        self.z, self.lower, self.upper = (fd.Function(space) for _ in range(3))
+        self.unit = (GLASS["Gc"] * GLASS["length"] / GLASS["E"]) ** 0.5
+        (scaled, d), self.flight = fd.split(self.z), fd.Function(self.V)
+        u, pull = self.unit * scaled, GLASS["traction"]
+        energy = GLASS["rho"] / dt**2 * fd.inner(u - self.flight, u - self.flight) * dx
+        energy += self.elastic(u, d) + self.fracture(d)
+        energy += pull * u[1] * fd.ds(self.tags("bottom")) - pull * u[1] * fd.ds(self.tags("top"))
+        self.lower.sub(0).assign(-1e10)
+        self.upper.sub(0).assign(1e10)
+        self.upper.sub(1).assign(1)
+        options = {
+            "snes_type": "vinewtonrsls", "snes_max_it": 200, "mat_type": "aij",
+            "snes_atol": 1e-8 * GLASS["Gc"] * GLASS["length"], "snes_linesearch_type": "basic",
+        } | (GMRES if linear is CG else LU)  # fmt: skip
+        problem = fd.NonlinearVariationalProblem(fd.derivative(energy, self.z), self.z)
+        self.solver = fd.NonlinearVariationalSolver(problem, solver_parameters=options)
+
+    def step(self) -> None:
+        self.flight.assign(self.u + self.dt * self.v)
+        self.z.sub(0).assign(self.flight / self.unit)
+        for bounded in (self.z, self.lower):
+            bounded.sub(1).assign(self.d)
+        self.solver.solve(bounds=(self.lower, self.upper))
+        self.u.assign(self.unit * self.z.sub(0))
+        self.v.assign(self.v + 2 / self.dt * (self.u - self.flight))
+        self.d.assign(self.z.sub(1))
 
 
 class QuasiStatic(Body):

@@ -1,6 +1,9 @@
 """The benchmark problems: their meshes and numbers, and their set-up in firefrac."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import firedrake as fd
 
@@ -9,7 +12,7 @@ import firefrac as ff
 #: Dynamic branching, in SI units.
 GLASS = {"E": 32e9, "nu": 0.2, "rho": 2450.0, "Gc": 3.0, "length": 5e-4, "traction": 1e6}
 BRANCHING_END = 80e-6
-BRANCHING_STEP = {"Explicit": 4e-8, "Staggered": 5e-8}
+BRANCHING_STEP = {"Explicit": 4e-8, "Staggered": 5e-8, "Monolithic": 5e-8}
 #: Quasi-static notched tension, in kN and mm.
 STEEL = {"E": 210.0, "nu": 0.3, "Gc": 2.7e-3, "length": 0.015}
 TENSION_STEP, TENSION_STEPS = 1e-4, 66
@@ -62,7 +65,12 @@ def tension(mesh: fd.MeshGeometry) -> ff.Problem:
     return ff.Problem(mesh, material, supports)
 
 
-def block(cells: int, dimension: int) -> tuple[ff.Problem, float]:
+def block_mesh(cells: int, dimension: int) -> fd.MeshGeometry:
+    make = fd.SquareMesh if dimension == 2 else fd.CubeMesh
+    return make(*[cells] * dimension, cells * GLASS["length"] / 2)
+
+
+def block(cells: int, dimension: int, mesh: object = None) -> tuple[ff.Problem, float]:
     """A pre-stretched square or cube of any size, whose crack runs from the first step on.
 
     The cell size and ℓ stay as in the branching case, so the body grows with `cells`. Returns the
@@ -70,10 +78,61 @@ def block(cells: int, dimension: int) -> tuple[ff.Problem, float]:
     """
     h = GLASS["length"] / 2
     side = cells * h
-    make = fd.SquareMesh if dimension == 2 else fd.CubeMesh
-    mesh = make(*[cells] * dimension, side)
+    mesh = block_mesh(cells, dimension) if mesh is None else mesh
     y = fd.SpatialCoordinate(mesh)[1]
     stretch = [0, 2e-4 * y, 0][:dimension]  # three quarters of the strain at which damage starts
     crack = ff.Precrack((0, (cells // 2 + 0.5) * h), (side / 2, (cells // 2 + 0.5) * h))
     material = glass("AT1", ff.Spectral() if dimension == 2 else ff.VolDev())
     return ff.Problem(mesh, material, [crack], initial_displacement=stretch), 3e-8
+
+
+_BEAM = """SetFactory("OpenCASCADE");
+Box(1) = {-38.1, 0, -6.35, 76.2, 25.4, 12.7};
+Box(2) = {-0.5, -1, -15, 1, 6.08, 30};
+Rotate{{0, 1, 0}, {0, 0, 0}, Pi/4}{Volume{2};}
+BooleanDifference(3) = {Volume{1}; Delete;}{Volume{2}; Delete;};
+Physical Volume("body") = {3};
+Field[1] = Box; Field[1].VIn = 0.6; Field[1].VOut = 3; Field[1].Thickness = 6;
+Field[1].XMin = -8; Field[1].XMax = 8; Field[1].YMin = 3; Field[1].YMax = 26;
+Field[1].ZMin = -7; Field[1].ZMax = 7;
+Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0;
+"""
+
+
+def slanted_beam() -> tuple[ff.Problem, Callable]:
+    """Three-point bending of gypsum with a notch at 45°, in mm and N; and where the punch is."""
+    with TemporaryDirectory() as folder:
+        Path(folder, "beam.geo").write_text(_BEAM)
+        mesh = ff.read_mesh(Path(folder, "beam.geo"))
+
+    def rollers(x):
+        return (x[1] < 1e-9) & (abs(abs(x[0]) - 30.48) < 1.6)
+
+    def punch(x):
+        return (x[1] > 25.39) & (abs(x[0]) < 1)
+
+    crack = ff.Cohesive(Gc=0.13, length=1.8, strength=3.5)
+    supports = [
+        ff.Displacement(rollers, y=0),
+        ff.Displacement(lambda x: rollers(x) & (x[0] < 0) & (abs(x[2]) < 2), z=0),
+        ff.Displacement(punch, x=0, z=0, y=lambda t: -t),
+    ]
+    gypsum = ff.Material(ff.Isotropic(1400, 0.2), crack, split=ff.Spectral())
+    return ff.Problem(mesh, gypsum, supports), punch
+
+
+def rubber_sheet() -> ff.Problem:
+    """That of the demo of tearing."""
+    mesh = ff.specimens.notched_plate(1.2, 0.5, 0.35, size=0.05, fine=0.02, band=0.07)
+    rubber = ff.Material(
+        elasticity=ff.NeoHookean(E=1.0, nu=0.4),
+        crack=ff.AT1(Gc=0.06, length=0.04, residual_stiffness=1e-5),
+        viscosity=ff.KelvinVoigt(relaxation_time=2e-3),
+        density=1.0,
+    )
+    grips = [
+        ff.Displacement("bottom", x=0, y=0),
+        ff.Displacement("top", x=0, y=lambda t: 0.04 * t),
+        ff.Intact(["top", "bottom"]),
+    ]
+    return ff.Problem(mesh, rubber, grips)

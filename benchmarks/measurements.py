@@ -27,7 +27,7 @@ from pyadjoint import Tape, set_working_tape
 from pyop2.configuration import configuration
 
 import firefrac as ff
-from firefrac.assembly import fields, jacobian
+from firefrac.assembly import jacobian
 from firefrac.assembly.kernels import loop
 from firefrac.program import nodal
 from firefrac.solvers import newton, predictor
@@ -113,6 +113,21 @@ def branching(name: str, crack: str) -> dict:
     return result
 
 
+def monolithic() -> dict:
+    """Three stretches of AT1 branching, since the baseline would need half an hour for it all."""
+    mesh, dt = cases.branching_mesh(), STEP["Monolithic"]
+    problem = cases.branching(mesh, "AT1")
+    make = partial(baseline.Monolithic, mesh, "AT1", dt)
+    solver, plain = faster(make, ff.Explicit(problem), [30e-6])
+    scheme, parts = ff.Monolithic(problem, dt=dt), []
+    for until in (20e-6, 40e-6, 60e-6):
+        *_, state = scheme.steps(until)
+        plain.take_up(state)
+        parts.append(race(scheme, plain, 40, {"CG": "GMRES", "CHOLMOD": "UMFPACK"}[solver]))
+    sums = {key: sum(part[key] for part in parts) for key in ("steps", "firefrac", "baseline")}
+    return max(parts, key=lambda part: abs(part["fracture difference"])) | sums
+
+
 def tension() -> dict:
     mesh = cases.tension_mesh()
     pilot = ff.QuasiStatic(cases.tension(mesh), dt=1e-3)
@@ -142,7 +157,8 @@ def heat(conductivity: float, feedback: bool) -> dict:
 
 def block(name: str, dimension: int, cells: int, steps: int) -> dict:
     """Time per step and memory of a body of any size, and its messages."""
-    problem, dt = cases.block(cells, dimension)
+    mesh, meshed = cases.block_mesh(cells, dimension), peak_memory()
+    problem, dt = cases.block(cells, dimension, mesh)
     scheme = getattr(ff, name)(problem, dt=dt)
     timed(scheme.step, 2)
     before = scheme.record()["fracture"]
@@ -152,31 +168,20 @@ def block(name: str, dimension: int, cells: int, steps: int) -> dict:
         "unknowns": problem.grid.displacements.dim(),
         "step": float(np.median(seconds)),
         "memory": peak_memory(),
+        "mesh": meshed,
         "cracking": scheme.record()["fracture"] > before,
     }
 
 
 def messages(name: str) -> dict:
-    """Halo messages and reductions in a step, on two ranks: PETSc's counts and firefrac's own."""
+    """Messages to the neighbour in a step, on two ranks, by PETSc's count."""
     problem, dt = cases.block(200, 2)
     scheme = getattr(ff, name)(problem, dt=dt)
     timed(scheme.step, 10)
     PETSc.Log.begin()
-    event, own = PETSc.Log.Event("steps"), []
-    sys.setprofile(
-        lambda f, kind, _: (
-            own.append(1) if (kind, f.f_code) == ("call", fields.total.__code__) else None
-        )
-    )
-    with event:
-        for _ in range(20):
-            scheme.step()
-    sys.setprofile(None)
-    counts = event.getPerfInfo()
-    return {
-        "exchanges": counts["numMessages"] / 20,
-        "reductions": (counts["numReductions"] + len(own)) / 20,
-    }
+    with (event := PETSc.Log.Event("steps")):
+        timed(scheme.step, 20)
+    return {"exchanges": event.getPerfInfo()["numMessages"] / 20}
 
 
 def profile(name: str) -> dict:
@@ -205,7 +210,7 @@ def profile(name: str) -> dict:
     watch(loop.CellLoop, "__call__", "cell loops")
     watch(jacobian.Jacobian, "assemble", "matrix insertion")
     watch(newton.Newton, "solve", "SNES and Krylov")
-    watch(predictor.Predictor, "__call__", "damage predictor")
+    watch(predictor.Predictor, "predict", "damage predictor")
     watch(nodal.Nodal, "forward", "nodal updates")
     total = timed(scheme.step, 100)
     shares = {label: seconds / total for label, seconds in spent.items()}

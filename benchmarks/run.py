@@ -7,8 +7,10 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
-from release import RELEASE, race, released
+from release import RELEASE, ROOT, race, released
 
 SCHEMES = ("Explicit", "Staggered")
 
@@ -25,8 +27,11 @@ def _launch(script: str, name: str, arguments: object, ranks: int) -> tuple[list
     return command, environment
 
 
-def measure(name: str, *arguments: object, ranks: int = 1, script: str = "measurements.py") -> dict:
+def measure(
+    name: str, *arguments: object, ranks: int = 1, script: str = "measurements.py", **variables: str
+) -> dict:
     command, environment = _launch(script, name, arguments, ranks)
+    environment |= variables
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(output.stdout.rpartition("RESULT")[2].splitlines()[0])
 
@@ -53,6 +58,10 @@ def explicit() -> Iterator[Row]:
 
 def staggered() -> Iterator[Row]:
     yield _against_baseline("Staggered branching, AT1", 5, measure("branching", "Staggered", "AT1"))
+
+
+def monolithic() -> Iterator[Row]:
+    yield _against_baseline("Monolithic branching, AT1", 5, measure("monolithic"))
 
 
 def quasistatic() -> Iterator[Row]:
@@ -98,11 +107,12 @@ def plates() -> Iterator[Row]:
 
 
 def cubes() -> Iterator[Row]:
-    for name, limit in zip(SCHEMES, (4, 8), strict=True):
+    for name, limit in zip(SCHEMES, (2, 8), strict=True):
         row, large = _growth(name, 3, (31, 69), 5)
         yield row
         label, memory = f"A million unknowns in 3D, {name}", large["memory"]
-        yield label, f"{memory:.1f} GB", f"≤ {limit} GB", memory <= limit
+        text = f"{memory:.1f} GB, of which Firedrake and its mesh take {large['mesh']:.1f}"
+        yield label, text, f"≤ {limit} GB", memory <= limit
 
 
 def endurance() -> Iterator[Row]:
@@ -129,8 +139,9 @@ def start() -> Iterator[Row]:
 def adjoint() -> Iterator[Row]:
     for name, steps in (("Explicit", 2000), ("Staggered", 640)):
         r = measure("adjoint", name, steps)
-        yield f"Taping, {name}", f"{r['taping'] - 1:+.0%}", "≤ +50%", r["taping"] <= 1.5
-        yield f"Reverse sweep, {name}", f"{r['reverse']:.2f} forward runs", "≤ 2", r["reverse"] <= 2
+        yield f"Taping, {name}", f"{r['taping'] - 1:+.0%}", "≤ +25%", r["taping"] <= 1.25
+        text = f"{r['reverse']:.2f} forward runs"
+        yield f"Reverse sweep, {name}", text, "≤ 1.5", r["reverse"] <= 1.5
     r = measure("scheduled", 2000, 60)
     ratio = r["gradient"] / r["forward"]
     text = f"{ratio:.2f} times the forward run's {r['forward']:.2f} GB"
@@ -163,7 +174,7 @@ def profile() -> Iterator[Row]:
             None,
         )
         r = measure("messages", name, ranks=2)
-        text = f"{r['exchanges']:.0f} messages to the neighbour, {r['reductions']:.0f} reductions"
+        text = f"{r['exchanges']:.0f} messages to the neighbour"
         yield f"Communication in a step, {name}", text, "", None
 
 
@@ -209,13 +220,76 @@ def adaptive_impact() -> Iterator[Row]:
     yield _remeshing(label, ours)
 
 
-def release() -> Iterator[Row]:
+def gains() -> Iterator[Row]:
     races = {
-        "Explicit branching, AT1": ("branching", ["Explicit", "AT1"], 1),
-        "Explicit branching, AT2": ("branching", ["Explicit", "AT2"], 1),
-        "Staggered branching, AT1": ("branching", ["Staggered", "AT1"], 1),
-        "Quasi-static notched tension": ("tension", [], 1),
+        "Explicit branching, AT1": ("branching", ["Explicit", "AT1"], 1.9),
+        "Explicit branching, AT2": ("branching", ["Explicit", "AT2"], 1.9),
+        "Staggered branching, AT1": ("branching", ["Staggered", "AT1"], 2),
+        "Quasi-static notched tension": ("tension", [], 2),
     }
+    with released() as folder:
+        for label, (*case, target) in races.items():
+            ours, theirs = race(folder, *_launch("release.py", *case, 1))["steps"]
+            text = f"{theirs / ours:.2f} times: {ours:.3g} against {theirs:.3g} s"
+            yield f"{label} against {RELEASE}", text, f"≥ {target} times", theirs >= target * ours
+
+
+def _rivals(name: str, *arguments: object, cold: bool = False, **more: Any) -> Iterator[dict]:
+    """A measurement of this checkout, and then of the release; with an empty cache if `cold`."""
+    with released() as folder:
+        for path in (str(ROOT), folder):
+            with TemporaryDirectory() as cache:
+                caches = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR") * cold
+                more |= {variable: f"{cache}/{variable}" for variable in caches}
+                yield measure(name, *arguments, script="rivals.py", PYTHONPATH=path, **more)
+
+
+def beam() -> Iterator[Row]:
+    ours = measure("beam", 12, 3600, script="rivals.py")
+    first, later = ours["seconds"][:7], ours["seconds"][7:]
+    with released() as folder:
+        theirs = measure("beam", 7, round(8 * sum(first)), script="rivals.py", PYTHONPATH=folder)
+    spent, count = sum(theirs["seconds"]) + theirs.get("unfinished", 0), len(theirs["seconds"])
+    gap = max(abs(a / b - 1) for a, b in zip(ours["forces"], theirs["forces"], strict=False))
+    text = (
+        f"{'over ' * (count < 7)}{spent / sum(first):.1f} times: {sum(first):.0f} s, against "
+        f"{spent:.0f} s in which it finished {count}; their forces agree to {gap:.0e}"
+    )
+    yield f"Slanted beam, 7 steps, against {RELEASE}", text, "≥ 5 times", spent >= 5 * sum(first)
+    ratio = max(later) / max(first)
+    text = f"{ratio:.1f} times the slowest of those: {', '.join(f'{s:.0f}' for s in later)} s"
+    yield "Slanted beam, steps 8 to 12", text, "≤ 3 times", ratio <= 3 and len(later) == 5
+
+
+def tearing() -> Iterator[Row]:
+    results = list(_rivals("tearing"))
+    text = "; the release: ".join(
+        f"{r['cuts']} cuts in {r['cut']} of {r['steps']} steps, {r['seconds']:.0f} s" for r in results
+    )
+    share = results[0]["cut"] / results[0]["steps"]
+    yield "Finite-strain tearing", text, "under 5% of the steps", share < 0.05
+
+
+def reductions() -> Iterator[Row]:
+    with TemporaryDirectory() as folder:
+        source, counter = Path(__file__).with_name("reductions.c"), f"{folder}/reductions.so"
+        subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", counter], check=True)
+        for name, limit in zip(SCHEMES, (20, 80), strict=True):
+            both = _rivals("reductions", name, ranks=2, LD_PRELOAD=counter)
+            ours, theirs = (r["reductions"] for r in both)
+            text = f"{ours:.1f} against the release's {theirs:.0f}"
+            yield f"Global reductions in a step, {name}", text, f"≤ {limit}", ours <= limit
+
+
+def compiling() -> Iterator[Row]:
+    for name in ("Staggered", "QuasiStatic"):
+        ours, theirs = (r["seconds"] for r in _rivals("first_steps", name, cold=True))
+        text = f"{ours / theirs:.2f} of the release's time: {ours:.1f} against {theirs:.1f} s"
+        yield f"Compiling a 3D spectral model, {name}", text, "≤ 0.5", ours <= theirs / 2
+
+
+def release() -> Iterator[Row]:
+    races = {}
     for name, steps in zip(SCHEMES, (100, 25), strict=True):
         races |= {
             f"A small square, {name}": ("block", [name, 2, 30, 3000], 1),
@@ -232,7 +306,8 @@ def release() -> Iterator[Row]:
                 yield f"{label}: {part} against {RELEASE}", text, "≤ +5%", ours <= 1.05 * theirs
 
 
-_SPEED = (explicit, staggered, quasistatic, heat, plates, cubes, endurance, start, adjoint)
+_SPEED = (explicit, staggered, monolithic, quasistatic, gains, beam, tearing, reductions, compiling)
+_SPEED += (heat, plates, cubes, endurance, start, adjoint)
 _ADAPTIVE = (adaptive_plates, adaptive_impact)
 GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release)}
 

@@ -346,6 +346,11 @@ class Discretisation:
         low, high = np.array([self.extremes(column) for column in self.positions.T]).T
         return low, high
 
+    @property
+    def extent(self) -> float:
+        """The longest side of that box."""
+        return float(np.ptp(self.box, axis=0).max())
+
     def signature(
         self, name: str, expression: Expr, given: Mapping[Expr, float]
     ) -> dict[str, float]:

@@ -112,11 +112,10 @@ class RunawayGuard(Stage):
 
     def __init__(self, step: Step, balance: fd.Function) -> None:
         self._step, self._balance = step, balance
-        self._size = float(np.ptp(step.grid.box, axis=0).max())
 
     def forward(self) -> None:
         step = self._step
-        if step.grid.extremes(np.abs(read(step.new.displacement)))[1] > self._size:
+        if step.grid.extremes(np.abs(read(step.new.displacement)))[1] > step.grid.extent:
             parts = read(self._balance)[~step.loading.supported], read(step.load)
             left, loads = total(step.grid.comm, [np.abs(part).sum() for part in parts])
             if left > UNBALANCED * loads > 0:

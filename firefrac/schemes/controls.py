@@ -24,7 +24,7 @@ THROUGH = 10.0
 
 
 def _far(step: Step) -> float:
-    return FAR * float(np.ptp(step.grid.box, axis=0).max())
+    return FAR * step.grid.extent
 
 
 def injected_volume(step: Step, injected: Signal) -> Aim:

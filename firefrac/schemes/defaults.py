@@ -22,7 +22,9 @@ from firefrac.solvers.options import (
 Solvers = tuple[Options, Options]
 
 #: Up to this many unknowns a factorisation beats multigrid, in 2D and in 3D.
-DIRECT_LIMIT = {2: 400_000, 3: 80_000}
+DIRECT_LIMIT = {2: 400_000, 3: 30_000}
+#: The same under quasi-Newton steps, for which one factorisation serves many solves.
+DESCENT_LIMIT = {2: 400_000, 3: 80_000}
 #: Up to this many displacement unknowns, solving to rounding level costs too little to matter.
 EXACT_LIMIT = 8000
 #: Up to this many cells crossed by a wave in a step, the mass makes Jacobi good enough.
@@ -116,10 +118,12 @@ def displacement(
 
 def alternating(problem: Problem, mechanics: Mechanics, solvers: Solvers) -> Solvers:
     """The displacement's `solvers`, for the many similar solves of a quasi-static step."""
-    if not (is_large(problem) and problem.has_damage and mechanics.convex):
+    fits = problem.grid.displacements.dim() <= DESCENT_LIMIT[problem.dimension]
+    if not (is_large(problem) and fits and problem.has_damage and mechanics.convex):
         return solvers
-    # About what a new preconditioner costs.
-    return merge(solvers[0], {DESCENT: 15 if problem.dimension == 2 else 40}), solvers[1]
+    cost = {DESCENT: 15 if problem.dimension == 2 else 40}  # of a factorisation, in solves
+    tolerance = {"ksp_rtol": solvers[0]["ksp_rtol"]}
+    return merge(_lagged(problem, 0, symmetric=True), tolerance, cost), solvers[1]
 
 
 def damage(problem: Problem) -> Solvers:

@@ -277,6 +277,10 @@ class Mechanics:
         split, zero = step.variables["plastic"].split, step.grid.constant_field(space)
         return [Equation(new, rule, old, split=split), Equation(z, balance, zero, split=split)]
 
+    def _flow_square(self, model: Model) -> Expr:
+        change = model.flow(self._step.new.plastic - self._step.old.plastic)
+        return ufl.dot(change, change)
+
     def dissipation(self) -> dict[Field, ufl.Form]:
         """The viscous and the plastic dissipation of the step, for an `Assemble` stage."""
         step, problem, grid = self._step, self._problem, self._step.grid
@@ -290,20 +294,16 @@ class Mechanics:
         forms = {step.ledger.add("dissipated_viscous"): problem.integral(viscous)}
         if any(map(self._flows, problem.models)):
 
-            def square(model: Model) -> Expr:
-                change = model.flow(step.new.plastic - step.old.plastic)
-                return ufl.dot(change, change)
-
             def yielding(model: Model) -> Expr:
                 if model.material.plasticity is None:
                     return 0
-                size = ufl.sqrt(square(model) + tensors.TINY)
+                size = ufl.sqrt(self._flow_square(model) + tensors.TINY)
                 scale = grid.vertex_scale if self._nodal_flow else 1
                 return self._limit(model, size) * scale * size
 
             def creeping(model: Model) -> Expr:
                 flow = model.material.plasticity
-                return flow.viscosity * square(model) / step.tau if flow else 0
+                return flow.viscosity * self._flow_square(model) / step.tau if flow else 0
 
             rule = grid.nodal_rule(grid.scalars) if self._nodal_flow else None
             plastic = problem.integral(yielding, rule) + problem.integral(creeping)
@@ -316,8 +316,7 @@ class Mechanics:
         def density(model: Model) -> Expr:
             if not isinstance(model.material.plasticity, IsotropicHardening):
                 return 0
-            change = model.flow(self._step.new.plastic - self._step.old.plastic)
-            size = ufl.sqrt(ufl.dot(change, change) + tensors.TINY)
+            size = ufl.sqrt(self._flow_square(model) + tensors.TINY)
             return (self._limit(model, size) - self._limit(model, 0)) * size / 2
 
         return self._problem.integral(density)

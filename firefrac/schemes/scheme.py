@@ -99,7 +99,7 @@ class Scheme(Remeshable):
         #: Finds the reasons not to believe the run.
         self.inspector = Inspector(
             problem, step.new, step.load, step.ledger.row, self._has_inertia, self._look_every,
-            steered=step.factor is not None and not problem.loading.volume,
+            steered=step.is_steered,
         )  # fmt: skip
 
     def _stages(self) -> list[Stage]:

@@ -89,7 +89,7 @@ class State:
     def load_factor(self) -> float:
         """What `PathFollowing` multiplies the loads by; 1 under other schemes. It is taped."""
         step = self._step
-        steered = step.factor is not None and not step.loading.volume
+        steered = step.is_steered
         return combination(self._hidden, {step.factor: 1.0}) if steered else 1.0
 
     @property

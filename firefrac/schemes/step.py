@@ -106,6 +106,11 @@ class Step:
         self.inversion = [Inversion(problem, new.displacement)] if problem.finite else []
         self.contact = Bounds(weakref.proxy(self)) if loading.tools else None
 
+    @property
+    def is_steered(self) -> bool:
+        """Whether a control finds a factor on the user's loads."""
+        return self.factor is not None and not self.loading.volume
+
     def vector(self) -> fd.Function:
         return fd.Function(self.grid.displacements)
 

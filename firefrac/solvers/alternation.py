@@ -18,6 +18,9 @@ from firefrac.solvers.steering import Steering
 CAREFUL, BOLD, LOOSE = (1e-3, 1.6), (0.3, 1.8), 1e-7
 #: The same where the two fields hardly feel each other.
 BRISK = 0.1, 1.0
+#: The first solve goes at least this far. Moving supports strain the cells beside them in the
+#: guess, and damage that this causes can stay as a false minimum.
+FIRST = 0.01
 #: Whatever the tolerance, entries that are further off than this get one solve.
 STILL = 1e-6
 #: The iterations within the tolerance that may go to the aim, which rounding can put out of reach.
@@ -102,7 +105,7 @@ class Alternation:
         moved = 0.0
         for iteration in range(self._max_iterations):
             self._iteration = iteration
-            self._solve_free(self._reduction)
+            self._solve_free(self._reduction if iteration else min(self._reduction, FIRST))
             self._watch(iteration, False)
             if (violation := max(self._violation(), moved)) <= self._tolerance:
                 deadline = min(deadline, iteration + SPARE)

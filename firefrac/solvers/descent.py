@@ -17,6 +17,8 @@ from firefrac.solvers.newton import Counts, Goal, Newton, Residual
 DEPTH = 8
 #: The most iterations of a rough solve, whose successor goes on from there, and of a full one.
 ROUGH, FULL = 3, 100
+#: A solve is rough if it leaves at least this share of the residual.
+LEFT = 0.1
 #: A line search ends once the slope has fallen to this share, or after so many trials.
 FLAT, TRIALS = 0.4, 8
 
@@ -34,8 +36,8 @@ class Descent:
         """A better `x`, the first residual's norm, and whether all went well."""
         force = self._force(x)
         first = norm = self._dot(force, force) ** 0.5
-        last = np.inf
-        for iteration in range(ROUGH if goal.reduction else FULL):
+        last, is_rough = np.inf, goal.reduction >= LEFT
+        for iteration in range(ROUGH if is_rough else FULL):
             if not np.isfinite(norm):
                 break
             target, noise = self._newton.targets(x, goal, first)
@@ -52,7 +54,7 @@ class Descent:
             (x, force), last = found, norm
             norm = self._dot(force, force) ** 0.5
         else:
-            if goal.reduction:
+            if is_rough:
                 self._spent += 1
                 return x, first, True
         self._spent = self._patience + 1

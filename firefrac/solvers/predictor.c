@@ -151,8 +151,7 @@ static void precondition(const Free *f, double bound, const double *restrict r, 
 
 /* Conjugate gradients with one reduction in each iteration (Chronopoulos and Gear), until the
    squared residual has fallen by `fall`. Returns whether the matrix seemed positive definite. */
-static int solve(const Free *f, double bound, double fall, double *restrict r, double *restrict y,
-                 double *v[4]) {
+static int solve(const Free *f, double bound, double fall, double *r, double *y, double *v[4]) {
   Problem *p = f->p;
   double *z = p->degree > 1 ? v[0] : r, *restrict w = v[1], *restrict d = v[2], *restrict q = v[3];
   double *step = v[3] + (v[3] - v[2]), goal = 0, alpha = 1, before = 1, last = 0;

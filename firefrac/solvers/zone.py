@@ -247,7 +247,7 @@ class _Part:
     def linearise(self, x: np.ndarray, force: bool = False) -> None:
         if self._move is not None:
             self.centre(x, *self._move(self.rows, x))
-        self._in.array[:], self._held = self._base + self._extra, self._extra
+        self._in.array[:], self._held = self._base + self._extra, self._extra.copy()
         self.matrix.setDiagonal(self._in)
 
 

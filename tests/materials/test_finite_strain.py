@@ -143,6 +143,27 @@ def test_cutting_avoids_an_inversion():
     assert imbalance(history) <= 1e-9
 
 
+@pytest.mark.long
+@pytest.mark.parallel([1, 2])
+def test_broken_cells_that_flail_seldom_cut_a_step():
+    """Their nodes fly further in a step than the cells are wide."""
+    mesh = ff.specimens.notched_plate(1.2, 0.5, 0.35, size=0.05, fine=0.03, band=0.07)
+    crack = ff.AT1(Gc=0.06, length=0.06, residual_stiffness=1e-5)
+    rubber = ff.Material(
+        ff.NeoHookean(E=1.0, nu=0.4), crack, viscosity=ff.KelvinVoigt(2e-3), density=1.0
+    )
+    grips = [
+        ff.Displacement("bottom", x=0, y=0),
+        ff.Displacement("top", x=0, y=lambda t: 0.04 * t),
+        ff.Intact(["top", "bottom"]),
+    ]
+    scheme = ff.Staggered(ff.Problem(mesh, rubber, grips), dt=0.025)
+    history = run(scheme, 10.0, length=ff.CrackLength())
+    assert history["length"][-1] > 0.8
+    assert np.mean(history["cuts"] > 0) < 0.05
+    assert imbalance(history) <= 1e-9
+
+
 def test_explicit_follows_its_stability_limit():
     problem = strained(
         ff.Material(NEO, density=1.0), xx=lambda t: -0.02 * t, yy=lambda t: -0.02 * t
