@@ -26,7 +26,9 @@ def beam(steps: int, patience: int) -> dict:
     result: dict = {"seconds": [], "forces": []}
 
     def give_up(*_: object) -> None:
-        print("RESULT", json.dumps(result | {"unfinished": time.perf_counter() - start}), flush=True)
+        print(
+            "RESULT", json.dumps(result | {"unfinished": time.perf_counter() - start}), flush=True
+        )
         os._exit(0)
 
     signal.signal(signal.SIGALRM, give_up)

@@ -264,7 +264,8 @@ def beam() -> Iterator[Row]:
 def tearing() -> Iterator[Row]:
     results = list(_rivals("tearing"))
     text = "; the release: ".join(
-        f"{r['cuts']} cuts in {r['cut']} of {r['steps']} steps, {r['seconds']:.0f} s" for r in results
+        f"{r['cuts']} cuts in {r['cut']} of {r['steps']} steps, {r['seconds']:.0f} s"
+        for r in results
     )
     share = results[0]["cut"] / results[0]["steps"]
     yield "Finite-strain tearing", text, "under 5% of the steps", share < 0.05

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from firefrac.assembly.fields import Field, Values, total
 from firefrac.errors import Collapse, ConvergenceError
+from firefrac.solvers.newton import ROUNDING
 from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.steering import Steering
 
@@ -148,6 +149,7 @@ class Alternation:
 
     def _violation(self) -> float:
         worst = np.abs(self._bounded.projected() - self._bounded.system.values()).max(initial=0.0)
+        worst *= worst > ROUNDING  # which the bounded solve would leave as it is
         worst = max(worst, self._steering.violation()) if self._steering else worst
         return self._bounded.system.comm.allreduce(worst, MPI.MAX)
 

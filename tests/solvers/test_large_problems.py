@@ -18,13 +18,12 @@ def as_if_large(monkeypatch):
     for module, name in ((step, "SHORT_CUTS"), (defaults, "EXACT_LIMIT"), (snapshots, "WORTH")):
         monkeypatch.setattr(module, name, 0)
     calls = []
-    for owner, name in ((Patch, "assemble"), (Descent, "improve")):
 
-        def noted(self, *arguments, method=getattr(owner, name)):
-            calls.append(type(self))
-            return method(self, *arguments)
+    def noted(method):
+        return lambda self, *arguments: calls.append(type(self)) or method(self, *arguments)
 
-        monkeypatch.setattr(owner, name, noted)
+    monkeypatch.setattr(Patch, "assemble", noted(Patch.assemble))
+    monkeypatch.setattr(Descent, "improve", noted(Descent.improve))
     return calls
 
 
@@ -81,11 +80,15 @@ def test_gradients(name, monkeypatch):
     as_if_large(monkeypatch)
     mesh = fd.RectangleMesh(12, 6, 1, 0.5)
     Gc = scalar(mesh, 1e-3)
+    # The manual asks for the tolerances of small problems in a Taylor test.
+    tight = {
+        "QuasiStatic": {"tolerance": 1e-11},
+        "Staggered": {"options": {"displacement": {"snes_rtol": 1e-12}}},
+    }
 
     def forward(Gc):
         material = ff.Material(SOLID, ff.AT1(Gc, 0.15), split=ff.Spectral(), density=1.0)
-        tight = {"tolerance": 1e-11} if name == "QuasiStatic" else {}
-        *_, state = scheme_for(name, torn_bar(material, mesh), **tight).steps(1.5)
+        *_, state = scheme_for(name, torn_bar(material, mesh), **tight.get(name, {})).steps(1.5)
         return state.energy("elastic")
 
     assert taylor_rate(taped(forward, [Gc]), [Gc]) > 1.9
