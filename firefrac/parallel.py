@@ -1,11 +1,12 @@
-"""Keeping the ranks together: an error on one of them is raised on all, or ends all."""
+"""Keeping the ranks together: sharing work, and raising on all an error that one of them has."""
 
+import math
 import pickle
 import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -89,6 +90,44 @@ class Ranks:
                 )
                 self.comm.Abort(1)
             time.sleep(1e-3)
+
+
+def share(sizes: Sequence[int], comm: MPI.Comm) -> list[tuple[int, int, int]]:
+    """This rank's equal share of some things laid end to end: each's index, a start and an end."""
+    total, parts = sum(sizes), []
+    start, end = (total * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    for index, size in enumerate(sizes):
+        if max(start, 0) < min(end, size):
+            parts.append((index, max(start, 0), min(end, size)))
+        start, end = start - size, end - size
+    return parts
+
+
+class Delivery:
+    """Sends each row of an array to the rank named for it, and answers back. Collective."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that all ranks have for this one."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def answer(self, rows: np.ndarray) -> np.ndarray:
+        """Given a row for each that came here, the rows for those that this rank sent."""
+        returned = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
+        answers = np.empty_like(returned)
+        answers[self._order] = returned
+        return answers
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = math.prod(rows.shape[1:])
+        self._comm.Alltoallv([rows, sent * width], [result, received * width])
+        return result
 
 
 def give_warning(warning: Warning, comm: MPI.Comm) -> None:

@@ -16,7 +16,7 @@ from pyadjoint import stop_annotating
 from tqdm import tqdm
 
 from firefrac.errors import Collapse, ConvergenceError, InputError, brief
-from firefrac.output import checkpoints
+from firefrac.output import checkpoints, resuming
 from firefrac.output.files import check_destination
 from firefrac.output.folder import Output
 from firefrac.output.history import History
@@ -142,8 +142,8 @@ class _Loop:
                 f"The run in {checkpoint.folder.parents[1]} has already reached t = {time:g}. "
                 "Give a later `until`, or read its results with `load_results`."
             )
-        twin = checkpoints.on_saved_mesh(checkpoint, self.scheme)
-        saved = checkpoints.read(checkpoint, twin, output.description(twin))
+        twin = resuming.on_saved_mesh(checkpoint, self.scheme, self.ranks)
+        saved = resuming.read(checkpoint, twin, output.description(twin), self.ranks)
         if changed := sorted(set(columns) ^ set(self.history)):
             raise InputError(
                 f"This run and the one in {checkpoint.folder.parents[1]} differ in the columns "
@@ -152,7 +152,7 @@ class _Loop:
         self.history = self.ranks.together(checkpoint.history)
         if twin is not self.scheme:
             self.scheme.become(twin)
-        checkpoints.restore(checkpoint, self.scheme, saved)
+        resuming.restore(checkpoint, self.scheme, saved)
         self.scheme.inspector.recall(self.history.warnings)
         if self.progress:
             self._say(f"Resuming at t = {time:g}, after {self.history.rows - 1} steps.")

@@ -1,9 +1,13 @@
 """Writing a file so that it is either whole or absent."""
 
+import io
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
 
 from firefrac.errors import InputError
 
@@ -26,6 +30,14 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def save_array(path: Path, array: np.ndarray) -> int:
+    """Write a .npy file and return its checksum. NumPy would hide a failure's cause."""
+    np.save(content := io.BytesIO(), array)
+    path.write_bytes(content.getbuffer())
+    sync(path)
+    return zlib.crc32(content.getbuffer())
 
 
 def check_destination(output: object, overwrite: bool, resume: bool, job: str) -> None:

@@ -51,10 +51,12 @@ class Output:
 
     def claim(self, overwrite: bool, resume: bool) -> checkpoints.Checkpoint | None:
         """Make and lock the folder, and find the checkpoint to resume from. Nothing is removed."""
-        self._checkpoint = self._ranks.on_root(self._claim, overwrite, resume)
+        if self._ranks.on_root(self._claim, overwrite, resume):
+            self._checkpoint = checkpoints.newest(self.folder / CHECKPOINTS, self._ranks)
         return self._checkpoint
 
-    def _claim(self, overwrite: bool, resume: bool) -> checkpoints.Checkpoint | None:
+    def _claim(self, overwrite: bool, resume: bool) -> bool:
+        """Whether there is a result to resume."""
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(self.folder, os.O_RDONLY)
@@ -69,14 +71,12 @@ class Output:
             ) from error
         found = [name for name in (HISTORY, INDEX, *_PICTURES) if (self.folder / name).exists()]
         found += [path.name for path in checkpoints.listed(self.folder / CHECKPOINTS)]
-        if found and resume:
-            return checkpoints.newest(self.folder / CHECKPOINTS)
-        if found and not overwrite:
+        if found and not (overwrite or resume):
             raise InputError(
                 f"{self.folder} already holds a result ({found[0]}). Pass `resume=True` to "
                 "continue it or `overwrite=True` to replace it, or name another `output` folder."
             )
-        return None
+        return bool(found and resume)
 
     def start(self, history: History) -> None:
         """Bring the files to the first row of a new run, or to the checkpoint of a resumed one."""
@@ -84,6 +84,8 @@ class Output:
         frames = self._checkpoint.manifest["frames"] if self._checkpoint else 0
         with self._writing():
             self._ranks.on_root(self._clear)
+            parent, mesh = self.folder / CHECKPOINTS, self._scheme.problem.mesh
+            self._saver = checkpoints.Saver(parent, mesh, self._checkpoint, self._ranks)
             if self._checkpoint is None:
                 # This comes first, so that a folder with results always has a checkpoint.
                 self._save(frames)
@@ -146,9 +148,9 @@ class Output:
                 self._save(self._series.count)
 
     def _save(self, frames: int) -> None:
-        parent, scheme = self.folder / CHECKPOINTS, self._scheme
+        scheme = self._scheme
         more = {"frames": frames, "description": self.description(scheme)(scheme.state.time)}
-        checkpoints.save(parent, scheme, self._history, more, self._ranks)
+        self._saver.save(scheme, self._history, more)
         self._rows_saved = self._history.rows
 
     def finish(self, probes: Sequence[str], pairs: Pairs, deformed: float) -> None:

@@ -14,6 +14,19 @@ from firefrac.problem.problem import Problem
 CONVERTED = ("plastic",)
 
 
+def table(saved: fd.Function, nodal: bool, value_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The keys and the values of a field of format 1.
+
+    Unless it is `nodal`, those of a cell's quadrature points are packed into one vector.
+    """
+    space = saved.function_space()
+    if nodal:
+        return transfer.node_keys(space), transfer.node_values(saved)
+    width = 2 * space.mesh().geometric_dimension
+    rows = transfer.node_values(saved).reshape(-1, width + value_size)
+    return rows[:, :width], rows[:, width:]
+
+
 def converted(
     name: str, manifest: dict[str, Any], saved: fd.Function | None, mesh: Any, problem: Problem
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -59,7 +72,7 @@ def _inelastic_state(
     count, nodal = _components(manifest), "plastic" in manifest["nodal"]
     if nodal:
         saved = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=count)).interpolate(saved)
-    keys, values = transfer.table(saved, nodal, count)
+    keys, values = table(saved, nodal, count)
     if plane == "stress":
         values = np.insert(values, 1, 0.0, axis=1)
     return keys, np.pad(values, ((0, 0), (0, width - values.shape[1])))

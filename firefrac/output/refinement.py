@@ -7,19 +7,25 @@ import numpy as np
 
 from firefrac.adaptation import problems
 from firefrac.errors import InputError
+from firefrac.output.files import save_array
 from firefrac.problem.problem import Problem
 
 FILE = "refinement.npy"
 
 
-def save(folder: Path, problem: Problem) -> dict[str, int]:
-    """Returns what the manifest must hold besides. Not collective."""
-    level = problems.level_of(problem)
-    np.save(folder / FILE, level.refinement.edges)
-    return {"first_mesh": level.family.checksum}
+def save(folder: Path, problem: Problem) -> int:
+    """Returns the file's checksum. Not collective."""
+    return save_array(folder / FILE, problems.level_of(problem).refinement.edges)
 
 
-def on_saved_mesh(folder: Path, manifest: dict[str, Any], scheme: Any, remedy: str) -> Any:
+def entries(problem: Problem) -> dict[str, int]:
+    """What the manifest must hold besides."""
+    return {"first_mesh": problems.level_of(problem).family.checksum} if problem.adapt else {}
+
+
+def on_saved_mesh(
+    folder: Path, shared: Path, manifest: dict[str, Any], scheme: Any, remedy: str
+) -> Any:
     """The scheme itself if it is on the checkpoint's mesh, or else a twin of it that is."""
     was_adaptive, is_adaptive = "first_mesh" in manifest, scheme.problem.adapt is not None
     if was_adaptive != is_adaptive:
@@ -29,7 +35,7 @@ def on_saved_mesh(folder: Path, manifest: dict[str, Any], scheme: Any, remedy: s
         )
     if not is_adaptive:
         return scheme
-    level, edges = problems.level_of(scheme.problem), np.load(folder / FILE)
+    level, edges = problems.level_of(scheme.problem), np.load(shared / FILE)
     if manifest["first_mesh"] != level.family.checksum:
         raise InputError(
             f"{folder} was written by a run that started from another mesh. "

@@ -4,41 +4,68 @@ A node is identified by its position and the mean centroid of its cells. The sec
 the twins on the two sides of a slit, and the quadrature points of cells that meet at a vertex.
 """
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from firefrac.assembly.fields import read_nodes, write
-from firefrac.assembly.nodes import cell_nodes, node_count, on_cells, summed
+from firefrac.assembly.fields import anywhere, read_nodes, write
+from firefrac.assembly.nodes import (
+    basis_at,
+    cell_nodes,
+    node_count,
+    on_cells,
+    reference_nodes,
+    summed,
+)
 from firefrac.nearest import search_tree
+from firefrac.parallel import Delivery
+from firefrac.problem.discretisation import is_continuous
 
 #: Nodes are the same if they agree to this fraction of the mesh's size.
 _TOLERANCE = 1e-9
+#: The thickness of the slices in which `look_up` deals out the nodes, in tolerances.
+_SLICE = 100
+
+#: The names of some fields, the keys of some of their nodes, and the values there side by side.
+Table = tuple[list[str], np.ndarray, np.ndarray]
 
 
-def is_nodal(function: fd.Function) -> bool:
-    """Whether a checkpoint file can hold the field as it is."""
-    return function.ufl_element().family() != "Quadrature"
-
-
-def _vectors(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
-    """Vectors of some size at the nodes of a space."""
+def scalar_element(space: fd.FunctionSpace) -> Any:
     element = space.ufl_element()
-    scalar = element.sub_elements[0] if space.value_shape else element
-    return fd.VectorFunctionSpace(space.mesh(), scalar, dim=size)
+    return element.sub_elements[0] if space.value_shape else element
+
+
+def size_of(mesh: Any) -> str:
+    vertices, cells = (fd.FunctionSpace(mesh, *kind).dim() for kind in (("CG", 1), ("DG", 0)))
+    return f"{vertices} vertices and {cells} {mesh.ufl_cell().cellname} cells"
+
+
+def is_periodic(mesh: Any) -> bool:
+    """Whether cells that share a vertex may see it at different positions."""
+    return not is_continuous(mesh.coordinates.function_space())
 
 
 def node_keys(space: fd.FunctionSpace) -> np.ndarray:
     """The identity of each node that this rank owns."""
     mesh = space.mesh()
-    width = mesh.geometric_dimension
-    position = fd.Function(_vectors(space, width)).interpolate(fd.SpatialCoordinate(mesh))
-    centroids = on_cells(mesh.coordinates).mean(axis=1)
-    sums = np.zeros((node_count(space, ghosts=True), width + 1))
-    terms = np.column_stack([centroids, np.ones(len(centroids))])
-    np.add.at(sums, cell_nodes(space), terms[:, None])
+    corners = on_cells(mesh.coordinates)
+    centroids = _mean_over_cells(space, corners.mean(axis=1, keepdims=True))
+    if is_periodic(mesh) and is_continuous(space):
+        basis = basis_at(mesh.coordinates.function_space(), reference_nodes(space))
+        return np.hstack([_mean_over_cells(space, basis @ corners), centroids])
+    vectors = fd.VectorFunctionSpace(mesh, scalar_element(space), dim=mesh.geometric_dimension)
+    position = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
+    return np.hstack([node_values(position), centroids])
+
+
+def _mean_over_cells(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """From a point for each cell, or for each of its nodes, the mean at each owned node."""
+    sums = np.zeros((node_count(space, ghosts=True), points.shape[2] + 1))
+    np.add.at(sums, cell_nodes(space), np.pad(points, ((0, 0), (0, 0), (0, 1)), constant_values=1))
     sums = summed(space, sums)
-    return np.hstack([node_values(position), sums[:, :-1] / sums[:, -1:]])
+    return sums[:, :-1] / sums[:, -1:]
 
 
 def node_values(function: fd.Function) -> np.ndarray:
@@ -46,32 +73,25 @@ def node_values(function: fd.Function) -> np.ndarray:
     return read_nodes(function).reshape(-1, function.function_space().block_size)
 
 
-def pack(function: fd.Function) -> fd.Function:
-    """The keys and values of a cell's quadrature points, as one vector that is constant on it."""
-    space = function.function_space()
-    owned = np.hstack([node_keys(space), node_values(function)])
-    # Cells share a point on their boundary, so some points of an owned cell may be ghosts.
-    shared = fd.Function(_vectors(space, owned.shape[1]))
-    write(shared, owned.ravel())
-    rows = on_cells(shared)
-    cellwise = fd.VectorFunctionSpace(space.mesh(), "DG", 0, dim=rows.shape[1] * rows.shape[2])
-    packed = fd.Function(cellwise)
-    write(packed, rows[np.argsort(cell_nodes(cellwise)[:, 0])].ravel())
-    return packed
+def side_by_side(space: fd.FunctionSpace, functions: dict[str, fd.Function]) -> np.ndarray:
+    """The values of all these functions, which have the nodes of a space."""
+    return np.hstack([np.empty((node_count(space), 0)), *map(node_values, functions.values())])
 
 
-def unpack(packed: fd.Function, value_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The keys and the values that `pack` stored."""
-    width = 2 * packed.function_space().mesh().geometric_dimension
-    rows = read_nodes(packed).reshape(-1, width + value_size)
-    return rows[:, :width], rows[:, width:]
+def matched(table: Table, functions: dict[str, fd.Function]) -> dict[str, np.ndarray] | None:
+    """A table's values at the nodes of the functions that it names; None if it lacks a node."""
+    names, keys, values = table
+    spaces = [functions[name].function_space() for name in names]
+    found = look_up(spaces[0].comm, keys, values, node_keys(spaces[0]))
+    if found is None:
+        return None
+    ends = np.cumsum([space.block_size for space in spaces])
+    return dict(zip(names, np.hsplit(found, ends[:-1]), strict=True))
 
 
-def table(saved: fd.Function, nodal: bool, value_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The keys and the values of a field, which is packed unless it is `nodal`."""
-    if nodal:
-        return node_keys(saved.function_space()), node_values(saved)
-    return unpack(saved, value_size)
+def assign(functions: dict[str, fd.Function], values: dict[str, np.ndarray]) -> None:
+    for name, rows in values.items():
+        write(functions[name], rows.ravel())
 
 
 def look_up(
@@ -79,16 +99,28 @@ def look_up(
 ) -> np.ndarray | None:
     """The values at the wanted keys, from whichever rank has them.
 
-    All ranks get None if one of the wanted keys is nowhere.
+    All ranks get None if one of the wanted keys is nowhere. A key meets those who want it on a
+    rank that its position picks, so each rank handles an equal share, whatever the partitions.
     """
-    box = wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)
-    boxes = np.array(comm.allgather(box))
-    low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-    tolerance = _TOLERANCE * (high - low).max() + 1e-14 * np.abs([low, high]).max()
-    inside = [((keys >= a - tolerance) & (keys <= b + tolerance)).all(axis=1) for a, b in boxes]
-    received = comm.alltoall([(keys[mask], values[mask]) for mask in inside])
-    near_keys, near_values = (np.vstack(part) for part in zip(*received, strict=True))
-    distance, nearest = search_tree(near_keys).query(wanted, distance_upper_bound=tolerance)
-    if comm.allreduce(np.count_nonzero(np.isinf(distance))):
+    box = np.array([-wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
+    tolerance = _TOLERANCE * box.sum(axis=0).max() + 1e-14 * np.abs(box).max()
+    in_order = keys.shape == wanted.shape and (np.abs(keys - wanted) <= tolerance).all()
+    if not anywhere(comm, not in_order):
+        return values
+
+    def meeting_place(of: np.ndarray, shift: float) -> np.ndarray:
+        """Thin slices of space, askew to any grid, go to the ranks in turn."""
+        normal = np.sqrt([2, 3, 5][: of.shape[1] // 2])
+        depth = of[:, : len(normal)] @ (normal / np.linalg.norm(normal)) / tolerance
+        return np.floor((depth + shift) / _SLICE).astype(np.int64) % comm.size
+
+    below, above = meeting_place(keys, -2), meeting_place(keys, 2)
+    rows = np.concatenate([np.arange(len(keys)), np.flatnonzero(below != above)])
+    offers = Delivery(comm, np.concatenate([below, above[below != above]]))
+    questions = Delivery(comm, meeting_place(wanted, 0))
+    tree, asked = search_tree(offers.send(keys[rows])), questions.send(wanted)
+    distance, nearest = tree.query(asked, distance_upper_bound=tolerance)
+    if anywhere(comm, np.isinf(distance).any()):
         return None
-    return near_values[nearest]
+    return questions.answer(offers.send(values[rows])[nearest])

@@ -10,7 +10,9 @@ import signal
 import subprocess
 import sys
 import time
+import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -29,7 +31,9 @@ from slit_plate import (
 )
 
 import firefrac as ff
-from firefrac.output import transfer
+from firefrac.output import mesh_file, transfer
+from firefrac.output.checksums import checksums
+from firefrac.parallel import Ranks, share
 
 WORLD = fd.COMM_WORLD
 STORED = Path(__file__).parents[1] / "data" / "run-format-1"
@@ -81,7 +85,7 @@ def test_ctrl_c_saves_and_the_run_resumes_from_that_step(stopped, expected):
 
 
 def test_a_truncated_checkpoint_gives_way_to_the_one_before(stopped, expected):
-    older, newer = sorted(stopped.glob("checkpoints/*/fields.h5"))
+    older, newer = sorted(stopped.glob("checkpoints/step-*/rank-0.bin"))
     os.truncate(newer, newer.stat().st_size // 2)
     whole = older.read_bytes()
     older.write_bytes(whole[:-100] + bytes([whole[-100] ^ 1]) + whole[-99:])
@@ -113,14 +117,16 @@ def test_resuming_something_else_is_refused_and_changes_nothing(stopped):
     assert files(stopped) == before
 
     manifest = max(stopped.glob("checkpoints/*/manifest.json"))
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
-    with pytest.raises(ff.InputError, match="format version 2"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
+    with pytest.raises(ff.InputError, match="format version 3"):
         run(tearing(), stopped, resume=True)
 
 
-@pytest.mark.parametrize("room", [2_000, 100_000], ids=["for no frame", "for no checkpoint"])
-def test_a_disk_without_room_loses_nothing(stopped, expected, room):
+@pytest.mark.parametrize("room", [2_000, 100_000], ids=["for no frame", "for no mesh"])
+def test_a_disk_without_room_loses_nothing(stopped, expected, room, tmp_path):
     """From step 13 on, the kernel refuses to let any file grow beyond a size."""
+    if room == 100_000:  # a run of format 1 has yet to write its mesh
+        stopped = Path(shutil.copytree(STORED, tmp_path / "old"))
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     before = files(stopped / "checkpoints")
 
@@ -135,8 +141,104 @@ def test_a_disk_without_room_loses_nothing(stopped, expected, room):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert raised.value.errno == errno.EFBIG
     assert files(stopped / "checkpoints") == before
-    run(tearing(), stopped, resume=True)
-    assert_complete(stopped, expected)
+    assert_same_history(run(tearing(), stopped, resume=True), expected)
+    if room == 2_000:
+        assert_complete(stopped, expected)
+
+
+@pytest.mark.parallel(2)
+def test_a_disk_that_is_full_for_one_rank_is_an_error_on_all(shared_tmp_path):
+    limits, parent = resource.getrlimit(resource.RLIMIT_FSIZE), shared_tmp_path / "checkpoints"
+
+    def fill(state):
+        if state.step == 2 and WORLD.rank == 1:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+
+    try:
+        with pytest.raises(OSError, match="cannot be written.*resume=True") as raised:
+            run(tearing(), shared_tmp_path, watch=fill, checkpoint_every=0, frames=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert raised.value.errno == errno.EFBIG
+    seen = []
+    run(tearing(), shared_tmp_path, 3 * DT, resume=True, watch=lambda s: seen.append(s.step))
+    assert seen == [2, 3] and not (parent / "partial").exists()
+
+
+def test_the_mesh_is_written_once_and_again_only_if_it_is_damaged(stopped):
+    def names():
+        return [path.name[:-9] + str(int(path.name[-9:])) for path in sorted(parent.iterdir())]
+
+    parent = stopped / "checkpoints"
+    mesh = parent / "mesh-000000000" / "mesh.h5"
+    written = mesh.stat().st_mtime_ns
+    run(scheme := tearing(), stopped, 13 * DT, resume=True, checkpoint_every=0)
+    assert names() == ["mesh-0", "nodes-11", "step-12", "step-13"]
+    assert mesh.stat().st_mtime_ns == written
+    state = sum(function.dat.data_ro.nbytes for function in scheme.snapshot()[0].values())
+    assert (parent / "step-000000013" / "rank-0.bin").stat().st_size == state
+
+    os.truncate(mesh, 1000)
+    with pytest.raises(ff.InputError, match="mesh.h5 is cut short.*Resume"):
+        ff.load_results(stopped).functions()
+    with pytest.warns(UserWarning, match="next checkpoint writes it again"):
+        run(scheme := tearing(), stopped, 15 * DT, resume=True, checkpoint_every=0)
+    assert names() == ["mesh-14", "nodes-14", "step-14", "step-15"]
+    damage = ff.load_results(stopped).functions()["damage"]
+    assert sorted(damage.dat.data_ro) == sorted(scheme.state.damage.dat.data_ro)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_ranks_share_the_reading_for_a_checksum(shared_tmp_path):
+    contents = [random.Random(size).randbytes(size) for size in (5, 0, 9_000_001, 1000)]
+    paths = [shared_tmp_path / str(k) for k in range(len(contents))]
+    with Ranks(WORLD) as ranks:
+        ranks.on_root(lambda: list(map(Path.write_bytes, paths, contents)))
+        assert checksums(paths, ranks) == list(map(zlib.crc32, contents))
+    own = sum(end - start for _, start, end in share(list(map(len, contents)), WORLD))
+    assert own == 9_001_006 // WORLD.size
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("fallocate", [True, False])
+def test_room_for_the_mesh_is_found_without_writing(shared_tmp_path, monkeypatch, fallocate):
+    """What is asked for is enough, and is less than half as much again."""
+    mesh = fd.UnitCubeMesh(12, 12, 12)
+    with Ranks(WORLD) as ranks:
+        mesh_file.save(shared_tmp_path, mesh, ranks)
+        size = (shared_tmp_path / "mesh.h5").stat().st_size
+
+        def allocate(_, start, length):
+            if start + length > room:
+                raise OSError(errno.ENOSPC, "full")
+
+        monkeypatch.setattr(os, "posix_fallocate", allocate)
+        if not fallocate:
+            monkeypatch.delattr(os, "posix_fallocate")
+            monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=room))
+        room = size
+        with pytest.raises(OSError) as raised:
+            mesh_file.save(shared_tmp_path, mesh, ranks)
+        assert raised.value.errno == errno.ENOSPC
+        room = 1.5 * size
+        mesh_file.save(shared_tmp_path, mesh, ranks)
+
+
+@pytest.mark.long
+@pytest.mark.parallel(2)
+def test_a_periodic_mesh_resumes_on_other_ranks(shared_tmp_path):
+    def periodic(comm):
+        return tearing(fd.PeriodicRectangleMesh(6, 6, 1, 1, direction="x", comm=comm))
+
+    options = {"output": shared_tmp_path, "resume": True, "progress": False}
+    if WORLD.rank == 0:
+        ff.run(periodic(fd.COMM_SELF), 1.0, **options)
+    WORLD.barrier()
+    history = ff.run(scheme := periodic(WORLD), 1.5, **options)
+    unbroken = ff.run(periodic(WORLD), 1.5, progress=False)
+    assert history["fracture"] == pytest.approx(unbroken["fracture"], rel=1e-7)
+    damage = ff.load_results(shared_tmp_path).functions(fd.COMM_SELF)["damage"]
+    assert fd.norm(damage) == pytest.approx(fd.norm(scheme.state.damage))
 
 
 @pytest.mark.launches_mpi
@@ -196,13 +298,10 @@ def test_stopping_and_resuming_between_one_rank_and_two(shared_tmp_path):
         return quadratic, fd.Function(fd.VectorFunctionSpace(mesh, points)).interpolate(value)
 
     (u, q), (split_u, split_q) = fields(slit_mesh(fd.COMM_SELF)), fields(slit_mesh())
-    tables = [
-        (transfer.node_keys(u.function_space()), transfer.node_values(u)),
-        transfer.unpack(transfer.pack(q), 2),
-    ]
-    for table, target in zip(tables, (split_u, split_q), strict=True):
-        share = [part[WORLD.rank :: 2] for part in table]
-        found = transfer.look_up(WORLD, *share, transfer.node_keys(target.function_space()))
+    for whole, target in ((u, split_u), (q, split_q)):
+        table = transfer.node_keys(whole.function_space()), transfer.node_values(whole)
+        rows = [part[WORLD.rank :: 2] for part in table]
+        found = transfer.look_up(WORLD, *rows, transfer.node_keys(target.function_space()))
         np.testing.assert_allclose(found, target.dat.data_ro, atol=1e-10)
 
 

@@ -1,5 +1,6 @@
 """What may be resumed: the runs of earlier releases, and no other model."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import released_runs
+import stored_runs
 import ufl
 from bodies import bar_mesh, brittle, some_long
 from released_runs import HALF, UNTIL
@@ -62,6 +64,47 @@ def test_a_released_inelastic_state_is_migrated(released, name):
 def test_a_released_calibration_resumes(released):
     fit = released_runs.calibration(released / "calibration", resume=True)
     assert fit.values["E"] == pytest.approx(3.0, rel=1e-3)
+    assert fit.history[2] == pytest.approx(min(fit.history[:2]))
+
+
+SAMPLES = ["runs-format-1-late", "runs-format-2"]
+
+
+def unpacked(sample, folder):
+    if fd.COMM_WORLD.rank == 0:
+        shutil.unpack_archive(STORED / f"{sample}.tar.xz", folder)
+    fd.COMM_WORLD.barrier()
+    return folder
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize("name", some_long(stored_runs.RUNS, "adaptive", "gauss_points"))
+def test_a_stored_run_opens_and_goes_on_in_the_present_format(shared_tmp_path, sample, name):
+    folder = unpacked(sample, shared_tmp_path) / name
+    before, options = ff.load_results(folder), {"output": folder, "resume": True}
+    saved, frame, rows = before.functions(), before.frame(), before.history.rows
+    stored_runs.advance(scheme := stored_runs.RUNS[name](), stored_runs.HALF, **options)
+    for field in ("displacement", "damage"):
+        live = getattr(scheme.state, field)
+        assert fd.norm(live) == pytest.approx(fd.norm(saved[field]), rel=1e-12)
+        assert max(live.comm.allgather(live.dat.data_ro.max())) == frame[field].max()
+
+    history = stored_runs.advance(stored_runs.RUNS[name](), stored_runs.UNTIL, **options)
+    unbroken = stored_runs.advance(stored_runs.RUNS[name](), stored_runs.UNTIL)
+    assert (history["work"][:rows] == before.history["work"]).all()
+    for column in ("work", "elastic", "fracture", "dissipated"):
+        assert history[column] == pytest.approx(unbroken[column], abs=1e-4 * unbroken["work"][-1])
+    manifest = json.loads(max(folder.glob("checkpoints/*/manifest.json")).read_text())
+    assert manifest["format_version"] == 2 and manifest["time"] == stored_runs.UNTIL
+    assert list(ff.load_results(folder).functions()) == list(saved)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_stored_calibration_of_a_field_resumes(tmp_path, sample):
+    fit = stored_runs.calibration(unpacked(sample, tmp_path) / "calibration", resume=True)
+    assert fit.values["E"].dat.data_ro.mean() == pytest.approx(3.0, rel=0.02)
     assert fit.history[2] == pytest.approx(min(fit.history[:2]))
 
 

@@ -1,0 +1,162 @@
+"""The fields of checkpoints of format 2, which share what does not change from one to the next.
+
+`mesh-<step>` holds the mesh, and is written once for each mesh. `nodes-<step>` holds the keys of
+each space's nodes, and is written once for each job on a mesh. `step-<step>` holds a table for each
+space, with the values of all its fields in the rows of those keys.
+
+Resuming needs only the keys and the values, so it builds no second mesh.
+"""
+
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from firefrac.errors import InputError
+from firefrac.meshes.checkpoint_files import opened
+from firefrac.output import mesh_file, refinement, tables, transfer
+from firefrac.output.checksums import verify
+from firefrac.parallel import Ranks
+from firefrac.problem.problem import Problem
+
+#: The kinds of folders that checkpoints share. Each uses the last that is not later than itself.
+SHARED = ("mesh", "nodes")
+
+
+class Fields:
+    """The fields of a checkpoint. Every method is collective."""
+
+    def __init__(self, folder: Path, manifest: dict[str, Any], ranks: Ranks) -> None:
+        self._folder, self._manifest, self._ranks = folder, manifest, ranks
+        #: The folder that holds an adaptive run's refinement.
+        self.shared = folder.parent / manifest["nodes"]["folder"]
+
+    def files(self) -> dict[Path, int]:
+        """The checksum of each file that a resumed run reads."""
+        manifest, nodes = self._manifest, self._manifest["nodes"]
+        files = {self._folder / name: value for name, value in manifest["checksums"].items()}
+        if "refinement" in nodes:
+            files[self.shared / refinement.FILE] = nodes["refinement"]
+        files |= tables.files(self._folder, manifest["values"])
+        return files | tables.files(self.shared, nodes["keys"])
+
+    def functions(self) -> dict[str, fd.Function]:
+        entry, comm = self._manifest["mesh"], self._ranks.comm
+        if fault := _fault(self._folder.parent, entry, self._ranks):
+            raise InputError(f"{fault} Resume the run for one more step, which writes it again.")
+        with opened(self._folder.parent / entry["folder"] / mesh_file.FILE, "r", comm) as file:
+            mesh = file.load_mesh(entry["name"])
+        functions = {}
+        for number, space in enumerate(self._manifest["spaces"]):
+            if space["element"]["family"] == "Quadrature" or not space["fields"]:
+                continue
+            element = fd.FiniteElement(cell=mesh.ufl_cell(), **space["element"])
+            for name, shape in space["fields"].items():
+                functions[name] = fd.Function(_shaped(mesh, element, tuple(shape)), name=name)
+            found = transfer.matched(self._table(number), functions)
+            if found is None:
+                raise InputError(f"The fields of {self._folder} do not fit its mesh.")
+            transfer.assign(functions, found)
+        return {name: functions[name] for name in self._manifest["fields"] if name in functions}
+
+    def vertices(self) -> tuple[str, Any]:
+        """The mesh's size in words, and some of its vertices' keys on each rank."""
+        return self._manifest["mesh"]["size"], self._keys(0)
+
+    def tables(
+        self, functions: dict[str, fd.Function], problem: Problem
+    ) -> Iterator[transfer.Table]:
+        """The saved values of a problem's functions."""
+        spaces = enumerate(self._manifest["spaces"])
+        return (self._table(number) for number, space in spaces if space["fields"])
+
+    def _table(self, number: int) -> transfer.Table:
+        values = tables.read(self._folder, self._manifest["values"], number, self._ranks)
+        return list(self._manifest["spaces"][number]["fields"]), self._keys(number), values
+
+    def _keys(self, number: int) -> np.ndarray:
+        return tables.read(self.shared, self._manifest["nodes"]["keys"], number, self._ranks)
+
+
+class Writer:
+    """Writes the fields of one job's checkpoints. Every method is collective."""
+
+    def __init__(self, parent: Path, ranks: Ranks) -> None:
+        self._parent, self._ranks = parent, ranks
+        self._mesh: Callable[[], Any] = lambda: None
+        self._entries: dict[str, Any] = {}
+
+    def go_on_from(self, manifest: dict[str, Any], mesh: Any) -> None:
+        """Keep using the mesh file of the checkpoint that the job has resumed, if it is whole."""
+        if fault := _fault(self._parent, manifest["mesh"], self._ranks):
+            self._ranks.on_root(warnings.warn, f"{fault} The next checkpoint writes it again.")
+        else:
+            self.keep({"mesh": manifest["mesh"]}, mesh)
+
+    def keep(self, manifest: dict[str, Any], mesh: Any) -> None:
+        """Let later checkpoints on this mesh share the folders of one that is complete."""
+        self._mesh, self._entries = weakref.ref(mesh), manifest
+
+    def write(
+        self, folder: Path, step: str, functions: dict[str, fd.Function], problem: Problem
+    ) -> dict[str, Any]:
+        """Returns the manifest's entries. New shared folders are left inside `folder`."""
+        ranks, mesh, groups = self._ranks, problem.mesh, _by_space(functions, problem)
+        spaces = [
+            {"element": dict(element), "fields": {k: f.ufl_shape for k, f in fields.items()}}
+            for element, (_, fields) in groups.items()
+        ]
+        known = self._entries if self._mesh() is mesh else {}
+        entries = {"spaces": spaces} | {kind: known.get(kind) for kind in SHARED}
+        if "mesh" not in known:
+            ranks.on_root((new := folder / f"mesh-{step}").mkdir)
+            entries["mesh"] = {
+                "folder": new.name,
+                "name": mesh.name,
+                "size": transfer.size_of(mesh),
+                "checksum": mesh_file.save(new, mesh, ranks),
+            }
+        if known.get("spaces") != spaces:
+            ranks.on_root((new := folder / f"nodes-{step}").mkdir)
+            keys = (transfer.node_keys(space) for space, _ in groups.values())
+            entries["nodes"] = nodes = {"folder": new.name, "keys": tables.write(new, keys, ranks)}
+            if problem.adapt:
+                nodes["refinement"] = ranks.on_root(refinement.save, new, problem)
+        values = (transfer.side_by_side(space, fields) for space, fields in groups.values())
+        return entries | {"values": tables.write(folder, values, ranks)}
+
+
+def _by_space(functions: dict[str, fd.Function], problem: Problem) -> dict[tuple, tuple[Any, dict]]:
+    """For each scalar element, a space and the fields at its nodes. The vertices come first."""
+
+    def described(space: Any) -> tuple:
+        element = transfer.scalar_element(space)
+        words = element.family(), element.degree(), element.variant()
+        return tuple(zip(("family", "degree", "variant"), words, strict=True))
+
+    groups: dict = {described(problem.grid.scalars): (problem.grid.scalars, {})}
+    for name, function in functions.items():
+        space = function.function_space()
+        groups.setdefault(described(space), (space, {}))[1][name] = function
+    return groups
+
+
+def _shaped(mesh: Any, element: Any, shape: tuple[int, ...]) -> Any:
+    if len(shape) > 1:
+        return fd.TensorFunctionSpace(mesh, element, shape=shape)
+    if shape:
+        return fd.VectorFunctionSpace(mesh, element, dim=shape[0])
+    return fd.FunctionSpace(mesh, element)
+
+
+def _fault(parent: Path, entry: dict[str, Any], ranks: Ranks) -> str:
+    """What is wrong with the mesh's file, if anything."""
+    try:
+        verify({parent / entry["folder"] / mesh_file.FILE: entry["checksum"]}, ranks)
+    except (OSError, ValueError) as error:
+        return f"The mesh of the checkpoints in {parent} is damaged: {error}."
+    return ""
