@@ -103,6 +103,14 @@ def share(sizes: Sequence[int], comm: MPI.Comm) -> list[tuple[int, int, int]]:
     return parts
 
 
+def bounding_box(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """The lowest and the highest corner of the points of all ranks. Collective."""
+    points = points.reshape(-1, points.shape[-1])
+    box = np.array([-points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
+    return box * [[-1], [1]]
+
+
 class Delivery:
     """Sends each row of an array to the rank named for it, and answers back. Collective."""
 

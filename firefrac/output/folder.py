@@ -163,23 +163,25 @@ class Output:
         if self._ranks.on_root(self._last_frame_time) != self._scheme.state.time:
             self.write_frame()
         with self._writing():
-            self._ranks.on_root(self._draw, probes, pairs, deformed)
+            self._draw_state(deformed)
+            self._ranks.on_root(self._draw_history, probes, pairs)
 
     def _last_frame_time(self) -> float:
         return float(Results(self.folder, self._history).times[-1])
 
-    def _draw(self, probes: Sequence[str], pairs: Pairs, deformed: float) -> None:
-        from firefrac.output.plots import mark_warnings, panels_figure
+    def _draw_state(self, deformed: float) -> None:
+        from firefrac.output.pictures import draw_crack, draw_mesh
 
-        results = Results(self.folder, self._history)
-        crack, ledger, curves, response, mesh = (self.folder / name for name in _PICTURES)
-        figure = results.plot_field("damage", deformed=deformed)
-        if self._history.warnings:
-            mark_warnings(figure.axes[0], results.frame(), deformed, self._history.warnings)
-        save_figure(figure, crack)
+        crack, *_, mesh = (self.folder / name for name in _PICTURES)
+        draw_crack(self._scheme.state, deformed, self._history.warnings, crack, self._ranks)
         if self._scheme.problem.adapt:
-            results.plot_mesh(deformed=deformed, path=mesh)
-        results.plot_ledger(path=ledger)
+            draw_mesh(self._scheme.state, deformed, mesh, self._ranks)
+
+    def _draw_history(self, probes: Sequence[str], pairs: Pairs) -> None:
+        from firefrac.output.plots import ledger_figure, panels_figure
+
+        _, ledger, curves, response, _ = (self.folder / name for name in _PICTURES)
+        save_figure(ledger_figure(self._history), ledger)
         if probes:
             save_figure(panels_figure(self._history, [(name, "time") for name in probes]), curves)
         if pairs:

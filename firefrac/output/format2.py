@@ -111,7 +111,7 @@ class Writer:
             for element, (_, fields) in groups.items()
         ]
         known = self._entries if self._mesh() is mesh else {}
-        entries = {"spaces": spaces} | {kind: known.get(kind) for kind in SHARED}
+        entries: dict[str, Any] = {"spaces": spaces} | {kind: known.get(kind) for kind in SHARED}
         if "mesh" not in known:
             ranks.on_root((new := folder / f"mesh-{step}").mkdir)
             entries["mesh"] = {
@@ -123,9 +123,9 @@ class Writer:
         if known.get("spaces") != spaces:
             ranks.on_root((new := folder / f"nodes-{step}").mkdir)
             keys = (transfer.node_keys(space) for space, _ in groups.values())
-            entries["nodes"] = nodes = {"folder": new.name, "keys": tables.write(new, keys, ranks)}
+            entries["nodes"] = {"folder": new.name, "keys": tables.write(new, keys, ranks)}
             if problem.adapt:
-                nodes["refinement"] = ranks.on_root(refinement.save, new, problem)
+                entries["nodes"]["refinement"] = ranks.on_root(refinement.save, new, problem)
         values = (transfer.side_by_side(space, fields) for space, fields in groups.values())
         return entries | {"values": tables.write(folder, values, ranks)}
 

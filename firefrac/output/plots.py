@@ -13,19 +13,15 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from firefrac.errors import InputError, ResultWarning
+from firefrac.output import surfaces
 from firefrac.output.frames import Frame
 from firefrac.output.history import History
 
 _LEDGER = ("work", "kinetic", "elastic", "fracture", "dissipated", "numerical")
 _RARE = ("jump", "remeshing", "thermal_work", "chemical_work")
-#: The faces of a tetrahedron and of a hexahedron, in VTK's numbering of the corners.
-_FACES = {
-    4: [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
-    8: [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
-}
-#: In 3D, cells with a mean damage above this share of the highest are drawn as the crack. A fixed
-#: level would hide a cohesive crack, which has lost much of its strength at a small damage.
-_CRACKED = 0.5
+#: How the edges of a solid's outline, and those of cells, are drawn.
+OUTLINE: dict[str, Any] = {"colors": "0.4", "linewidths": 0.8}
+EDGES = "tab:blue"
 #: Colours that stand out from those of the damage.
 _MARKS = ("tab:blue", "tab:green", "tab:cyan", "tab:gray")
 
@@ -51,7 +47,11 @@ def positions(frame: Frame, deformed: float) -> np.ndarray:
 
 def new_axes(frame: Frame) -> Any:
     """Axes in a new figure whose shape suits the body."""
-    extent = np.ptp(frame.points, axis=0)
+    return axes_for(frame.points)
+
+
+def axes_for(points: np.ndarray) -> Any:
+    extent = np.ptp(points, axis=0)
     ratio = extent[1] / extent[0] if len(extent) == 2 else 0.8
     size = (np.clip(5.5 / ratio + 1.5, 4, 8), np.clip(6.3 * ratio + 1, 2.4, 6))
     figure = Figure(figsize=size, layout="constrained")
@@ -74,30 +74,41 @@ def draw_field(
     """Draw a field on existing axes, in the colours of `scale`."""
     values, points, cells = scalar(frame, name, component), positions(frame, deformed), frame.cells
     if points.shape[1] == 2:
-        triangles = np.vstack([cells[:, [0, k, k + 1]] for k in range(1, cells.shape[1] - 1)])
         style = {"shading": "gouraud", "cmap": scale.cmap, "norm": scale.norm}
-        axes.tripcolor(*points.T, values, triangles=triangles, **style)
+        axes.tripcolor(*points.T, values, triangles=surfaces.triangles(cells), **style)
         axes.set_aspect("equal")
     else:
         _draw_solid(axes, frame, points, values, scale, see_through=name == "damage")
-    label = name.replace("_", " ") + (f" {component}" if component else "")
-    axes.set_title(f"{label} at t = {frame.time:.4g}")
+    axes.set_title(title(name, component, frame.time))
+
+
+def title(name: str, component: str | None, time: float) -> str:
+    return name.replace("_", " ") + (f" {component}" if component else "") + f" at t = {time:.4g}"
+
+
+def mesh_title(cells: int, time: float) -> str:
+    return f"{cells:,} cells at t = {time:.4g}"
+
+
+def edge_widths(lengths: np.ndarray, dimension: int) -> np.ndarray:
+    """In points, from shares of the body's size. Short edges are thin, or they would hide it."""
+    return np.clip(40 * lengths, 0.04, 0.4) if dimension == 2 else np.full_like(lengths, 0.15)
 
 
 def draw_mesh(axes: Any, frame: Frame, deformed: float) -> None:
-    """Draw the cells' edges over the damage. Short edges get thin lines, or they would hide it."""
+    """Draw the cells' edges over the damage."""
     points, cells, scale = positions(frame, deformed), frame.cells, colours("damage", 0, 1, True)
     if points.shape[1] == 2:
         draw_field(axes, frame, "damage", None, deformed, scale)
         edges = np.stack([cells, np.roll(cells, 1, axis=1)], axis=2).reshape(-1, 2)
         lines = points[np.unique(np.sort(edges), axis=0)]
         lengths = np.linalg.norm(lines[:, 0] - lines[:, 1], axis=1) / np.ptp(points, axis=0).max()
-        widths = np.clip(40 * lengths, 0.04, 0.4)
-        axes.add_collection(LineCollection(list(lines), colors="tab:blue", linewidths=widths))
+        widths = edge_widths(lengths, 2)
+        axes.add_collection(LineCollection(list(lines), colors=EDGES, linewidths=widths))
     else:
         _draw_solid(axes, frame, points, frame["damage"], scale, see_through=False)
-        axes.collections[-1].set(edgecolor="tab:blue", linewidth=0.15)
-    axes.set_title(f"{len(cells):,} cells at t = {frame.time:.4g}")
+        axes.collections[-1].set(edgecolor=EDGES, linewidth=edge_widths(np.ones(1), 3))
+    axes.set_title(mesh_title(len(cells), frame.time))
 
 
 def mark_warnings(
@@ -128,23 +139,33 @@ def _draw_solid(
 
     if axes.name != "3d":
         raise InputError("A 3D field needs axes that were made with projection='3d'.")
-    # Join the pieces of a parallel run. The sides of a slit are joined only while they touch.
-    _, first, same = np.unique(
-        np.hstack([frame.points, points]), axis=0, return_index=True, return_inverse=True
-    )
-    cells = first[same.ravel()][frame.cells]
-    faces = _surface(cells)
-    edges = points[_sharp_edges(faces, frame.points)]
+    cells = surfaces.joined(frame.points, points)[frame.cells]
+    faces = surfaces.single(surfaces.faces_of(cells))
+    edges = points[surfaces.sharp_edges(faces, frame.points)]
     if see_through:
-        faces = _surface(cells[values[cells].mean(axis=1) > _CRACKED * values.max()])
+        faces = surfaces.cracked(cells, values, values.max())
     if len(faces):
-        rgb = scale.to_rgba(values[faces].mean(axis=1))[:, :3]
-        light = np.abs(_normals(faces, points) @ [0.3, -0.5, 0.81])[:, None]
-        rgb = 0.8 * rgb + 0.2 * light
+        rgb = lit(faces, points, values, scale)
         axes.add_collection3d(Poly3DCollection(points[faces], facecolors=rgb, edgecolors=rgb))
     if see_through and len(edges):
-        axes.add_collection3d(Line3DCollection(edges, colors="0.4", linewidths=0.8))
-    frame_axes(axes, points.min(axis=0), points.max(axis=0))
+        axes.add_collection3d(Line3DCollection(edges, **OUTLINE))
+    show_box(axes, points.min(axis=0), points.max(axis=0))
+
+
+def lit(faces: np.ndarray, points: np.ndarray, values: np.ndarray, scale: Any) -> np.ndarray:
+    """The colour of each face, which is brighter where it is turned to the light."""
+    light = np.abs(surfaces.normals(faces, points) @ [0.3, -0.5, 0.81])[:, None]
+    return 0.8 * scale.to_rgba(values[faces].mean(axis=1))[:, :3] + 0.2 * light
+
+
+def show_box(axes: Any, low: np.ndarray, high: np.ndarray) -> None:
+    """Fit axes to a body between two corners."""
+    if len(low) == 2:
+        axes.update_datalim([low, high])
+        axes.autoscale_view()
+        axes.set_aspect("equal")
+        return
+    frame_axes(axes, low, high)
     axes.grid(False)
     axes.locator_params(nbins=3)
     axes.set(xlabel="x", ylabel="y", zlabel="z")
@@ -155,29 +176,6 @@ def frame_axes(axes: Any, low: np.ndarray, high: np.ndarray) -> None:
     axes.set(**{f"{letter}lim": pair for letter, *pair in zip("xyz", low, high, strict=False)})
     if len(low) == 3:
         axes.set_box_aspect(high - low, zoom=0.9)
-
-
-def _surface(cells: np.ndarray) -> np.ndarray:
-    """The faces that belong to one cell only."""
-    table = np.array(_FACES[cells.shape[1]])
-    faces = cells[:, table].reshape(-1, table.shape[1])
-    _, first, count = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
-    return faces[first[count == 1]]
-
-
-def _normals(faces: np.ndarray, points: np.ndarray) -> np.ndarray:
-    a, b, c = (points[faces[:, corner]] for corner in range(3))
-    normals = np.cross(b - a, c - a)
-    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-
-
-def _sharp_edges(faces: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The edges at which a surface turns by more than about 35 degrees."""
-    edges = np.sort(np.stack([faces, np.roll(faces, 1, axis=1)], axis=2).reshape(-1, 2))
-    order = np.lexsort(edges.T)
-    edges, normals = edges[order], _normals(faces, points)[order // faces.shape[1]]
-    shared = (edges[1:] == edges[:-1]).all(axis=1)
-    return edges[1:][shared & (np.abs((normals[1:] * normals[:-1]).sum(axis=1)) < 0.82)]
 
 
 def draw_curves(axes: Any, history: History, names: Sequence[str], against: str) -> None:

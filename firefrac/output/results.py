@@ -15,6 +15,7 @@ from firefrac.output.history import History, read_history, read_warnings
 
 HISTORY, INDEX, CHECKPOINTS = "history.csv", "fields.pvd", "checkpoints"
 WARNINGS = "warnings.json"
+DPI, MESH_DPI = 130, 220
 PathLike = str | os.PathLike[str]
 
 
@@ -89,7 +90,7 @@ class Results:
         frame = self.frame(time)
         axes = axes or plots.new_axes(frame)
         plots.draw_mesh(axes, frame, deformed)
-        return save_figure(axes.figure, path, dpi=220)
+        return save_figure(axes.figure, path, dpi=MESH_DPI)
 
     def plot_curves(
         self, *names: str, against: str = "time", axes: Any = None, path: PathLike | None = None
@@ -151,7 +152,7 @@ def _range(name: str, values: np.ndarray) -> tuple[float, float]:
     return (0.0, 1.0) if name == "damage" else (float(values.min()), float(values.max()))
 
 
-def save_figure(figure: Any, path: PathLike | None, dpi: int = 130) -> Any:
+def save_figure(figure: Any, path: PathLike | None, dpi: int = DPI) -> Any:
     """Save a figure if there is a path, and return it."""
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)

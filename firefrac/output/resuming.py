@@ -24,10 +24,10 @@ def read(
 ) -> dict[str, np.ndarray]:
     """The saved values at the nodes of a scheme's fields. Another mesh or model is refused."""
     saved, (functions, _) = checkpoint.fields(ranks), scheme.snapshot()
-    _compare_meshes(checkpoint, *saved.vertices(), scheme.problem)
+    _compare_meshes(checkpoint, saved, scheme.problem)
     _compare_models(checkpoint, scheme, description)
 
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for table in saved.tables(functions, scheme.problem):
         if (found := transfer.matched(table, functions)) is None:
             raise InputError(
@@ -63,7 +63,8 @@ def _compare_models(checkpoint: Checkpoint, scheme: Any, description: Descriptio
         )
 
 
-def _compare_meshes(checkpoint: Checkpoint, then: str, keys: np.ndarray, problem: Problem) -> None:
+def _compare_meshes(checkpoint: Checkpoint, saved: Any, problem: Problem) -> None:
+    then, keys = saved.vertices()
     if then == (now := transfer.size_of(problem.mesh)):
         wanted = transfer.node_keys(problem.grid.scalars)
         if transfer.look_up(problem.mesh.comm, keys, keys[:, :1], wanted) is not None:

@@ -12,15 +12,13 @@ from mpi4py import MPI
 
 from firefrac.assembly.fields import anywhere, read_nodes, write
 from firefrac.assembly.nodes import (
-    basis_at,
     cell_nodes,
     node_count,
     on_cells,
-    reference_nodes,
     summed,
 )
 from firefrac.nearest import search_tree
-from firefrac.parallel import Delivery
+from firefrac.parallel import Delivery, bounding_box
 from firefrac.problem.discretisation import is_continuous
 
 #: Nodes are the same if they agree to this fraction of the mesh's size.
@@ -53,11 +51,23 @@ def node_keys(space: fd.FunctionSpace) -> np.ndarray:
     corners = on_cells(mesh.coordinates)
     centroids = _mean_over_cells(space, corners.mean(axis=1, keepdims=True))
     if is_periodic(mesh) and is_continuous(space):
-        basis = basis_at(mesh.coordinates.function_space(), reference_nodes(space))
-        return np.hstack([_mean_over_cells(space, basis @ corners), centroids])
+        # A plain mean would put the nodes of the seam on those in the middle.
+        arms = _from_corners(space) @ corners - bounding_box(corners, mesh.comm)[0]
+        return np.hstack([np.sqrt(_mean_over_cells(space, arms**2)), centroids])
     vectors = fd.VectorFunctionSpace(mesh, scalar_element(space), dim=mesh.geometric_dimension)
     position = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
     return np.hstack([node_values(position), centroids])
+
+
+def _from_corners(space: fd.FunctionSpace) -> np.ndarray:
+    """The weights of a cell's corners at its nodes, which up to degree 2 are entities' middles."""
+    element = space.finat_element
+    topology = element.cell.get_topology()
+    weights = np.zeros((cell_nodes(space).shape[1], len(topology[0])))
+    for dimension, entities in element.entity_dofs().items():
+        for entity, nodes in entities.items():
+            weights[np.ix_(nodes, topology[dimension][entity])] = 1
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _mean_over_cells(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
@@ -102,9 +112,8 @@ def look_up(
     All ranks get None if one of the wanted keys is nowhere. A key meets those who want it on a
     rank that its position picks, so each rank handles an equal share, whatever the partitions.
     """
-    box = np.array([-wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
-    tolerance = _TOLERANCE * box.sum(axis=0).max() + 1e-14 * np.abs(box).max()
+    box = bounding_box(wanted, comm)
+    tolerance = _TOLERANCE * np.ptp(box, axis=0).max() + 1e-14 * np.abs(box).max()
     in_order = keys.shape == wanted.shape and (np.abs(keys - wanted) <= tolerance).all()
     if not anywhere(comm, not in_order):
         return values
