@@ -35,7 +35,7 @@ from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDe
 from firefrac.materials.transport import Diffusant, Heat, HydrogenToughness
 from firefrac.materials.variables import FieldVariable, HistoryVariable
 from firefrac.measurements.curves import Curve, read_curve
-from firefrac.meshes import read_mesh
+from firefrac.meshes import read_mesh, refine_mesh
 from firefrac.output.envelope import strength_envelope
 from firefrac.output.history import History
 from firefrac.output.results import load_results
@@ -87,5 +87,6 @@ __all__ = [
     "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Spring", "Staggered", "StarConvex",
     "StoredEnergy", "StressGradient", "Temperature", "Tikhonov", "TotalVariation", "Traction",
     "Unknown", "Velocity", "VolDev", "calibrate", "direct", "fieldsplit", "jacobi", "load_results",
-    "merge", "multigrid", "read_curve", "read_mesh", "run", "specimens", "strength_envelope",
+    "merge", "multigrid", "read_curve", "read_mesh", "refine_mesh", "run", "specimens",
+    "strength_envelope",
 ]  # fmt: skip

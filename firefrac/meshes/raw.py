@@ -86,7 +86,7 @@ def check_size(count: float, what: str = "elements") -> None:
     if count > MAX_ELEMENTS:
         raise InputError(
             f"It asks for {count:.1e} {what}, and the limit is {MAX_ELEMENTS:.0e}. Check its "
-            "sizes and units, or read a coarser mesh and refine that."
+            "sizes and units, or use ff.refine_mesh on a coarser mesh."
         )
 
 

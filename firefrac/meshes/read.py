@@ -12,6 +12,7 @@ from firedrake import COMM_WORLD
 from firefrac.errors import InputError, brief
 from firefrac.meshes import dialects, exports
 from firefrac.meshes.abaqus import read_inp
+from firefrac.meshes.checkpoint_files import read_saved
 from firefrac.meshes.dolfin_xml import read_dolfin
 from firefrac.meshes.dyna import read_dyna
 from firefrac.meshes.exodus import read_exodus
@@ -73,8 +74,9 @@ def read_mesh(
 ) -> Any:
     """Read a mesh of Gmsh, Abaqus, Exodus, FEniCS or Salome, or one that meshio reads.
 
-    The result is a Firedrake mesh that carries the names and tags of the file. Collective; only
-    the first rank opens the file.
+    The result is a Firedrake mesh that carries the names and tags of the file. Collective. Only
+    the first rank opens the file, unless it is an ``.h5`` file of Firedrake's ``CheckpointFile``,
+    of which every rank reads its own part.
 
     Args:
         path: The file. A ``.geo`` file is a script, which Gmsh runs.
@@ -89,6 +91,10 @@ def read_mesh(
     if not 0 < scale < float("inf"):
         raise InputError(f"scale is {scale}. It must be a positive number.")
     file = Path(path).expanduser()
+    if file.suffix.lower() in (".h5", ".hdf5"):
+        if tags or facets:
+            raise InputError(f"{file}: It has its own tags. Leave out tags= and facets=.")
+        return read_saved(file, comm, scale, **options)
     second = None if facets is None else Path(facets).expanduser()
     arrays = [tags] if isinstance(tags, str) else list(tags or ())
 
@@ -133,7 +139,7 @@ def _read(file: Path, tags: list[str], encoding: str | None, facets: Path | None
     reader = next(by_start, None) or _by_name(file, _WITH_GROUPS)
     if file.stat().st_size > MAX_BYTES and reader is not read_exodus:
         raise InputError(
-            f"It is larger than {MAX_BYTES // 10**9} GB. Read a coarser mesh and refine that."
+            f"It is larger than {MAX_BYTES // 10**9} GB. Use ff.refine_mesh on a coarser mesh."
         )
     if with_facets := _by_name(file, _WITH_FACET_FILES):
         if facets and not facets.exists():
