@@ -1,9 +1,10 @@
 """Without inertia, a piece of the body that its supports no longer hold."""
 
+import firedrake as fd
 import numpy as np
 
-from firefrac.assembly.fields import read, total
-from firefrac.assembly.nodes import global_numbers, node_count
+from firefrac.assembly.fields import read, read_local, total, write
+from firefrac.assembly.nodes import node_count
 from firefrac.checks.scene import Finding, Scene
 from firefrac.problem.rigid import rigid_motions
 
@@ -51,23 +52,19 @@ def _pieces(scene: Scene, cells: np.ndarray) -> tuple[np.ndarray, int]:
     """For some cells, the number of the piece that each is in; and the number of pieces."""
     space, comm, nodes = scene.grid.scalars, scene.comm, scene.nodes[cells]
     links = np.column_stack([np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()])
-    count, labels = _connected(links, len(scene.start))
-    if comm.size == 1:
-        return labels[nodes[:, 0]], count
-
-    # Number the local pieces through, and join each ghost's to its owner's.
-    counts, numbers, owned = (
-        comm.allgather(count),
-        global_numbers(space),
-        node_count(space),
-    )
-    labels = labels + sum(counts[: comm.rank])
-    ghosts = np.concatenate(comm.allgather(np.column_stack([numbers, labels])[owned:]))
-    first = sum(comm.allgather(owned)[: comm.rank])
-    mine = ghosts[(ghosts[:, 0] >= first) & (ghosts[:, 0] < first + owned)]
-    joins = comm.allgather(np.column_stack([labels[mine[:, 0] - first], mine[:, 1]]))
-    count, joined = _connected(np.concatenate(joins), sum(counts))
-    return joined[labels[nodes[:, 0]]], count
+    _, labels = _connected(links, len(scene.start))
+    # Name each local piece by a number that no other rank has, and join a ghost's to its owner's.
+    labels = labels.astype(np.int64) + (comm.exscan(len(labels)) or 0)
+    write(owners := fd.Function(space), labels[: node_count(space)])
+    pairs = np.column_stack([labels, read_local(owners).astype(labels.dtype)])
+    used = np.zeros(len(labels), dtype=bool)
+    used[nodes] = True
+    ghosts = pairs[node_count(space) :][used[node_count(space) :]]
+    own = np.unique(labels[nodes[:, 0]])[:, None].repeat(2, axis=1)
+    joins = np.concatenate(comm.allgather(np.vstack([own, np.unique(ghosts, axis=0)])))
+    names, links = np.unique(joins, return_inverse=True)
+    count, joined = _connected(links.reshape(-1, 2), len(names))
+    return joined[np.searchsorted(names, labels[nodes[:, 0]])], count
 
 
 def _connected(links: np.ndarray, size: int) -> tuple[int, np.ndarray]:

@@ -76,7 +76,8 @@ class Slits:
             tips.directions.tolist(),
             strict=True,
         )
-        loaded = scene.comm.allreduce([row for row in rows if row[0] > LOADED])
+        own = sorted((row for row in rows if row[0] > LOADED), reverse=True)[:MOST_TIPS]
+        loaded = scene.comm.allreduce(own)
         for _, place, direction in sorted(loaded, reverse=True)[:MOST_TIPS]:
             if finding := self._judge(np.array(place), np.array(direction)):
                 return finding

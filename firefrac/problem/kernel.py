@@ -12,9 +12,10 @@ from FIAT import create_quadrature, ufc_simplex
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firefrac.assembly.nodes import cell_count, on_cells
+from firefrac.assembly.nodes import on_cells
 from firefrac.errors import InputError
 from firefrac.nearest import search_tree
+from firefrac.parallel import Delivery, bounding_box
 from firefrac.problem.discretisation import Discretisation, gauss
 
 #: Peak bytes for each pair of cells, with the Jacobians that hold it.
@@ -34,9 +35,8 @@ class KernelMatrix:
         if not grid.simplex or coordinates.ufl_element().degree() != 1:
             raise InputError("NonlocalGradient needs straight triangles or tetrahedra.")
         own = on_cells(coordinates)
-        parts = grid.comm.allgather(own)
-        first = sum(len(part) for part in parts[: grid.comm.rank])
-        weights = _weights(grid, np.concatenate(parts), first, order, horizon or np.inf)
+        first = grid.comm.exscan(len(own)) or 0
+        weights = _weights(grid, own, first, order, horizon or np.inf)
 
         totals = scipy.sparse.diags_array(weights.sum(axis=1), offsets=first, shape=weights.shape)
         graph = scipy.sparse.csr_array(totals - weights)
@@ -59,28 +59,47 @@ class KernelMatrix:
 
 
 def _weights(
-    grid: Discretisation, cells: np.ndarray, first: int, order: float, horizon: float
+    grid: Discretisation, own: np.ndarray, first: int, order: float, horizon: float
 ) -> scipy.sparse.csr_array:
-    """w between this rank's cells, which start at `first`, and all cells."""
-    count = cell_count(grid.mesh)
-    centres = cells.mean(axis=1)
-    radii = np.linalg.norm(cells - centres[:, None], axis=2).max(axis=1)
-    reach = min(horizon + 2 * radii.max(), 2 * np.linalg.norm(np.ptp(cells, axis=(0, 1))))
-    everyone, mine = map(search_tree, (centres, centres[first : first + count]))
+    """w between this rank's cells, whose numbers start at `first`, and all cells."""
+
+    def balls(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centres = cells.mean(axis=1)
+        return centres, np.linalg.norm(cells - centres[:, None], axis=2).max(axis=1)
+
+    count, size = len(own), np.linalg.norm(np.ptp(bounding_box(own, grid.comm), axis=0))
+    reach = min(horizon + 2 * grid.extremes(balls(own)[1])[1], 2 * size)
+    cells, numbers = _within_reach(own, first, reach, grid.comm)
+    centres, radii = balls(cells)
+    everyone, mine = map(search_tree, (centres, centres[:count]))
     _require_memory(grid, int(mine.count_neighbors(everyone, reach)))
 
     pairs = mine.sparse_distance_matrix(everyone, reach, output_type="ndarray")
-    span = radii[pairs["i"] + first] + radii[pairs["j"]]
-    keep = (pairs["i"] + first != pairs["j"]) & (pairs["v"] < horizon + span)
+    span = radii[pairs["i"]] + radii[pairs["j"]]
+    keep = (pairs["i"] != pairs["j"]) & (pairs["v"] < horizon + span)
     rows, columns, distance, span = pairs["i"][keep], pairs["j"][keep], pairs["v"][keep], span[keep]
     near = (distance < 2 * span) | (distance > horizon - span)
     touching = distance < 1.001 * span
     integrals, values = PairIntegrals(cells, order, horizon), np.empty(len(rows))
-    a, b = rows[touching] + first, columns[touching]
+    a, b = rows[touching], columns[touching]
     values[touching] = (integrals.by_rays(a, b) + integrals.by_rays(b, a)) / 2
     for chosen, degree in ((near & ~touching, NEAR), (~near, FAR)):
-        values[chosen] = integrals.by_points(rows[chosen] + first, columns[chosen], degree)
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=(count, len(cells)))
+        values[chosen] = integrals.by_points(rows[chosen], columns[chosen], degree)
+    return scipy.sparse.csr_array((values, (rows, numbers[columns])), (count, grid.cells.dim()))
+
+
+def _within_reach(
+    own: np.ndarray, first: int, reach: float, comm: MPI.Comm
+) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's cells and then those of others near the box around them, and their numbers."""
+    centres, near = own.mean(axis=1), []
+    for rank, (low, high) in enumerate(comm.allgather(bounding_box(centres, MPI.COMM_SELF))):
+        inside = ((centres >= low - reach) & (centres <= high + reach)).all(axis=1)
+        near.append(np.flatnonzero(inside & (rank != comm.rank)))
+    delivery = Delivery(comm, np.repeat(np.arange(comm.size), list(map(len, near))))
+    sent, numbers = np.concatenate(near), first + np.arange(len(own))
+    cells, numbers = (np.concatenate([x, delivery.send(x[sent])]) for x in (own, numbers))
+    return cells, numbers
 
 
 def _require_memory(grid: Discretisation, pairs: int) -> None:

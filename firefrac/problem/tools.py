@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from firefrac.assembly.fields import total
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
 from firefrac.problem.conditions import Contact
@@ -48,14 +49,15 @@ class Tool:
     def _facing(self, place: Place) -> int:
         grid, normals = self._grid, find_tips(self._grid).normals
         nodes = place.nodes(grid.scalars)
-        along = np.concatenate(grid.comm.allgather(normals[nodes[nodes < len(normals)], self.axis]))
-        if not abs(along.sum()) > _FACING * len(along):
+        own = normals[nodes[nodes < len(normals)], self.axis]
+        along, count = total(grid.comm, [own.sum(), len(own)])
+        if not abs(along) > _FACING * count:
             name = "xyz"[self.axis]
             raise InputError(
                 f"{self.condition}: the place faces neither +{name} nor -{name}, so it does not "
                 'tell on which side the tool is. Name one face, or give side="+" or side="-".'
             )
-        return int(along.sum() > 0)
+        return int(along > 0)
 
     def _flat(self) -> Expr:
         """The plane through the outermost node."""
