@@ -307,10 +307,34 @@ def release() -> Iterator[Row]:
                 yield f"{label}: {part} against {RELEASE}", text, "≤ +5%", ours <= 1.05 * theirs
 
 
+def ranks() -> Iterator[Row]:
+    def launch(count: int, name: str, *arguments: object) -> dict:
+        return measure(name, *arguments, ranks=count, script="ranks.py")
+
+    os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+    os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    for dimension, times in ((2, 3), (3, 2)):
+        with TemporaryDirectory() as folder:
+            for count in (1, 2):  # compiles
+                launch(count, "job", dimension, 1, f"{folder}/small")
+            found = {n: launch(n, "job", dimension, times, f"{folder}/{n}") for n in (1, 2, 4, 8)}
+            for count, other in zip(found, (8, 1, 2, 4), strict=True):
+                found[count] |= launch(count, "read", f"{folder}/{other}")
+                found[count] |= launch(count, "resume", dimension, times, f"{folder}/{other}")
+        for moment in ("imports", "mesh", "read", "steps", "output", "resume"):
+            peaks = {count: r[moment] for count, r in found.items()}
+            label = (
+                f"MB a rank on 1, 2, 4 and 8, {found[1]['cells']} cells in {dimension}D: {moment}"
+            )
+            text = "; ".join(f"{min(p)} to {max(p)}" for p in peaks.values())
+            one, eight = (max(peaks[n]) - max(found[n]["imports"]) for n in (1, 8))
+            yield label, text, "beyond imports, ≤ 1/4 on 8", eight <= one / 4
+
+
 _SPEED = (explicit, staggered, monolithic, quasistatic, gains, beam, tearing, reductions, compiling)
 _SPEED += (heat, plates, cubes, endurance, start, adjoint)
 _ADAPTIVE = (adaptive_plates, adaptive_impact)
-GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release)}
+GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release, ranks)}
 
 
 def main() -> int:
