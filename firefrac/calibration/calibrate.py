@@ -82,10 +82,10 @@ def calibrate(
             history.append(outcome.objective if isinstance(outcome, Trial) else math.nan)
             if folder:
                 folder.save(search.best.values, history)
-            say(f"run {len(history):3}: {_describe(objective.physical(z), outcome)}")
+            say(f"run {len(history):3}: {_describe(objective, z, outcome)}")
 
         def report_range(name: str, z: np.ndarray, outcome: Trial | Exception) -> None:
-            say(f"range of {name}: {_describe(objective.physical(z), outcome)}")
+            say(f"range of {name}: {_describe(objective, z, outcome)}")
 
         if saved:
             say(f"Resuming from the best of {len(history)} runs.")
@@ -111,11 +111,9 @@ def calibrate(
     return fit
 
 
-def _describe(values: Mapping[str, np.ndarray], outcome: Trial | Exception) -> str:
-    where = ", ".join(
-        f"{name} = {v[0]:.5g}" if len(v) == 1 else f"{name} = {v.min():.4g} to {v.max():.4g}"
-        for name, v in values.items()
-    )
+def _describe(objective: Objective, z: np.ndarray, outcome: Trial | Exception) -> str:
+    values = objective.physical(z)
+    where = ", ".join(v.described(values[name]) for name, v in objective.unknowns.items())
     if not isinstance(outcome, Trial):
         return f"failed at {where}, so the next step is shorter. {outcome}"
     misfit = np.sqrt(np.mean(outcome.residuals**2))
@@ -174,7 +172,7 @@ def _with_ranges(fit: Fit, objective: Objective, ranges: Ranges) -> Fit:
     values = {name: [scalars(end.z) for end in pair] for name, pair in ends.items()}
     doubts = list(fit.warnings)
     if better := ranges.better:
-        where = _describe(better.values, better)
+        where = _describe(objective, better.z, better)
         message = f"The fit is not the best one. Start again from this run: {where}."
         doubts.append(ResultWarning(message, kind="local minimum"))
     return replace(

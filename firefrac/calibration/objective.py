@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from firefrac.calibration.experiment import Experiment
 from firefrac.calibration.misfits import Comparison, rig_unknowns
@@ -28,7 +29,10 @@ class Trial:
 
 
 class Objective:
-    """A function of the scaled entries z of all unknowns. Every method is collective."""
+    """A function of the scaled entries z of the unknowns. Every method is collective.
+
+    A rank's z has all scalars, and the entries of fields that it owns.
+    """
 
     def __init__(self, experiments: Sequence[Experiment], unknowns: Mapping[str, Unknown]) -> None:
         self.unknowns = {name: ScaledUnknown(name, unknown) for name, unknown in unknowns.items()}
@@ -52,8 +56,18 @@ class Objective:
         starts = dict(zip(unknowns, np.cumsum([0, *(len(v.start) for v in scaled)]), strict=False))
         #: Where z has the scalars.
         self.scalar_entries = np.array([starts[name] for name in self.scalars], dtype=int)
+        self.comm = experiments[0].mesh.comm
+        self._counted = np.ones(len(self.weights))
+        self._counted[self.scalar_entries] = self.comm.rank == 0
         self._taped: Trial | None = None
         self._jacobian: tuple[Trial | None, np.ndarray] = (None, np.empty(0))
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return self.comm.allreduce(float(a @ (self._counted * b)))
+
+    def largest(self, z: np.ndarray) -> float:
+        """In magnitude."""
+        return self.comm.allreduce(float(np.abs(z).max(initial=0)), MPI.MAX)
 
     def scaled(self, values: Values) -> np.ndarray:
         parts = [v.scaled(np.clip(values[k], v.lower, v.upper)) for k, v in self.unknowns.items()]

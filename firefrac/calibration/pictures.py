@@ -6,13 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import PolyCollection
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from firefrac.assembly import nodes
+from firefrac.assembly.fields import read_local
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField
 from firefrac.calibration.misfits import Comparison
+from firefrac.output.canvas import Canvas
+from firefrac.output.parts import corner_nodes
+from firefrac.output.surfaces import triangles
+from firefrac.parallel import bounding_box
+
+#: Along the longer side of a field's image.
+_PIXELS = 600
 
 
 def draw(comparisons: Sequence[Comparison], fields: Mapping[str, Any]) -> Figure:
@@ -93,21 +102,21 @@ def _parity(name: str, pairs: list[tuple[np.ndarray, np.ndarray]], axes: Any) ->
 
 
 def _field(name: str, function: Any, axes: Any) -> None:
+    """Each rank paints its own cells, and all get the image."""
     mesh = function.function_space().mesh()
-
-    def on_cells(f: Any) -> np.ndarray:
-        return np.concatenate(mesh.comm.allgather(nodes.on_cells(f)))
-
-    corners = on_cells(mesh.coordinates)
-    offsets = corners - corners.mean(axis=1, keepdims=True)
-    around = np.argsort(np.arctan2(offsets[..., 1], offsets[..., 0]), axis=1)
-    cells = PolyCollection(
-        list(np.take_along_axis(corners, around[..., None], axis=1)),
-        array=on_cells(function).mean(axis=1),
-        edgecolors="face",
-        linewidths=0.2,
+    corners = read_local(mesh.coordinates)[corner_nodes(mesh.coordinates.function_space())]
+    means = nodes.on_cells(function).mean(axis=1)
+    scale = ScalarMappable(Normalize(*bounding_box(means[:, None], mesh.comm).ravel()))
+    axes.figure.colorbar(scale, ax=axes, shrink=0.7)  # which widens a scale of one value
+    low, high = bounding_box(corners, mesh.comm)
+    size = np.ceil(_PIXELS * (high - low) / (high - low).max()).astype(int)
+    rest = np.column_stack([np.zeros(len(means)), scale.to_rgba(means)[:, :3]])
+    polygons = np.dstack(
+        [(corners - low) / (high - low) * size, rest[:, None] + 0 * corners[..., :1]]
     )
-    axes.add_collection(cells)
-    axes.autoscale(tight=True)
-    axes.set(aspect="equal", title=f"fitted {name}")
-    axes.figure.colorbar(cells, ax=axes, shrink=0.7)
+    canvas = Canvas(*size)
+    canvas.paint(triangles(polygons))
+    canvas.join(mesh.comm)
+    mesh.comm.Bcast(image := canvas.image())
+    axes.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]))
+    axes.set(title=f"fitted {name}")

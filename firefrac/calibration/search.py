@@ -1,6 +1,6 @@
-"""The optimisers: SciPy's bounded least squares for scalars, and L-BFGS-B if there is a field.
+"""The optimisers: SciPy's bounded least squares for scalars, and L-BFGS if there is a field.
 
-Every rank runs the same optimiser on the same numbers.
+Every rank runs the same optimiser, on all scalars and on its own part of each field.
 """
 
 from collections.abc import Callable
@@ -8,12 +8,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from firefrac.calibration.descent import Descent
 from firefrac.calibration.objective import Objective, Trial
 from firefrac.errors import ConvergenceError, InputError
 
-#: The largest scaled change of an entry in the first step of L-BFGS-B.
+#: The largest scaled change of an entry in the first step of L-BFGS.
 FIRST_STEP = 0.3
-#: L-BFGS-B is judged over this many iterations, since a kink can make a single one short.
+#: L-BFGS is judged over this many iterations, since a kink can make a single one short.
 WINDOW = 5
 
 #: Told of each run: its values' scaled entries, and its outcome.
@@ -30,7 +31,7 @@ class Search:
     def __init__(self, objective: Objective, max_runs: int, tolerance: float, report: Report):
         self._objective, self._max_runs, self._tolerance = objective, max_runs, tolerance
         self._report = report
-        self._runs: list[tuple[np.ndarray, bool]] = []
+        self._runs, self._failures = 0, list[np.ndarray]()
 
     def minimise(self, z: np.ndarray) -> tuple[str, str]:
         """Search from z. Return why it stopped: in a word or two, and in a sentence."""
@@ -41,13 +42,14 @@ class Search:
         except ConvergenceError as error:
             error.add_note("The calibration has not begun: choose a start at which the model runs.")
             raise
-        self._runs.append((z, True))
+        self._runs += 1
         self._report(z, self.best)
         try:
             outcome = self._least_squares(z) if only_scalars else self._quasi_newton(z)
         except _OutOfRuns:
             return "max_runs", f"it has used its {self._max_runs} runs. Raise max_runs, or resume"
-        distances = [np.linalg.norm(point - self.best.z) for point, ok in self._runs if not ok]
+        gaps = (point - self.best.z for point in self._failures)
+        distances = [np.sqrt(objective.dot(gap, gap)) for gap in gaps]
         if min(distances, default=np.inf) < 30 * self._tolerance:
             return "failed runs", (
                 "the model fails close to the best values, and better ones may lie beyond. "
@@ -57,22 +59,22 @@ class Search:
 
     @property
     def runs_left(self) -> int:
-        return self._max_runs - len(self._runs)
+        return self._max_runs - self._runs
 
     def _try(self, z: np.ndarray) -> Trial | None:
         # SciPy moves a start that is on a bound inside by 1e-10.
-        if np.abs(z - self._latest.z).max() < 1e-9:
+        if self._objective.largest(z - self._latest.z) < 1e-9:
             return self._latest
-        if len(self._runs) >= self._max_runs:
+        if self._runs >= self._max_runs:
             raise _OutOfRuns
+        self._runs += 1
         try:
             self._latest = trial = self._objective.evaluate(z)
         except (ConvergenceError, InputError) as error:  # the latter from a new explicit scheme
             self._failure = str(error).rstrip(".")
-            self._runs.append((z.copy(), False))
+            self._failures.append(z.copy())
             self._report(z, error)
             return None
-        self._runs.append((trial.z, True))
         self.best = min(self.best, trial, key=lambda t: t.objective)
         self._report(z, trial)
         return trial
@@ -108,45 +110,23 @@ class Search:
     def _quasi_newton(self, start: np.ndarray) -> tuple[str, str]:
         objective = self._objective
         known = self.best, objective.gradient(self.best)
-        if not known[1].any():
+        if not (steepest := objective.largest(known[1] / objective.weights)):
             return "stalled", "the misfit does not depend on the parameters at these values"
-        # The first step of L-BFGS-B is minus the gradient, so the objective's scale sets its size.
-        scale = FIRST_STEP / np.abs(known[1] / objective.weights).max()
-        base, levels = known, [self.best.objective]
 
-        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray] | None:
             nonlocal known
-            trial = self._try(z)
-            if trial is None:
-                # The end of a parabola that is lowest at a quarter of the step.
-                descent = abs(base[1] @ (z - base[0].z))
-                return scale * (base[0].objective + descent), -3 * scale * base[1]
+            if (trial := self._try(z)) is None:
+                return None
             if trial is not known[0]:
                 known = trial, objective.gradient(trial)
-            return scale * trial.objective, scale * known[1]
+            return trial.objective, known[1]
 
-        def has_settled() -> bool:
-            gain = levels[-1 - WINDOW] - levels[-1] if len(levels) > WINDOW else np.inf
-            return gain <= self._tolerance * levels[-1]
-
-        def after_iteration(_: np.ndarray) -> None:
-            nonlocal base
-            base = known
-            levels.append(self.best.objective)
-            if has_settled():
-                raise StopIteration
-
-        result = scipy.optimize.minimize(
-            value_and_gradient,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(objective.lower, objective.upper),
-            callback=after_iteration,
-            options={"ftol": 0, "gtol": 1e-12, "maxcor": 30, "maxls": 8},
-        )
-        if has_settled():
-            return "converged", f"{WINDOW} iterations gained less than the tolerance"
-        if result.success:
+        descent = Descent(value_and_gradient, objective.lower, objective.upper, objective.dot)
+        levels = [self.best.objective]
+        for level in descent.values((start, levels[0], known[1]), FIRST_STEP / steepest):
+            levels.append(level)
+            if len(levels) > WINDOW and levels[-1 - WINDOW] - level <= self._tolerance * level:
+                return "converged", f"{WINDOW} iterations gained less than the tolerance"
+        if descent.is_stationary or objective.largest(self._latest.z - self.best.z) < 1e-9:
             return "converged", "the objective no longer decreases"
         return "stalled", "no step downhill lowers the objective, as happens at a kink"

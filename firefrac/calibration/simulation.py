@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Control, continue_annotation, set_working_tape, stop_annotating
 
-from firefrac.assembly.fields import read, write
+from firefrac.assembly.fields import anywhere, read, write
 from firefrac.calibration.experiment import Experiment, built, received
 from firefrac.calibration.misfits import Comparison, misfit_for, rig_unknowns
 from firefrac.calibration.recording import Recording
@@ -118,10 +118,10 @@ class Simulation:
 
         Close by it keeps them, so that the search ends on a smooth function.
         """
-        return (self._scheme.problem.adapt is None and self._scheme.dt is not None) or all(
-            np.allclose(values[name], recorded, rtol=NEAR, atol=0)
-            for name, recorded in self._recorded.items()
-        )
+        if self._scheme.problem.adapt is None and self._scheme.dt is not None:
+            return True
+        near = (np.allclose(values[k], then, NEAR, atol=0) for k, then in self._recorded.items())
+        return not anywhere(self._mesh.comm, not all(near))
 
     def _can_replay(self, functions: dict[str, fd.Function]) -> bool:
         """A replay keeps the time steps, so an explicit run needs the same stability limit."""
@@ -163,5 +163,5 @@ class Simulation:
         parts = {name: np.array([sum(r @ m.slope(name) for m, r in pairs)]) for name in names}
         for name, control in self._controls.items():
             if control.adj_value is not None:
-                parts[name] = parts.get(name, 0) + self.unknowns[name].gather(control.adj_value)
+                parts[name] = parts.get(name, 0) + read(control.adj_value)
         return parts

@@ -8,10 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from firefrac.assembly.fields import is_uniform, read, write
 from firefrac.calibration.regularisation import Regularisation
 from firefrac.errors import InputError, brief
+from firefrac.parallel import bounding_box
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Unknown:
 
 
 class ScaledUnknown:
-    """One unknown. Every rank holds all of its entries, in the order of the ranks.
+    """One unknown. Every rank holds a scalar, and its own entries of a field.
 
     The optimiser's entries z are 1 at the start. A change of z by 1 is a factor e on a logarithmic
     scale, and the typical size otherwise. For a field that holds in the root mean square.
@@ -64,23 +66,21 @@ class ScaledUnknown:
         self.name, self.lower, self.upper = name, float(unknown.lower), float(unknown.upper)
         #: None for a scalar.
         self.space: Any = None if is_uniform(unknown.start) else unknown.start.function_space()
+        self._comm = MPI.COMM_SELF if self.space is None else self.space.mesh().comm
         if self.space is None:
             self.start, share = np.array([float(unknown.start)]), np.ones(1)
         else:
-            self._comm = self.space.mesh().comm
-            sizes = self._comm.allgather(len(read(unknown.start)))
-            first = sum(sizes[: self._comm.rank])
-            self._mine = slice(first, first + sizes[self._comm.rank])
-            self.start, self._volumes = self.gather(unknown.start), self._moments(1)
-            share = self._volumes / self._volumes.sum()
+            self.start, self._volumes = read(unknown.start).copy(), self._moments(1)
+            share = self._volumes / self._comm.allreduce(self._volumes.sum())
         inside = np.isfinite(self.start) & (self.lower <= self.start) & (self.start <= self.upper)
-        if not inside.all():
+        if outside := self._comm.allreduce(self.start[~inside][:1].tolist()):
             raise InputError(
-                f"{name} starts at {self.start[~inside][0]:g}, outside its bounds "
+                f"{name} starts at {outside[0]:g}, outside its bounds "
                 f"[{self.lower:g}, {self.upper:g}]. Move the start or widen the bounds."
             )
         width = self.upper - self.lower
-        self.typical = float(share @ np.abs(self.start)) or (width if width < math.inf else 1.0)
+        mean = self._comm.allreduce(float(share @ np.abs(self.start)))
+        self.typical = mean or (width if width < math.inf else 1.0)
         self.weights = np.sqrt(share)
         self._logarithmic = self.lower > 0
 
@@ -110,28 +110,27 @@ class ScaledUnknown:
         if self.space is None:
             return fd.Function(fd.FunctionSpace(mesh, "R", 0), val=values[0], name=self.name)
         function = fd.Function(self.space, name=self.name)
-        write(function, values[self._mine])
+        write(function, values)
         return function
 
-    def gather(self, function: Any) -> np.ndarray:
+    def described(self, values: np.ndarray) -> str:
         if self.space is None:
-            return read(function).copy()
-        return np.concatenate(self._comm.allgather(read(function)))
+            return f"{self.name} = {values[0]:.5g}"
+        (low,), (high,) = bounding_box(values[:, None], self._comm)
+        return f"{self.name} = {low:.4g} to {high:.4g}"
 
     def penalty(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The regularisation and its gradient."""
         if self._forms is None:
             return 0.0, np.zeros_like(values)
-        write(self._change, ((values - self.start) / self.typical)[self._mine])
+        write(self._change, (values - self.start) / self.typical)
         value, gradient = map(fd.assemble, self._forms)
-        return float(value), self.gather(gradient) / self.typical
+        return float(value), read(gradient) / self.typical
 
     def centres(self) -> np.ndarray:
-        """The centre of each basis function. It tells entries apart, even across a slit."""
-        if self.space is None:
-            return np.zeros((1, 1))
+        """The centre of a field's basis functions. It tells entries apart, even across a slit."""
         x = fd.SpatialCoordinate(self.space.mesh())
         return np.column_stack([self._moments(x_k) / self._volumes for x_k in x])
 
     def _moments(self, factor: Any) -> np.ndarray:
-        return self.gather(fd.assemble(factor * fd.TestFunction(self.space) * ufl.dx(degree=3)))
+        return read(fd.assemble(factor * fd.TestFunction(self.space) * ufl.dx(degree=3))).copy()

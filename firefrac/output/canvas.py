@@ -71,7 +71,7 @@ class Canvas:
                 sums[channel] += (samples >> shift).astype(np.uint8)
             sums[3] += samples > 0
         colours = sums[:3] // np.maximum(sums[3], 1)
-        return np.dstack([*colours, 255 * sums[3] // FINENESS**2]).astype(np.uint8)
+        return np.dstack([*colours, 255 * sums[3] // FINENESS**2]).astype(np.uint8, order="C")
 
 
 def _whole_numbers(low: np.ndarray, high: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

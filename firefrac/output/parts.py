@@ -16,13 +16,13 @@ from firefrac.problem.places import locate
 def own_frame(state: Any) -> Frame:
     """The damage and the displacement on the cells that this rank owns. Collective."""
     coordinates = state.problem.mesh.coordinates
-    nodes = _corner_nodes(coordinates.function_space())
+    nodes = corner_nodes(coordinates.function_space())
     used = np.zeros(len(points := read_local(coordinates)), dtype=bool)
     used[nodes] = True
 
     def at_points(space: Any, values: np.ndarray) -> np.ndarray:
         own_nodes = np.zeros(len(points), dtype=int)
-        own_nodes[nodes] = _corner_nodes(space)
+        own_nodes[nodes] = corner_nodes(space)
         return values[own_nodes[used]]
 
     functions = {"damage": state.damage, "displacement": state.displacement}
@@ -38,7 +38,7 @@ def own_frame(state: Any) -> Frame:
     return Frame(float(state.time), points[used], cells, fields)
 
 
-def _corner_nodes(space: Any) -> np.ndarray:
+def corner_nodes(space: Any) -> np.ndarray:
     """For each owned cell, the nodes at its corners in VTK's order."""
     # Periodic coordinates have no nodes on the vertices, but their cells' own in the same order.
     vertices = space.finat_element.entity_dofs()[0]

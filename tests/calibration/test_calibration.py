@@ -242,11 +242,13 @@ def test_on_two_ranks(shared_tmp_path):
     experiment, parameters = two_layers(square(), ff.TotalVariation(50))
     objective = Objective([experiment], parameters | {"Gc": ff.Unknown(GC / 1000, 1, GC)})
     z, direction = np.random.default_rng(0).normal(0, 1, (2, len(objective.weights)))
+    z[-1], direction[-1] = 0.4, -0.7  # the scalar is the same on all ranks
+    assert len(z) == parameters["E"].start.dat.data_ro.size + 1
     z = 1 + 0.003 * z
     trial = objective.evaluate(z)
     ahead, behind = (objective.evaluate(z + h * direction).objective for h in (1e-6, -1e-6))
     gradient = objective.gradient(trial)
-    assert gradient @ direction == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
+    assert objective.dot(gradient, direction) == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
     assert gradient[-1] == pytest.approx(trial.residuals @ objective.jacobian(trial)[:, 0])
     assert abs(gradient[-1]) > 1
 

@@ -3,9 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from scipy.optimize import minimize, rosen, rosen_der
 
 import firefrac as ff
 from firefrac.calibration import polyline
+from firefrac.calibration.descent import Descent
 from firefrac.calibration.misfits import Comparison
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import ScaledUnknown
@@ -97,7 +99,26 @@ def test_the_penalty_of_a_ramp(penalty, family, degree, expected):
     space = fd.FunctionSpace(mesh, family, degree)
     variable = ScaledUnknown("Gc", ff.Unknown(fd.Function(space).assign(7), regularisation=penalty))
     ramp = fd.Function(space).interpolate(7 * (1 + fd.SpatialCoordinate(mesh)[0] / 40))
-    assert variable.penalty(variable.gather(ramp))[0] == pytest.approx(expected)
+    assert variable.penalty(ramp.dat.data_ro)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("edge", [np.inf, 1.1], ids=["everywhere", "failing in places"])
+def test_the_descent_ends_where_scipys_does_and_about_as_soon(edge):
+    """Rosenbrock's valley in 20 dimensions, with a bound in the way."""
+    start, bounds, calls = np.full(20, -0.5), np.tile([[-1.0], [2.0]], 20), []
+    bounds[1, [5, 12]], bounds[0, 17] = (0.8, 0.3), -0.5
+
+    def valley(z):
+        calls.append(z)
+        return (rosen(z), rosen_der(z)) if z.max() < edge else None
+
+    options = {"maxcor": 30, "ftol": 1e-15, "gtol": 1e-9}
+    theirs = minimize(rosen, start, jac=rosen_der, bounds=bounds.T, options=options)
+    for value in Descent(valley, *bounds, np.dot).values((start, *valley(start)), 0.1):
+        if value < theirs.fun * (1 + 1e-10):
+            break
+    assert calls[-1] == pytest.approx(theirs.x, abs=1e-4) and calls[-1][5] == 0.8
+    assert len(calls) < 1.5 * theirs.nfev and max(z.max() for z in calls) > 1.1
 
 
 def test_points_without_a_value_are_left_out():

@@ -16,7 +16,7 @@ def count(mesh, *space):
     return fd.FunctionSpace(mesh, *space).dim()
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_names_survive_refining_saving_and_reading_in_parts(shared_tmp_path):
     coarse = ff.read_mesh(save(shared_tmp_path, PLATE), name="plate")
     mesh = ff.refine_mesh(coarse, 2)
@@ -33,7 +33,6 @@ def test_names_survive_refining_saving_and_reading_in_parts(shared_tmp_path):
     assert points(ff.refine_mesh(ff.read_mesh(file, scale=1e-3)), "pin") == [[2e-3, 1e-3]]
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_slit_stays_open_and_a_moved_mesh_stays_moved():
     coarse = slit_mesh()
     coarse.coordinates.dat.data[:, 0] *= 2

@@ -77,11 +77,22 @@ def unpacked(sample, folder):
     return folder
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("name", some_long(stored_runs.RUNS, "adaptive", "gauss_points"))
-def test_a_stored_run_opens_and_goes_on_in_the_present_format(shared_tmp_path, sample, name):
-    folder = unpacked(sample, shared_tmp_path) / name
+def test_a_stored_run_opens_and_goes_on_in_the_present_format(tmp_path, sample, name):
+    check_stored_run(unpacked(sample, tmp_path) / name)
+
+
+@pytest.mark.long
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize("name", stored_runs.RUNS)
+def test_a_stored_run_goes_on_on_two_ranks(shared_tmp_path, sample, name):
+    check_stored_run(unpacked(sample, shared_tmp_path) / name)
+
+
+def check_stored_run(folder):
+    name = folder.name
     before, options = ff.load_results(folder), {"output": folder, "resume": True}
     saved, frame, rows = before.functions(), before.frame(), before.history.rows
     stored_runs.advance(scheme := stored_runs.RUNS[name](), stored_runs.HALF, **options)
@@ -101,9 +112,13 @@ def test_a_stored_run_opens_and_goes_on_in_the_present_format(shared_tmp_path, s
 
 
 @pytest.mark.long
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("sample", SAMPLES)
-def test_a_stored_calibration_of_a_field_resumes(tmp_path, sample):
-    fit = stored_runs.calibration(unpacked(sample, tmp_path) / "calibration", resume=True)
+def test_a_stored_calibration_of_a_field_resumes(shared_tmp_path, sample):
+    folder = unpacked(sample, shared_tmp_path) / "calibration"
+    fit = stored_runs.calibration(folder, resume=True)
+    (rows,) = folder.glob("progress-*")
+    assert len(list(rows.iterdir())) == fd.COMM_WORLD.size and fit.stopped == "converged"
     assert fit.values["E"].dat.data_ro.mean() == pytest.approx(3.0, rel=0.02)
     assert fit.history[2] == pytest.approx(min(fit.history[:2]))
 
