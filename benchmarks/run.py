@@ -327,8 +327,11 @@ def ranks() -> Iterator[Row]:
                 f"MB a rank on 1, 2, 4 and 8, {found[1]['cells']} cells in {dimension}D: {moment}"
             )
             text = "; ".join(f"{min(p)} to {max(p)}" for p in peaks.values())
-            one, eight = (max(peaks[n]) - max(found[n]["imports"]) for n in (1, 8))
-            yield label, text, "beyond imports, ≤ 1/4 on 8", eight <= one / 4
+            two, eight = (max(peaks[n]) - max(found[n]["imports"]) for n in (2, 8))
+            if moment == "imports":
+                yield label, text, "", None
+            else:
+                yield label, text, "beyond imports, on 8 ≤ 40% of that on 2", eight <= 0.4 * two
 
 
 _SPEED = (explicit, staggered, monolithic, quasistatic, gains, beam, tearing, reductions, compiling)

@@ -38,7 +38,8 @@ def _size_bound(mesh: Any) -> int:
     plex = mesh.topology_dm
     labels = map(plex.getLabelName, range(plex.getNumLabels()))
     strata = [plex.getStratumSize(k, v) for k in labels for v in plex.getLabelIdIS(k).indices]
-    integers = 14 * plex.getChart()[1] + sum(strata)
+    start, end = plex.getCoordinateSection().getChart()  # all points, if the mesh was refined
+    integers = 15 * plex.getChart()[1] + 5 * (end - start) + sum(strata)
     coordinates = mesh.coordinates.function_space().dof_count
     headers = 150_000 * (mesh.comm.rank == 0) + 5_000 * len(strata)
     return headers + PETSc.IntType().itemsize * integers + 24 * int(coordinates)

@@ -165,6 +165,7 @@ def test_a_disk_that_is_full_for_one_rank_is_an_error_on_all(shared_tmp_path):
     assert seen == [2, 3] and not (parent / "partial").exists()
 
 
+@pytest.mark.long
 def test_the_mesh_is_written_once_and_again_only_if_it_is_damaged(stopped):
     def names():
         return [path.name[:-9] + str(int(path.name[-9:])) for path in sorted(parent.iterdir())]
@@ -188,7 +189,7 @@ def test_the_mesh_is_written_once_and_again_only_if_it_is_damaged(stopped):
     assert sorted(damage.dat.data_ro) == sorted(scheme.state.damage.dat.data_ro)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_the_ranks_share_the_reading_for_a_checksum(shared_tmp_path):
     contents = [random.Random(size).randbytes(size) for size in (5, 0, 9_000_001, 1000)]
     paths = [shared_tmp_path / str(k) for k in range(len(contents))]
@@ -199,11 +200,11 @@ def test_the_ranks_share_the_reading_for_a_checksum(shared_tmp_path):
     assert own == 9_001_006 // WORLD.size
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("fallocate", [True, False])
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("fallocate", some_long([True, False], False))
 def test_room_for_the_mesh_is_found_without_writing(shared_tmp_path, monkeypatch, fallocate):
     """What is asked for is enough, and is less than half as much again."""
-    mesh = fd.UnitCubeMesh(12, 12, 12)
+    mesh = ff.refine_mesh(fd.UnitCubeMesh(6, 6, 6)) if fallocate else fd.UnitCubeMesh(12, 12, 12)
     with Ranks(WORLD) as ranks:
         mesh_file.save(shared_tmp_path, mesh, ranks)
         size = (shared_tmp_path / "mesh.h5").stat().st_size

@@ -77,7 +77,7 @@ def unpacked(sample, folder):
     return folder
 
 
-@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize("sample", some_long(SAMPLES, "runs-format-1-late"))
 @pytest.mark.parametrize("name", some_long(stored_runs.RUNS, "adaptive", "gauss_points"))
 def test_a_stored_run_opens_and_goes_on_in_the_present_format(tmp_path, sample, name):
     check_stored_run(unpacked(sample, tmp_path) / name)
