@@ -1,39 +1,13 @@
-"""Time firefrac beside plain Firedrake, and compare with the targets. Run nothing beside it."""
+"""Time firefrac beside plain Firedrake and the release, against targets. Run nothing beside it."""
 
 import argparse
-import json
 import os
-import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
-from release import RELEASE, ROOT, race, released
-
-SCHEMES = ("Explicit", "Staggered")
-
-#: What was measured, its value as text, its target as text, and whether the target is met.
-Row = tuple[str, str, str, bool | None]
-
-
-def _launch(script: str, name: str, arguments: object, ranks: int) -> tuple[list[str], dict]:
-    command = [sys.executable, str(Path(__file__).with_name(script)), name, json.dumps(arguments)]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    if ranks > 1:
-        command = ["mpiexec", "-n", str(ranks), *command]
-        environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    return command, environment
-
-
-def measure(
-    name: str, *arguments: object, ranks: int = 1, script: str = "measurements.py", **variables: str
-) -> dict:
-    command, environment = _launch(script, name, arguments, ranks)
-    environment |= variables
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(output.stdout.rpartition("RESULT")[2].splitlines()[0])
+from harness import SCHEMES, Row, measure
+from opponent import beam, compiling, gains, reductions, release, tearing
 
 
 def _against_baseline(label: str, target: float, r: dict) -> Row:
@@ -218,93 +192,6 @@ def adaptive_impact() -> Iterator[Row]:
     yield _speed_up(f"{label} against the uniform mesh", ours, uniform, 10)
     yield _speed_up(f"{label} against the fan", ours, fan, 1)
     yield _remeshing(label, ours)
-
-
-def gains() -> Iterator[Row]:
-    races = {
-        "Explicit branching, AT1": ("branching", ["Explicit", "AT1"], 1.9),
-        "Explicit branching, AT2": ("branching", ["Explicit", "AT2"], 1.9),
-        "Staggered branching, AT1": ("branching", ["Staggered", "AT1"], 2),
-        "Quasi-static notched tension": ("tension", [], 2),
-    }
-    with released() as folder:
-        for label, (*case, target) in races.items():
-            ours, theirs = race(folder, *_launch("release.py", *case, 1))["steps"]
-            text = f"{theirs / ours:.2f} times: {ours:.3g} against {theirs:.3g} s"
-            yield f"{label} against {RELEASE}", text, f"≥ {target} times", theirs >= target * ours
-
-
-def _rivals(name: str, *arguments: object, cold: bool = False, **more: Any) -> Iterator[dict]:
-    """A measurement of this checkout, and then of the release; with an empty cache if `cold`."""
-    with released() as folder:
-        for path in (str(ROOT), folder):
-            with TemporaryDirectory() as cache:
-                caches = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR") * cold
-                more |= {variable: f"{cache}/{variable}" for variable in caches}
-                yield measure(name, *arguments, script="rivals.py", PYTHONPATH=path, **more)
-
-
-def beam() -> Iterator[Row]:
-    ours = measure("beam", 12, 3600, script="rivals.py")
-    first, later = ours["seconds"][:7], ours["seconds"][7:]
-    with released() as folder:
-        theirs = measure("beam", 7, round(8 * sum(first)), script="rivals.py", PYTHONPATH=folder)
-    spent, count = sum(theirs["seconds"]) + theirs.get("unfinished", 0), len(theirs["seconds"])
-    gap = max(abs(a / b - 1) for a, b in zip(ours["forces"], theirs["forces"], strict=False))
-    text = (
-        f"{'over ' * (count < 7)}{spent / sum(first):.1f} times: {sum(first):.0f} s, against "
-        f"{spent:.0f} s in which it finished {count}; their forces agree to {gap:.0e}"
-    )
-    yield f"Slanted beam, 7 steps, against {RELEASE}", text, "≥ 5 times", spent >= 5 * sum(first)
-    ratio = max(later) / max(first)
-    text = f"{ratio:.1f} times the slowest of those: {', '.join(f'{s:.0f}' for s in later)} s"
-    yield "Slanted beam, steps 8 to 12", text, "≤ 3 times", ratio <= 3 and len(later) == 5
-
-
-def tearing() -> Iterator[Row]:
-    results = list(_rivals("tearing"))
-    text = "; the release: ".join(
-        f"{r['cuts']} cuts in {r['cut']} of {r['steps']} steps, {r['seconds']:.0f} s"
-        for r in results
-    )
-    share = results[0]["cut"] / results[0]["steps"]
-    yield "Finite-strain tearing", text, "under 5% of the steps", share < 0.05
-
-
-def reductions() -> Iterator[Row]:
-    with TemporaryDirectory() as folder:
-        source, counter = Path(__file__).with_name("reductions.c"), f"{folder}/reductions.so"
-        subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", counter], check=True)
-        for name, limit in zip(SCHEMES, (20, 80), strict=True):
-            both = _rivals("reductions", name, ranks=2, LD_PRELOAD=counter)
-            ours, theirs = (r["reductions"] for r in both)
-            text = f"{ours:.1f} against the release's {theirs:.0f}"
-            yield f"Global reductions in a step, {name}", text, f"≤ {limit}", ours <= limit
-
-
-def compiling() -> Iterator[Row]:
-    for name in ("Staggered", "QuasiStatic"):
-        ours, theirs = (r["seconds"] for r in _rivals("first_steps", name, cold=True))
-        text = f"{ours / theirs:.2f} of the release's time: {ours:.1f} against {theirs:.1f} s"
-        yield f"Compiling a 3D spectral model, {name}", text, "≤ 0.5", ours <= theirs / 2
-
-
-def release() -> Iterator[Row]:
-    races = {}
-    for name, steps in zip(SCHEMES, (100, 25), strict=True):
-        races |= {
-            f"A small square, {name}": ("block", [name, 2, 30, 3000], 1),
-            f"A large square, {name}": ("block", [name, 2, 549, steps], 1),
-            f"The same on two ranks, {name}": ("block", [name, 2, 549, steps], 2),
-            f"A cube, {name}": ("block", [name, 3, 31, steps], 1),
-            f"Set-up, {name}": ("start", [name], 1),
-            f"A gradient, {name}": ("adjoint", [name, 10 * steps], 1),
-        }
-    with released() as folder:
-        for label, case in races.items():
-            for part, (ours, theirs) in race(folder, *_launch("release.py", *case)).items():
-                text = f"{ours / theirs - 1:+.1%}: {ours:.3g} against {theirs:.3g} s"
-                yield f"{label}: {part} against {RELEASE}", text, "≤ +5%", ours <= 1.05 * theirs
 
 
 def ranks() -> Iterator[Row]:

@@ -4,11 +4,13 @@ A rank owns some of each, and holds copies of its neighbours' nearest ones, the 
 numbers start with those that it owns.
 """
 
+from functools import reduce
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from FIAT import TensorProductElement
 from FIAT.functional import PointEvaluation
 from firedrake.petsc import PETSc
 
@@ -85,8 +87,10 @@ def nodes_at(space: Any, points: np.ndarray) -> list[int]:
 
 
 def _reference_element(space: Any) -> Any:
-    element = space.finat_element
-    return getattr(element, "base_element", element).fiat_equivalent
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    if hasattr(element, "product"):  # FInAT's own twin fails on the three factors of a hexahedron
+        return reduce(TensorProductElement, [f.fiat_equivalent for f in element.product.factors])
+    return element.fiat_equivalent
 
 
 def basis_at(space: Any, points: np.ndarray) -> np.ndarray:

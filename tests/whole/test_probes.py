@@ -129,3 +129,17 @@ def test_impossible_probes_are_refused():
         ff.CrackTip(direction=(1, 0), origin=(0, 0))
     with pytest.raises(ff.InputError, match="threshold"):
         ff.CrackTip(threshold=90)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_point_value_in_quadrilaterals_and_hexahedra(dimension):
+    solid = dimension == 3
+    make = fd.UnitCubeMesh if solid else fd.UnitSquareMesh
+    mesh = make(*[2] * dimension, **{"hexahedral" if solid else "quadrilateral": True})
+    x, point = fd.SpatialCoordinate(mesh), (0.3, 0.6, 0.85)[:dimension]
+    start = [x[0] * x[1] + 2 * x[dimension - 1], 0, 0][:dimension]
+    material = ff.Material(ff.Isotropic(1.0, 0.25), density=1.0)
+    state = ff.Explicit(ff.Problem(mesh, material, initial_displacement=start)).state
+    expected = point[0] * point[1] + 2 * point[-1]
+    assert ff.PointValue("displacement", point, "x")(state) == pytest.approx(expected)
