@@ -18,7 +18,7 @@ Function = Callable[[np.ndarray], tuple[float, np.ndarray] | None]
 Point = tuple[np.ndarray, float, np.ndarray]
 
 
-class Descent:
+class BoundedBFGS:
     """`dot` is the inner product over all ranks. Every method is collective."""
 
     def __init__(

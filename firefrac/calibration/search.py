@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from firefrac.calibration.descent import Descent
+from firefrac.calibration.descent import BoundedBFGS
 from firefrac.calibration.objective import Objective, Trial
 from firefrac.errors import ConvergenceError, InputError
 
@@ -121,7 +121,7 @@ class Search:
                 known = trial, objective.gradient(trial)
             return trial.objective, known[1]
 
-        descent = Descent(value_and_gradient, objective.lower, objective.upper, objective.dot)
+        descent = BoundedBFGS(value_and_gradient, objective.lower, objective.upper, objective.dot)
         levels = [self.best.objective]
         for level in descent.values((start, levels[0], known[1]), FIRST_STEP / steepest):
             levels.append(level)

@@ -25,7 +25,7 @@ from firefrac.parallel import Ranks
 
 FORMAT_VERSION = 2
 START_AGAIN = "To start again instead, name another `output` folder or pass `overwrite=True`."
-_READERS = {1: format1.Fields, 2: format2.Fields}
+_READERS = {1: format1.FirstFormat, 2: format2.SecondFormat}
 _MANIFEST, _HISTORY = "manifest.json", "history.npy"
 _PARTIAL = "partial"
 

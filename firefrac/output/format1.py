@@ -14,7 +14,7 @@ from firefrac.problem.problem import Problem
 _FIELDS = "fields.h5"
 
 
-class Fields:
+class FirstFormat:
     """The fields of a checkpoint. Every method is collective."""
 
     def __init__(self, folder: Path, manifest: dict[str, Any], ranks: Ranks) -> None:

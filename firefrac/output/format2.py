@@ -27,7 +27,7 @@ from firefrac.problem.problem import Problem
 SHARED = ("mesh", "nodes")
 
 
-class Fields:
+class SecondFormat:
     """The fields of a checkpoint. Every method is collective."""
 
     def __init__(self, folder: Path, manifest: dict[str, Any], ranks: Ranks) -> None:

@@ -115,6 +115,7 @@ class Alternation:
             if violation <= (goal if iteration else min(goal, STILL)):
                 # Derivatives read the active set off the values, so settle what belongs at a bound.
                 x = bounded.projected()
+                x = np.where(x - lower < 10 * ROUNDING, lower, x)
                 system.assign(np.where((x == lower) | (x == upper), x, system.values()))
                 self._solve_free()
                 if self._violation() <= goal:

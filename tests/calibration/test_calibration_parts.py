@@ -7,7 +7,7 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 import firefrac as ff
 from firefrac.calibration import polyline
-from firefrac.calibration.descent import Descent
+from firefrac.calibration.descent import BoundedBFGS
 from firefrac.calibration.misfits import Comparison
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import ScaledUnknown
@@ -114,7 +114,7 @@ def test_the_descent_ends_where_scipys_does_and_about_as_soon(edge):
 
     options = {"maxcor": 30, "ftol": 1e-15, "gtol": 1e-9}
     theirs = minimize(rosen, start, jac=rosen_der, bounds=bounds.T, options=options)
-    for value in Descent(valley, *bounds, np.dot).values((start, *valley(start)), 0.1):
+    for value in BoundedBFGS(valley, *bounds, np.dot).values((start, *valley(start)), 0.1):
         if value < theirs.fun * (1 + 1e-10):
             break
     assert calls[-1] == pytest.approx(theirs.x, abs=1e-4) and calls[-1][5] == 0.8
