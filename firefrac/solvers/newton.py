@@ -55,7 +55,7 @@ class Residual(Protocol):
     diagonal: np.ndarray  # |diag(J)| at some recent point
     splits: list[FieldRows]
 
-    def evaluate(self, x: np.ndarray, out: np.ndarray) -> None: ...
+    def evaluate(self, x: np.ndarray, out: np.ndarray, is_new: bool = False) -> None: ...
     def linearise(self, x: np.ndarray, force: bool = False) -> None: ...
 
 
@@ -139,7 +139,7 @@ class Newton:
         """The solution from the guess `x`, which is left as it is."""
         if self._is_broken:
             self._build()
-        self._goal, self._ran_away = goal, False
+        self._goal, self._ran_away, self._has_stepped = goal, False, False
         self._x.array[:] = x
         if self._bounded:
             self._lower.array[:], self._upper.array[:] = goal.lower, goal.upper
@@ -243,7 +243,8 @@ class Newton:
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         values, out = x.array_r, f.array
-        self._residual.evaluate(values, out)
+        self._residual.evaluate(values, out, is_new=self._has_stepped)
+        self._has_stepped = True
         if self._pull is not None:
             out += self._pull[0] * (values - self._pull[1])
 

@@ -177,8 +177,8 @@ class Scaled:
         reference = means[bounded.index(True) if any(bounded) else 0]
         return system.pack(list(np.where(bounded, 1.0, np.sqrt(reference / means))), 1.0)
 
-    def evaluate(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._place(x)
+    def evaluate(self, x: np.ndarray, out: np.ndarray, is_new: bool = False) -> None:
+        self._place(x, is_new)
         np.concatenate(self._system.forces(), out=out)
         out[self._system.fixed_rows] = 0.0
         if self._scale is not None:
@@ -203,5 +203,5 @@ class Scaled:
                 self._diagonal.array[:] = self._shift * self.diagonal
                 self.matrix.setDiagonal(self._diagonal, PETSc.InsertMode.ADD_VALUES)
 
-    def _place(self, x: np.ndarray) -> None:
-        self._system.assign(x if self._scale is None else x * self.scale)
+    def _place(self, x: np.ndarray, is_new: bool = False) -> None:
+        self._system.assign(x if self._scale is None else x * self.scale, afresh=is_new)

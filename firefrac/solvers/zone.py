@@ -236,7 +236,7 @@ class _Part:
         self._x, self._force, self._extra = x, force, extra
         self.diagonal = np.abs(self._base + extra)
 
-    def evaluate(self, x: np.ndarray, out: np.ndarray) -> None:
+    def evaluate(self, x: np.ndarray, out: np.ndarray, is_new: bool = False) -> None:
         if self._move is not None:
             out[:] = self._move(self.rows, x)[0]
             return
