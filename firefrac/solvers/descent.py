@@ -66,7 +66,7 @@ class Descent:
         """A point near the least energy along a direction, and its force; by secants."""
         if not (start := self._dot(force, direction)) < 0:
             return None
-        length, low, high = 1.0, (0.0, start), None
+        length, low, high, short = 1.0, (0.0, start), None, None
         for _ in range(TRIALS):
             step = length * direction
             there = self._force(moved := x + step)
@@ -75,13 +75,15 @@ class Descent:
                 return moved, there
             if not np.isfinite(slope):
                 break
+            if slope < 0:
+                short = moved, there
             before = low
             low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
             (a, fa), (b, fb) = (low, high) if high else (before, low)
             length = min(a - fa * (b - a) / (fb - fa) if fb > fa else np.inf, 10 * length)
             if high:  # or a kink would hold one end for ever
                 length = min(max(length, a + 0.1 * (b - a)), b - 0.1 * (b - a))
-        return None
+        return short  # the slope jumps where broken cells close, but this side of that is lower
 
     def _force(self, x: np.ndarray) -> np.ndarray:
         self._residual.evaluate(x, force := np.empty_like(x))
