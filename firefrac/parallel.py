@@ -1,6 +1,5 @@
 """Keeping the ranks together: sharing work, and raising on all an error that one of them has."""
 
-import math
 import pickle
 import sys
 import time
@@ -101,41 +100,6 @@ def share(sizes: Sequence[int], comm: MPI.Comm) -> list[tuple[int, int, int]]:
             parts.append((index, max(start, 0), min(end, size)))
         start, end = start - size, end - size
     return parts
-
-
-def bounding_box(points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """The lowest and the highest corner of the points of all ranks. Collective."""
-    points = points.reshape(-1, points.shape[-1])
-    box = np.array([-points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
-    return box * [[-1], [1]]
-
-
-class Delivery:
-    """Sends each row of an array to the rank named for it, and answers back. Collective."""
-
-    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
-        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
-
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        """The rows that all ranks have for this one."""
-        return self._exchange(rows[self._order], self._sent, self._received)
-
-    def answer(self, rows: np.ndarray) -> np.ndarray:
-        """Given a row for each that came here, the rows for those that this rank sent."""
-        returned = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
-        answers = np.empty_like(returned)
-        answers[self._order] = returned
-        return answers
-
-    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        width = math.prod(rows.shape[1:])
-        self._comm.Alltoallv([rows, sent * width], [result, received * width])
-        return result
 
 
 def give_warning(warning: Warning, comm: MPI.Comm) -> None:

@@ -4,6 +4,7 @@ The page is also the record of finished cases. Each one's rows and section are f
 the case's name, so that a run of some cases leaves the others as they are.
 """
 
+import fcntl
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ _INTRODUCTION = """\
 ```sh
 make validate                              # every case
 make validate ARGS="surfing branching"     # only these; the others keep their results
+make validate ARGS="--jobs 2"              # two cases at a time, each with a log of its own
 ```
 
 This runs the demos at full size, replaces their results in `output/validation`, and writes this
@@ -56,7 +58,15 @@ class Section:
 
 def update(path: Path, order: Sequence[str], case: str, section: Section) -> None:
     """Rewrite the page with a new result for one case. The cases appear in the given order."""
-    old = path.read_text(encoding="utf-8") if path.exists() else ""
+    with open(path, "a+", encoding="utf-8") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)  # cases may end at the same time
+        file.seek(0)
+        page = _with_result(file.read(), order, case, section)
+        file.truncate(0)
+        file.write(page)
+
+
+def _with_result(old: str, order: Sequence[str], case: str, section: Section) -> str:
     head, *parts = re.split(r"^<!-- case: (\w+) -->\n", old, flags=re.MULTILINE)
     texts = dict(zip(parts[::2], parts[1::2], strict=True)) | {case: section.text}
     rows = {name: re.findall(rf"^\| `{name}` \|.*\n", head, flags=re.MULTILINE) for name in order}
@@ -65,4 +75,4 @@ def update(path: Path, order: Sequence[str], case: str, section: Section) -> Non
     body = [
         f"\n<!-- case: {name} -->\n\n{texts[name].strip()}\n" for name in order if name in texts
     ]
-    path.write_text(_INTRODUCTION + table + "".join(body), encoding="utf-8")
+    return _INTRODUCTION + table + "".join(body)

@@ -1,9 +1,12 @@
 """Run the demos at full size, measure their results, and write docs/validation.md."""
 
 import argparse
+import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import adaptive
@@ -57,6 +60,34 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "properties": properties.case,
     "long_tests": properties.long_tests,
 }
+#: These start first when several cases run at a time.
+LONGEST = ("properties", "long_tests")
+
+
+def run_here(name: str, output: Path, docs: Path) -> list[str]:
+    """Returns what the case has missed."""
+    (images := docs / "images").mkdir(parents=True, exist_ok=True)
+    print(f"\n== {name}", flush=True)
+    start = time.monotonic()
+    section = CASES[name](output / name, images)
+    update(docs / "validation.md", list(CASES), name, section)
+    print(*section.checks, sep="\n")
+    print(f"It took {time.monotonic() - start:.0f} s.", flush=True)
+    return [f"{name}: {c.quantity}" for c in section.checks if c.target and not c.met]
+
+
+def run_apart(name: str, output: Path, docs: Path) -> list[str]:
+    """The same in a process of its own."""
+    output.mkdir(parents=True, exist_ok=True)
+    command = [sys.executable, __file__, name, f"--output={output}", f"--docs={docs}"]
+    # Some cases start two ranks, which must not spin on a core that another case needs.
+    sharing = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    start, log = time.monotonic(), output / f"{name}.log"
+    with open(log, "w") as file:
+        job = subprocess.run(command, stdout=file, stderr=file, env=sharing | os.environ)
+    verdict = "FAILED" if job.returncode else "passed"
+    print(f"{name} {verdict} after {time.monotonic() - start:.0f} s.", flush=True)
+    return [f"{name}: see {log}"] if job.returncode else []
 
 
 def main() -> None:
@@ -64,24 +95,21 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--output", type=Path, default=ROOT / "output/validation", metavar="DIR")
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", metavar="DIR")
+    parser.add_argument("--jobs", type=int, default=1, help="cases to run at the same time")
     args = parser.parse_args()
     if unknown := [name for name in args.cases if name not in CASES]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
     if COMM_WORLD.size > 1:
         parser.error("run this without mpiexec; it starts the parallel case itself")
 
-    images = args.docs / "images"
-    images.mkdir(parents=True, exist_ok=True)
-    missed = []
-    for name in args.cases or CASES:
-        print(f"\n== {name}", flush=True)
-        start = time.monotonic()
-        section = CASES[name](args.output / name, images)
-        update(args.docs / "validation.md", list(CASES), name, section)
-        print(*section.checks, sep="\n")
-        print(f"It took {time.monotonic() - start:.0f} s.")
-        missed += [f"{name}: {c.quantity}" for c in section.checks if c.target and not c.met]
-    if missed:
+    names, folders = args.cases or list(CASES), (args.output, args.docs)
+    if args.jobs > 1:
+        names.sort(key=lambda name: name not in LONGEST)
+        with ThreadPoolExecutor(args.jobs) as pool:
+            misses = list(pool.map(lambda name: run_apart(name, *folders), names))
+    else:
+        misses = [run_here(name, *folders) for name in names]
+    if missed := [line for lines in misses for line in lines]:
         sys.exit("\nMissed:\n" + "\n".join(missed))
     print(f"\nEvery target of these cases is met. See {args.docs / 'validation.md'}.")
 

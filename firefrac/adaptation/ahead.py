@@ -1,13 +1,14 @@
 """Where to refine, so that the next remeshing is far off and few cells are wasted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
+from firefrac.adaptation.criteria import exceeds, in_balls
 from firefrac.adaptation.lookout import DRIVE, HIDDEN, Survey
 from firefrac.assembly.fields import read
-from firefrac.meshes.bisection import Criterion, Refinement, sizes
-from firefrac.meshes.levels import Level, gathered
+from firefrac.exchange import gathered
+from firefrac.meshes.bisection import Criterion
 from firefrac.nearest import search_tree
 from firefrac.problem.problem import Problem
 
@@ -27,76 +28,43 @@ CRACKED = 0.6
 GROWING = 0.1
 
 
-def refined(level: Level, problem: Problem, survey: Survey) -> Refinement:
+def for_survey(problem: Problem, survey: Survey) -> Criterion:
     """Collective."""
-    mesh, n, lengths = level.mesh, problem.dimension, survey.lengths
-    corners = level.refinement.points[level.refinement.cells[level.numbers]]
-    centres, vague = corners.mean(axis=1), survey.coarse & (survey.sizes > VAGUE * lengths)
+    comm, n, lengths = problem.mesh.comm, problem.dimension, survey.lengths
+    centres = problem.grid.corners.mean(axis=1)
+    vague = survey.coarse & (survey.sizes > VAGUE * lengths)
     with np.errstate(divide="ignore"):
         own = np.where(survey.hiding(NEARLY), HIDDEN * lengths / (3 * survey.drive), np.inf)
     own = np.where(survey.damaging(NEARLY), np.where(vague, survey.sizes / 6, 0.0), own)
-    order = np.argsort(gathered(mesh, level.numbers))
-    targets = gathered(mesh, np.fmin(np.maximum(own, survey.wanted), survey.accurate))[order]
-    breakable = gathered(mesh, np.isfinite(survey.wanted))[order]
+    targets = np.fmin(np.maximum(own, survey.wanted), survey.accurate)
+    breakable = np.isfinite(survey.wanted)
 
-    hot = survey.damaging() & ~vague & np.isfinite(survey.wanted)
+    hot = survey.damaging() & ~vague & breakable
     radii = np.where(survey.coarse, ROOM[n], MARGIN[n]) * lengths
     rows = np.column_stack([centres, radii, survey.wanted])
     starting = (survey.drive > DRIVE / 2) & (survey.damage < CRACKED)
     pace = survey.growth / max(problem.grid.extremes(survey.growth[starting])[1], 1e-300)
     front = np.column_stack([centres, lengths, survey.wanted, pace])
-    front = front[hot & starting & (pace >= GROWING)]
+    front = gathered(comm, front[hot & starting & (pace >= GROWING)])
     damage = survey.nodal[: len(given := read(problem.bounds.lower))]
     cracked = np.column_stack([problem.grid.vertices[: len(given)], given])[damage > CRACKED]
     slits = problem.grid.vertices[problem.tips.nodes]
-    ahead = _ahead(*(gathered(mesh, part) for part in (front, cracked, slits)))
-    within = in_balls(np.concatenate([gathered(mesh, rows[hot]), ahead]))
+    ahead = _ahead(front, *(gathered(comm, _around(front, part)) for part in (cracked, slits)))
+    within = in_balls(comm, np.concatenate([rows[hot], ahead[:0] if comm.rank else ahead]))
 
     def too_coarse(corners: np.ndarray, origins: np.ndarray) -> np.ndarray:
         near = breakable[origins] & within(corners, origins)
-        return _exceeds(corners, targets[origins]) | near
+        return exceeds(corners, targets[origins]) | near
 
-    return level.refinement.refined(too_coarse)
-
-
-def _exceeds(corners: np.ndarray, size: np.ndarray | float) -> np.ndarray:
-    return sizes(corners) > size * (1 + 1e-7)
+    return too_coarse
 
 
-def too_large(size: float, where: Callable[[np.ndarray], np.ndarray]) -> Criterion:
-    """Cells above a size, among those whose corners `where` marks."""
-
-    def criterion(corners: np.ndarray, _: np.ndarray) -> np.ndarray:
-        marks = _exceeds(corners, size)
-        marks[marks] = where(corners[marks])
-        return marks
-
-    return criterion
-
-
-def enclosing(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and the radius of a ball around each cell."""
-    centres = corners.mean(axis=1)
-    return centres, np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1, initial=0.0)
-
-
-def in_balls(balls: np.ndarray) -> Criterion:
-    """Each row has a centre, a radius, and the size for the cells that reach into that ball."""
-    if not len(balls):
-        return lambda corners, _: np.zeros(len(corners), dtype=bool)
-    centres, (radii, wanted) = balls[:, :-2], balls[:, -2:].T
-    # With one more coordinate, the nearest centre is that of the ball that a point is deepest in.
-    tree = search_tree(np.column_stack([centres, np.sqrt(radii.max() ** 2 - radii**2)]))
-
-    def criterion(corners: np.ndarray, _: np.ndarray) -> np.ndarray:
-        marks = _exceeds(corners, wanted.min())
-        middles, reach = enclosing(corners[marks])
-        _, k = tree.query(np.column_stack([middles, 0 * reach]), eps=0.05)
-        near = np.linalg.norm(middles - centres[k], axis=1) < radii[k] + 0.7 * reach
-        marks[marks] = near & _exceeds(corners[marks], wanted[k])
-        return marks
-
-    return criterion
+def _around(front: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The rows of `nodes` that are near enough to the front to bear on `_ahead`."""
+    n = front.shape[1] - 3
+    reach = (WIDTH + max(AHEAD[n] + WIDTH, 2 * BEHIND)) * front[:, n].max(initial=0.0)
+    distances, _ = search_tree(front[:, :n]).query(nodes[:, :n], distance_upper_bound=reach)
+    return nodes[np.isfinite(distances)]
 
 
 def _ahead(front: np.ndarray, cracked: np.ndarray, slits: np.ndarray) -> np.ndarray:

@@ -9,15 +9,18 @@ from itertools import combinations_with_replacement
 import numpy as np
 import ufl
 
-from firefrac.adaptation.ahead import ROOM, enclosing, in_balls, too_large
+from firefrac.adaptation.ahead import ROOM
+from firefrac.adaptation.criteria import enclosing, in_balls, too_large
 from firefrac.adaptation.lookout import DAMAGE, Survey
+from firefrac.assembly.nodes import cell_entities, cell_nodes, facet_points, node_count, summed
 from firefrac.errors import InputError
-from firefrac.meshes.bisection import Criterion, Refinement
-from firefrac.meshes.levels import gathered
+from firefrac.exchange import gathered
+from firefrac.meshes.bisection import Criterion
+from firefrac.parallel import Ranks
 from firefrac.problem.adaptive import wanted_sizes
 from firefrac.problem.bounds import segment
 from firefrac.problem.conditions import Condition, Precrack
-from firefrac.problem.discretisation import gauss
+from firefrac.problem.discretisation import Discretisation, gauss
 from firefrac.problem.places import Predicate, evaluate_predicate, predicates_in
 from firefrac.problem.problem import Problem
 
@@ -27,19 +30,19 @@ SAMPLES = 8
 DEGREE = {2: 20, 3: 10}
 
 
-def for_conditions(problem: Problem, first: Refinement) -> Refinement:
+def for_conditions(problem: Problem) -> Criterion:
     """Fine at the tips of slits, and wherever a condition would select other nodes later."""
     assert problem.adapt is not None
-    grid, mesh = problem.grid, problem.mesh
+    grid, comm = problem.grid, problem.mesh.comm
     wanted, lengths = wanted_sizes(problem.adapt, problem.regions)
     size, length = (grid.extremes(values[np.isfinite(values)])[0] for values in (wanted, lengths))
     room = ROOM[grid.dimension] * length
-    tips = gathered(mesh, grid.vertices[problem.tips.nodes])
-    criteria = [in_balls(np.column_stack([tips, np.full((len(tips), 2), [room, size])]))]
+    tips = grid.vertices[problem.tips.nodes]
+    criteria = [in_balls(comm, np.column_stack([tips, np.full((len(tips), 2), [room, size])]))]
     prestress = problem.preloading_conditions
     for condition in (*problem.conditions, *prestress):
-        criteria += [too_large(size, where) for where in _unresolved(condition, first, length)]
-    return first.refined(_any_of(criteria))
+        criteria += [too_large(comm, size, where) for where in _unresolved(condition, grid, length)]
+    return _any_of(criteria)
 
 
 def _any_of(criteria: list[Criterion]) -> Criterion:
@@ -47,13 +50,13 @@ def _any_of(criteria: list[Criterion]) -> Criterion:
 
 
 def _unresolved(
-    condition: Condition, first: Refinement, length: float
+    condition: Condition, grid: Discretisation, length: float
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
     if isinstance(condition, Precrack) and condition.end is not None:
         yield partial(_along, *segment(condition), 2 * length)
         return
     for predicate in predicates_in(condition.where):
-        _refuse_curves(condition, predicate, first)
+        _refuse_curves(condition, predicate, grid)
         yield partial(_selects_more, predicate)
 
 
@@ -82,18 +85,28 @@ def _holds(predicate: Predicate, points: np.ndarray) -> np.ndarray:
     return evaluate_predicate(predicate, x).reshape(points.shape[:-1])
 
 
-def _refuse_curves(condition: Condition, predicate: Predicate, first: Refinement) -> None:
+def _refuse_curves(condition: Condition, predicate: Predicate, grid: Discretisation) -> None:
     """New nodes lie on the chords of a curved boundary, where an equation for it does not hold."""
-    cells, count = first.cells, first.cells.shape[1]
-    facets = np.concatenate([np.delete(cells, k, axis=1) for k in range(count)])
-    facets = np.sort(facets[_holds(predicate, first.points)[facets].all(axis=1)], axis=1)
-    facets, repeats = np.unique(facets, axis=0, return_counts=True)
-    corners = first.points[facets := facets[repeats == 1]]
-    whole = _holds(predicate, corners[:, 0] + (corners - corners[:, :1]).mean(axis=1))
-    if len(lonely := np.setdiff1d(facets[~whole], facets[whole])):
+    (spans, entities), outside = cell_entities(grid.mesh), facet_points(grid.mesh)[0]
+    facets = np.concatenate(
+        [
+            cell_nodes(grid.scalars)[np.isin(points, outside)][:, span]
+            for span, points in zip(spans, entities.T, strict=True)
+            if len(span) == grid.dimension
+        ]
+    )
+    corners = grid.vertices[facets]
+    middles = corners[:, :1] + (corners - corners[:, :1]).mean(axis=1, keepdims=True)
+    with Ranks(grid.comm) as ranks:
+        holds = ranks.together(_holds, predicate, np.hstack([corners, middles]))
+    at_corners, whole = holds[:, :-1].all(axis=1), holds.all(axis=1)
+    counts = np.zeros((node_count(grid.scalars, ghosts=True), 2))
+    counts[facets[at_corners], 0] = counts[facets[whole], 1] = 1
+    in_some, in_whole = summed(grid.scalars, counts).T > 0
+    if len(lonely := gathered(grid.comm, grid.vertices[np.flatnonzero(in_some & ~in_whole)[:1]])):
         raise InputError(
             f"The function that gives the place of a {type(condition).__name__} holds at the "
-            f"boundary's nodes near {first.points[lonely[0]].tolist()} but not between them, where "
+            f"boundary's nodes near {lonely[0].tolist()} but not between them, where "
             "an adaptive mesh adds nodes. Name the place, or widen the function's tolerance."
         )
 

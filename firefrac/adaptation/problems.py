@@ -6,7 +6,6 @@ from firefrac.adaptation import ahead, opening
 from firefrac.adaptation.carrier import Carrier
 from firefrac.adaptation.lookout import Survey
 from firefrac.adaptation.prolongation import Prolongation
-from firefrac.meshes.bisection import Refinement
 from firefrac.meshes.levels import Family, Level
 from firefrac.problem.adaptive import Refined
 from firefrac.problem.problem import Problem
@@ -17,20 +16,20 @@ def opened(problem: Problem) -> Problem:
     """The problem on the mesh that a scheme starts with, which is never the user's own."""
     if isinstance(problem.adapt, Refined):
         return problem
-    family = Family(problem.mesh)
-    return _restated(problem, family, opening.for_conditions(problem, family.first.refinement))
+    first = Family(problem.mesh).first
+    return _restated(problem, first.refined(opening.for_conditions(problem)))
 
 
 @no_annotations
-def refined(problem: Problem, refinement: Refinement) -> Problem:
+def on_level(problem: Problem, level: Level) -> Problem:
     """A problem that has been `opened`, on another refinement of its first mesh."""
     assert isinstance(problem.adapt, Refined)
-    return _restated(problem.adapt.first, level_of(problem).family, refinement)
+    return _restated(problem.adapt.first, level)
 
 
 @no_annotations
 def refined_for(problem: Problem, survey: Survey) -> Problem:
-    return refined(problem, ahead.refined(level_of(problem), problem, survey))
+    return on_level(problem, level_of(problem).refined(ahead.for_survey(problem, survey)))
 
 
 def level_of(problem: Problem) -> Level:
@@ -42,7 +41,6 @@ def prolongation(old: Problem, new: Problem) -> Prolongation:
     return Prolongation(level_of(old), level_of(new))
 
 
-def _restated(first: Problem, family: Family, refinement: Refinement) -> Problem:
+def _restated(first: Problem, level: Level) -> Problem:
     assert first.adapt is not None
-    level = family.level(refinement)
     return first.restated(level.mesh, Refined(first.adapt.size, first, Carrier(level)))

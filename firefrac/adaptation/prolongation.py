@@ -9,66 +9,72 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from firefrac.assembly.fields import total
 from firefrac.assembly.nodes import (
     basis_at,
     cell_nodes,
     global_numbers,
     node_count,
-    on_cells,
     reference_nodes,
 )
 from firefrac.errors import InputError
-from firefrac.meshes.levels import Level, gathered
+from firefrac.exchange import Loan, look_up
+from firefrac.meshes.levels import Level
 
 
 class NodeMap:
-    """A linear map between flat owned values. The `matrix` has a column for each node of all ranks.
+    """A linear map between flat owned values. The `matrix` has a column for each node of a `loan`.
 
     Both directions are collective.
     """
 
-    def __init__(self, matrix: Any, source: Any) -> None:
-        self.matrix, self._mesh, self._width = matrix, source.mesh(), source.block_size
-        first = self._mesh.comm.exscan(node_count(source)) or 0
-        self._owned = slice(first, first + node_count(source))
+    def __init__(self, matrix: Any, loan: Loan, width: int) -> None:
+        self._matrix, self._loan, self._width = matrix, loan, width
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return (self.matrix @ gathered(self._mesh, values).reshape(-1, self._width)).ravel()
+        return (self._matrix @ self._loan.fetch(values.reshape(-1, self._width))).ravel()
 
     def transpose(self, values: np.ndarray) -> np.ndarray:
-        sums = total(self._mesh.comm, self.matrix.T @ values.reshape(-1, self._width))
-        return sums[self._owned].ravel()
+        return self._loan.repay(self._matrix.T @ values.reshape(-1, self._width)).ravel()
 
 
 class Prolongation:
     """Collective."""
 
     def __init__(self, old: Level, new: Level) -> None:
-        self._mesh, self._matrices = old.mesh, dict[Any, Any]()
-        #: Where each owned new cell's parent is, among the old cells of all ranks in turn.
-        parents = new.refinement.parents(old.refinement)[new.numbers]
-        self._parents = np.argsort(gathered(old.mesh, old.numbers))[parents]
-        outer = gathered(old.mesh, on_cells(old.mesh.coordinates))[self._parents]
-        inner = on_cells(new.mesh.coordinates) - outer[:, :1]
-        corners = inner @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+        self._comm, self._matrices = old.mesh.comm, dict[Any, tuple[Any, Loan]]()
+        parts, corners = old.parts(new.cuts), new.corners
+        centres = parts["corners"].mean(axis=1)
+        parents = look_up(self._comm, centres, parts["origin"], corners.mean(axis=1))
+        if parents is None:
+            raise InputError(
+                "A Function lives on a mesh of which the present one is no refinement. Take it "
+                "from the state again."
+            )
+        #: Fetches a row for the parent of each owned new cell.
+        self._parents = Loan(self._comm, len(old.vertices), parents)
+        outer = self._parents.fetch(old.corners)
+        corners = (corners - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
         #: Its corners in that parent's reference cell. Bisection makes them binary fractions.
         self._corners = np.round(corners * 2**24) / 2**24
 
     def values(self, old: Any, new: Any) -> NodeMap:
         """For a field, between its two spaces. A quadrature point takes the nearest old one's."""
+        return NodeMap(*self._matrix(old, new), old.block_size)
+
+    def forces(self, old: Any, new: Any) -> NodeMap:
+        """For nodal forces, which stay at their nodes and so keep their work on the old fields."""
+        matrix, loan = self._matrix(old, new)
+        return NodeMap((matrix == 1).astype(float), loan, old.block_size)
+
+    def _matrix(self, old: Any, new: Any) -> tuple[Any, Loan]:
         element = old.ufl_element()
         scalar = element.sub_elements[0] if old.value_shape and element.sub_elements else element
         key = scalar, frozenset(old.boundary_set)
         if key not in self._matrices:
-            self._matrices[key] = self._matrix(old, new)
-        return NodeMap(self._matrices[key], old)
+            self._matrices[key] = self._interpolation(old, new)
+        return self._matrices[key]
 
-    def forces(self, old: Any, new: Any) -> NodeMap:
-        """For nodal forces, which stay at their nodes and so keep their work on the old fields."""
-        return NodeMap((self.values(old, new).matrix == 1).astype(float), old)
-
-    def _matrix(self, old: Any, new: Any) -> Any:
+    def _interpolation(self, old: Any, new: Any) -> tuple[Any, Loan]:
         if (nodes := reference_nodes(new)) is None:
             raise InputError(
                 f"A Function of the element {old.ufl_element()} cannot be carried to a refined "
@@ -85,11 +91,12 @@ class Prolongation:
             weights = np.eye(len(nodes))[nearest]
         else:
             weights = _exact(basis_at(old, points))
-        columns = gathered(self._mesh, global_numbers(old)[cell_nodes(old)])[self._parents[cells]]
+        numbers = self._parents.fetch(global_numbers(old)[cell_nodes(old)])[cells]
+        numbers, columns = np.unique(numbers, return_inverse=True)
         entries = weights.ravel(), columns.ravel(), np.arange(count + 1) * len(nodes)
-        matrix = scipy.sparse.csr_array(entries, shape=(count, old.dim() // old.block_size))
+        matrix = scipy.sparse.csr_array(entries, shape=(count, len(numbers)))
         matrix.eliminate_zeros()
-        return matrix
+        return matrix, Loan(self._comm, node_count(old), numbers)
 
 
 def _exact(weights: np.ndarray) -> np.ndarray:

@@ -33,6 +33,16 @@ def cell_nodes(space: Any, ghosts: bool = False) -> np.ndarray:
     return table.values_with_halo if ghosts else table.values
 
 
+def cell_entities(mesh: Any) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """The corners that span each vertex, edge and face of a simplex, and the simplex itself.
+
+    Then, for each owned cell, a row of the points of the mesh's DMPlex that these are.
+    """
+    topology = mesh.coordinates.function_space().finat_element.cell.get_topology()
+    spans = [tuple(span) for entities in topology.values() for span in entities.values()]
+    return spans, mesh.topology.cell_closure[: cell_count(mesh)]
+
+
 def on_cells(function: fd.Function) -> np.ndarray:
     """For each owned cell, the values at its nodes. Collective."""
     return read_local(function)[cell_nodes(function.function_space())]

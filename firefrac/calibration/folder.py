@@ -21,11 +21,11 @@ from firefrac.calibration.measurements import Measurement
 from firefrac.calibration.simulation import Values
 from firefrac.calibration.unknowns import ScaledUnknown
 from firefrac.errors import InputError
+from firefrac.exchange import look_up
 from firefrac.output import tables
 from firefrac.output.checkpoints import listed
 from firefrac.output.checksums import verify
 from firefrac.output.files import replacing, sync
-from firefrac.output.transfer import look_up
 from firefrac.parallel import Ranks
 
 PROGRESS, SUMMARY, PICTURE = "progress.npz", "fit.json", "fit.png"
@@ -117,7 +117,7 @@ class Folder:
         rows = rows.reshape(-1, width)
         if comm.allreduce(len(rows) - len(centres)):
             return None
-        return look_up(comm, np.tile(rows[:, :-1], 2), rows[:, -1], np.tile(centres, 2))
+        return look_up(comm, rows[:, :-1], rows[:, -1], centres)
 
     def save(self, values: Values, history: Sequence[float]) -> None:
         """Keep the best values so far. A result from before no longer belongs to them."""

@@ -15,10 +15,10 @@ from firefrac.assembly import nodes
 from firefrac.assembly.fields import read_local
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField
 from firefrac.calibration.misfits import Comparison
+from firefrac.exchange import bounding_box
 from firefrac.output.canvas import Canvas
 from firefrac.output.parts import corner_nodes
 from firefrac.output.surfaces import triangles
-from firefrac.parallel import bounding_box
 
 #: Along the longer side of a field's image.
 _PIXELS = 600

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from firefrac.assembly.fields import is_uniform, read, write
 from firefrac.calibration.regularisation import Regularisation
 from firefrac.errors import InputError, brief
-from firefrac.parallel import bounding_box
+from firefrac.exchange import bounding_box
 
 
 @dataclass(frozen=True, eq=False)

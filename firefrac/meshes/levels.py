@@ -1,118 +1,109 @@
 """Firedrake meshes for the refinements of a first mesh, with its tags and names.
 
-Every rank holds the points and cells of the whole mesh, in an order that depends on the geometry
-alone. So all ranks refine alike, and each new mesh is partitioned afresh.
+Each rank works on a share of the cells. Vertices and cells are put in an order that depends on the
+geometry alone, so a refinement is the same on any number of ranks. Everything here is collective.
 """
 
-import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 
 from firefrac.assembly.fields import read_nodes
-from firefrac.assembly.nodes import cell_nodes, global_numbers, nodes_at, on_cells, tagged_cells
-from firefrac.meshes.bisection import Refinement, in_order, signed_sizes
-from firefrac.nearest import search_tree
-from firefrac.problem import tags
+from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count, on_cells, summed
+from firefrac.exchange import Loan, bounding_box, dealt, in_turn, look_up, places
+from firefrac.meshes import bisection
+from firefrac.meshes.cuts import Cuts
+from firefrac.meshes.heritage import hand_down
+from firefrac.meshes.shares import plex_of_shares
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A mesh of a `family`. `numbers` says which of the refinement's cells each owned cell is."""
+    """The mesh of a `family` that some `cuts` make. Each owned cell has a row of `vertices`."""
 
     family: "Family"
     mesh: Any
-    refinement: Refinement
-    numbers: np.ndarray
+    cuts: Cuts
+    vertices: np.ndarray
+
+    @property
+    def corners(self) -> np.ndarray:
+        return on_cells(self.mesh.coordinates)
+
+    def refined(self, too_coarse: bisection.Criterion) -> "Level":
+        return self.finer(bisection.refined(self.vertices, self.corners, self.cuts, too_coarse))
+
+    def parts(self, cuts: Cuts) -> np.ndarray:
+        return bisection.parts(self.vertices, self.corners, cuts)
+
+    def finer(self, cuts: Cuts) -> "Level":
+        """A new mesh, partitioned afresh, for `cuts` that go on from this one's."""
+        comm, parts = self.mesh.comm, self.parts(cuts)
+        parts = dealt(comm, parts, *places(comm, _by_slabs(comm, parts)))
+        vertices, corners = parts["vertices"], parts["corners"]
+        plex, points = plex_of_shares(comm, vertices, corners)
+        plex.setName(self.mesh.topology_dm.getName())
+        hand_down(self.mesh, parts, plex, points)
+        mesh = fd.Mesh(plex, comm=comm, name=self.mesh.name)
+
+        owned, vertices = on_cells(mesh.coordinates), _reordered(vertices, _by_position(corners))
+        found = look_up(comm, corners.mean(axis=1), vertices, owned.mean(axis=1))
+        assert found is not None
+        return self.family.enrol(mesh, cuts, _reordered(found, np.argsort(_by_position(owned))))
 
 
 class Family:
-    """A first mesh and those that have been made from it. Every method is collective."""
+    """A first mesh and those that have been made from it."""
 
     def __init__(self, mesh: Any) -> None:
-        self._mesh, self._members = mesh, WeakKeyDictionary[Any, tuple[Refinement, np.ndarray]]()
+        self._members = WeakKeyDictionary[Any, tuple[Cuts, np.ndarray]]()
         space = mesh.coordinates.function_space()
-        numbers = global_numbers(space).astype(np.int64)
-        points = gathered(mesh, read_nodes(mesh.coordinates))
-        cells = gathered(mesh, numbers[cell_nodes(space)])
-        order = _geometric_order(points, cells)
-        renumbered = np.argsort(order)
-        points, cells = points[order], np.sort(renumbered[cells], axis=1)
-        inverted = signed_sizes(points[cells]) < 0
-        cells[inverted, :2] = cells[inverted, 1::-1]
-        cells = cells[in_order(cells)]
-        self.first = self._enrol(mesh, Refinement(points, cells, np.empty((0, 2), dtype=np.int64)))
-        #: Tells whether a list of edges belongs to this first mesh.
-        self.checksum = zlib.crc32(np.sort(cells, axis=1).astype("<i8").tobytes())
-        self._tagged = list(self._tags(renumbered[numbers]))
+        numbers, count = _geometric_numbers(mesh)
+        loan = Loan(mesh.comm, len(numbers), global_numbers(space)[cell_nodes(space)])
+        self.first = self.enrol(mesh, Cuts(mesh.comm, count), loan.fetch(numbers))
 
-    def _tags(self, vertices: np.ndarray) -> Iterator[tuple[str, int, np.ndarray]]:
-        """Each tag with the numbers of its cells, or with its other simplices of one dimension."""
-        mesh, plex = self._mesh, self._mesh.topology_dm
-        space = mesh.coordinates.function_space()
-        for kind in tags.LABELS:
-            for tag in (t for t in tags.read_tags(mesh, kind) if t < tags.FIRST_RESERVED_TAG):
-                if kind == "cells":
-                    yield kind, tag, gathered(mesh, self.first.numbers[tagged_cells(mesh, tag)])
-                    continue
-                points = tags.tagged_points(plex, kind, tag).tolist()
-                rows = [nodes_at(space, plex.getTransitiveClosure(p)[0]) for p in points]
-                for width in range(1, mesh.geometric_dimension + 2):
-                    own = np.array([row for row in rows if len(row) == width], dtype=int)
-                    simplices = gathered(mesh, np.sort(vertices[own.reshape(-1, width)], axis=1))
-                    if len(simplices):
-                        yield kind, tag, np.unique(simplices, axis=0)
-
-    def _enrol(self, mesh: Any, refinement: Refinement) -> Level:
-        centres = search_tree(refinement.points[refinement.cells].mean(axis=1))
-        _, numbers = centres.query(on_cells(mesh.coordinates).mean(axis=1))
-        self._members[mesh] = refinement, numbers
-        return Level(self, mesh, refinement, numbers)
+    def enrol(self, mesh: Any, cuts: Cuts, vertices: np.ndarray) -> Level:
+        self._members[mesh] = cuts, vertices
+        return Level(self, mesh, cuts, vertices)
 
     def level_of(self, mesh: Any) -> Level | None:
         return Level(self, mesh, *self._members[mesh]) if mesh in self._members else None
 
-    def level(self, refinement: Refinement) -> Level:
-        """A new mesh."""
-        comm, first = self._mesh.comm, self._mesh.topology_dm
-        points, cells = refinement.points, refinement.cells
-        plex = plex_from_cell_list(points.shape[1], cells, points, comm, name=first.getName())
-        for label in tags.LABELS.values():
-            plex.createLabel(label)
-        tags.write_names(plex, tags.name_labels(first))
-        if comm.rank == 0:
-            self._mark(plex, refinement)
-        return self._enrol(fd.Mesh(plex, comm=comm, name=self._mesh.name), refinement)
 
-    def _mark(self, plex: Any, refinement: Refinement) -> None:
-        members: dict[tuple[str, int], list[int]] = {}
-        roots, offset = None, plex.getDepthStratum(0)[0]
-        for kind, tag, marked in self._tagged:
-            if kind == "cells":
-                roots = refinement.parents(self.first.refinement) if roots is None else roots
-                points = np.flatnonzero(np.isin(roots, marked)).tolist()
-            else:
-                rows = (refinement.parts(marked)[0] + offset).tolist()
-                points = [plex.getFullJoin(row)[0] if len(row) > 1 else row[0] for row in rows]
-            members.setdefault((kind, tag), []).extend(points)
-        for (kind, tag), points in members.items():
-            tags.set_tag(plex, kind, tag, np.array(points))
+def _geometric_numbers(mesh: Any) -> tuple[np.ndarray, int]:
+    """For the owned vertices, by position. Twins on a slit go by the mean centre of their cells.
+
+    Checkpoints rely on these numbers.
+    """
+    space, points = mesh.coordinates.function_space(), read_nodes(mesh.coordinates)
+    centres = on_cells(mesh.coordinates).mean(axis=1)
+    sums = np.zeros((node_count(space, ghosts=True), points.shape[1] + 1))
+    np.add.at(sums, cell_nodes(space), np.column_stack([centres, np.ones(len(centres))])[:, None])
+    sums = summed(space, sums)
+    keys = _rounded(
+        np.stack([sums[:, :-1] / sums[:, -1:], points]), bounding_box(points, mesh.comm)
+    )
+    last_resort, _ = in_turn(mesh.comm, len(points))
+    return places(mesh.comm, np.column_stack([np.hstack(list(keys))[:, ::-1], last_resort]))
 
 
-def gathered(mesh: Any, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks, in turn."""
-    return rows if mesh.comm.size == 1 else np.concatenate(mesh.comm.allgather(rows))
+def _by_slabs(comm: Any, cells: np.ndarray) -> np.ndarray:
+    """Keys that order cells along the body, so that a share of them has few neighbours."""
+    box = bounding_box(cells["corners"], comm)
+    along = _rounded(cells["corners"].min(axis=1), box)[:, np.ptp(box, axis=0).argmax()]
+    return np.column_stack([along, np.sort(cells["vertices"], axis=1)])
 
 
-def _geometric_order(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """By position. The twins on a slit go by the mean centre of their cells."""
-    around = np.zeros_like(points)
-    np.add.at(around, cells, points[cells].mean(axis=1, keepdims=True))
-    keys = np.hstack([around / np.bincount(cells.ravel())[:, None], points])
-    keys = (keys - np.tile(points.min(axis=0), 2)) / np.ptp(points, axis=0).max()
-    return np.lexsort(np.floor(1e8 * keys + 1 / np.pi).T)
+def _rounded(points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return np.floor(1e8 * ((points - box[0]) / np.ptp(box, axis=0).max()) + 1 / np.pi).astype(int)
+
+
+def _by_position(corners: np.ndarray) -> np.ndarray:
+    return np.lexsort(corners.transpose(2, 0, 1))
+
+
+def _reordered(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(rows, order, axis=1)

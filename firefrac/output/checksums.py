@@ -30,6 +30,12 @@ def checksums(paths: Sequence[Path], ranks: Ranks) -> list[int]:
     return parts.tolist()
 
 
+def joint_checksum(data: bytes, comm: MPI.Comm) -> int:
+    """What `zlib.crc32` gives for the data of all ranks in turn. Collective."""
+    following = sum(comm.allgather(len(data))[comm.rank + 1 :])
+    return comm.allreduce(_moved(zlib.crc32(data), following), MPI.BXOR)
+
+
 def verify(expected: Mapping[Path, int], ranks: Ranks) -> None:
     """Raise OSError or ValueError on all ranks unless each file has its checksum."""
     for path, found in zip(expected, checksums(list(expected), ranks), strict=True):

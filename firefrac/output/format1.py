@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from firefrac.meshes.checkpoint_files import opened
 from firefrac.output import migrations, transfer
-from firefrac.parallel import Ranks
+from firefrac.parallel import Ranks, share
 from firefrac.problem.problem import Problem
 
-_FIELDS = "fields.h5"
+_FIELDS, _EDGES = "fields.h5", "refinement.npy"
 
 
 class FirstFormat:
@@ -19,8 +20,6 @@ class FirstFormat:
 
     def __init__(self, folder: Path, manifest: dict[str, Any], ranks: Ranks) -> None:
         self._folder, self._manifest, self._comm = folder, manifest, ranks.comm
-        #: The folder that holds an adaptive run's refinement.
-        self.shared = folder
         self._loaded: tuple[Any, dict[str, fd.Function]] | None = None
 
     def files(self) -> dict[Path, int]:
@@ -35,6 +34,12 @@ class FirstFormat:
         """The mesh's size in words, and some of its vertices' keys on each rank."""
         mesh, _ = self._everything()
         return transfer.size_of(mesh), transfer.node_keys(fd.FunctionSpace(mesh, "CG", 1))
+
+    def cuts(self, first_vertices: int) -> np.ndarray:
+        """This rank's share of the edges that an adaptive run has cut, with their middles."""
+        edges = np.load(self._folder / _EDGES, mmap_mode="r")
+        ((_, start, end),) = share([len(edges)], self._comm) or [(0, 0, 0)]
+        return np.column_stack([edges[start:end], first_vertices + np.arange(start, end)])
 
     def tables(
         self, functions: dict[str, fd.Function], problem: Problem

@@ -1,8 +1,9 @@
 """The fields of checkpoints of format 2, which share what does not change from one to the next.
 
 `mesh-<step>` holds the mesh, and is written once for each mesh. `nodes-<step>` holds the keys of
-each space's nodes, and is written once for each job on a mesh. `step-<step>` holds a table for each
-space, with the values of all its fields in the rows of those keys.
+each space's nodes and then the edges that an adaptive run has cut, and is written once for each job
+on a mesh. `step-<step>` holds a table for each space, with the values of all its fields in the rows
+of those keys.
 
 Resuming needs only the keys and the values, so it builds no second mesh.
 """
@@ -10,6 +11,7 @@ Resuming needs only the keys and the values, so it builds no second mesh.
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -32,17 +34,14 @@ class SecondFormat:
 
     def __init__(self, folder: Path, manifest: dict[str, Any], ranks: Ranks) -> None:
         self._folder, self._manifest, self._ranks = folder, manifest, ranks
-        #: The folder that holds an adaptive run's refinement.
-        self.shared = folder.parent / manifest["nodes"]["folder"]
+        self._nodes = folder.parent / manifest["nodes"]["folder"]
 
     def files(self) -> dict[Path, int]:
         """The checksum of each file that a resumed run reads."""
         manifest, nodes = self._manifest, self._manifest["nodes"]
         files = {self._folder / name: value for name, value in manifest["checksums"].items()}
-        if "refinement" in nodes:
-            files[self.shared / refinement.FILE] = nodes["refinement"]
         files |= tables.files(self._folder, manifest["values"])
-        return files | tables.files(self.shared, nodes["keys"])
+        return files | tables.files(self._nodes, nodes["keys"])
 
     def functions(self) -> dict[str, fd.Function]:
         entry, comm = self._manifest["mesh"], self._ranks.comm
@@ -67,6 +66,10 @@ class SecondFormat:
         """The mesh's size in words, and some of its vertices' keys on each rank."""
         return self._manifest["mesh"]["size"], self._keys(0)
 
+    def cuts(self, first_vertices: int) -> np.ndarray:
+        """This rank's share of the edges that an adaptive run has cut, with their middles."""
+        return self._keys(len(self._manifest["spaces"])).astype(int)
+
     def tables(
         self, functions: dict[str, fd.Function], problem: Problem
     ) -> Iterator[transfer.Table]:
@@ -79,7 +82,7 @@ class SecondFormat:
         return list(self._manifest["spaces"][number]["fields"]), self._keys(number), values
 
     def _keys(self, number: int) -> np.ndarray:
-        return tables.read(self.shared, self._manifest["nodes"]["keys"], number, self._ranks)
+        return tables.read(self._nodes, self._manifest["nodes"]["keys"], number, self._ranks)
 
 
 class Writer:
@@ -123,9 +126,9 @@ class Writer:
         if known.get("spaces") != spaces:
             ranks.on_root((new := folder / f"nodes-{step}").mkdir)
             keys = (transfer.node_keys(space) for space, _ in groups.values())
-            entries["nodes"] = {"folder": new.name, "keys": tables.write(new, keys, ranks)}
-            if problem.adapt:
-                entries["nodes"]["refinement"] = ranks.on_root(refinement.save, new, problem)
+            cuts = [refinement.table(problem)] if problem.adapt else []
+            index = tables.write(new, chain(keys, cuts), ranks)
+            entries["nodes"] = {"folder": new.name, "keys": index}
         values = (transfer.side_by_side(space, fields) for space, fields in groups.values())
         return entries | {"values": tables.write(folder, values, ranks)}
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from firefrac.assembly.fields import read_local
 from firefrac.assembly.nodes import cell_nodes
+from firefrac.exchange import Delivery
 from firefrac.output import surfaces
 from firefrac.output.frames import Frame
 from firefrac.output.transfer import is_periodic
-from firefrac.parallel import Delivery
 from firefrac.problem.places import locate
 
 

@@ -15,11 +15,12 @@ from matplotlib.transforms import IdentityTransform
 from mpi4py import MPI
 
 from firefrac.errors import ResultWarning
+from firefrac.exchange import bounding_box
 from firefrac.output import parts, plots, surfaces
 from firefrac.output.canvas import FINENESS, Canvas
 from firefrac.output.frames import Frame
 from firefrac.output.results import DPI, MESH_DPI, save_figure
-from firefrac.parallel import Ranks, bounding_box
+from firefrac.parallel import Ranks
 
 #: How many cells are painted at once.
 _BATCH = 2**14

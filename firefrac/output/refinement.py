@@ -1,4 +1,7 @@
-"""The refinement of an adaptive run's mesh, as a checkpoint keeps it: the edges that were cut."""
+"""The refinement of an adaptive run's mesh, as a checkpoint keeps it: the edges that were cut.
+
+Everything here is collective.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -7,26 +10,28 @@ import numpy as np
 
 from firefrac.adaptation import problems
 from firefrac.errors import InputError
-from firefrac.output.files import save_array
+from firefrac.exchange import dealt, places
+from firefrac.meshes.levels import Level
+from firefrac.output.checksums import joint_checksum
 from firefrac.problem.problem import Problem
 
-FILE = "refinement.npy"
 
-
-def save(folder: Path, problem: Problem) -> int:
-    """Returns the file's checksum. Not collective."""
-    return save_array(folder / FILE, problems.level_of(problem).refinement.edges)
+def table(problem: Problem) -> np.ndarray:
+    """This rank's share of the edges, each as its two ends and its middle."""
+    return problems.level_of(problem).cuts.rows()
 
 
 def entries(problem: Problem) -> dict[str, int]:
     """What the manifest must hold besides."""
-    return {"first_mesh": problems.level_of(problem).family.checksum} if problem.adapt else {}
+    return (
+        {"first_mesh": _checksum(problems.level_of(problem).family.first)} if problem.adapt else {}
+    )
 
 
 def on_saved_mesh(
-    folder: Path, shared: Path, manifest: dict[str, Any], scheme: Any, remedy: str
+    folder: Path, fields: Any, manifest: dict[str, Any], scheme: Any, remedy: str
 ) -> Any:
-    """The scheme itself if it is on the checkpoint's mesh, or else a twin of it that is."""
+    """The scheme itself if it is on the mesh of a checkpoint's `fields`, or else a twin that is."""
     was_adaptive, is_adaptive = "first_mesh" in manifest, scheme.problem.adapt is not None
     if was_adaptive != is_adaptive:
         raise InputError(
@@ -35,13 +40,20 @@ def on_saved_mesh(
         )
     if not is_adaptive:
         return scheme
-    level, edges = problems.level_of(scheme.problem), np.load(shared / FILE)
-    if manifest["first_mesh"] != level.family.checksum:
+    first = (level := problems.level_of(scheme.problem)).family.first
+    if manifest["first_mesh"] != _checksum(first):
         raise InputError(
             f"{folder} was written by a run that started from another mesh. "
             f"Resume with the original mesh. {remedy}"
         )
-    if np.array_equal(edges, level.refinement.edges):
+    cuts = first.cuts.with_rows(fields.cuts(first.cuts.count))
+    if cuts.same_as(level.cuts):
         return scheme
-    refinement = level.family.first.refinement.repeated(edges)
-    return scheme.restarted(problems.refined(scheme.problem, refinement))
+    return scheme.restarted(problems.on_level(scheme.problem, first.finer(cuts)))
+
+
+def _checksum(first: Level) -> int:
+    """Tells whether a list of edges belongs to this first mesh."""
+    comm, cells = first.mesh.comm, np.sort(first.vertices, axis=1)
+    cells = dealt(comm, cells, *places(comm, cells[:, ::-1]))
+    return joint_checksum(cells.astype("<i8").tobytes(), comm)

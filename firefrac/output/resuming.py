@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from firefrac.errors import InputError
+from firefrac.exchange import look_up
 from firefrac.output import migrations, refinement, transfer
 from firefrac.output.checkpoints import START_AGAIN, Checkpoint, describe
 from firefrac.output.description import Description, differing
@@ -15,8 +16,8 @@ from firefrac.problem.problem import Problem
 
 def on_saved_mesh(checkpoint: Checkpoint, scheme: Any, ranks: Ranks) -> Any:
     """The scheme to `read` into: with `adapt` a twin, which the scheme can then become."""
-    folder, shared = checkpoint.folder, checkpoint.fields(ranks).shared
-    return refinement.on_saved_mesh(folder, shared, checkpoint.manifest, scheme, START_AGAIN)
+    folder, fields = checkpoint.folder, checkpoint.fields(ranks)
+    return refinement.on_saved_mesh(folder, fields, checkpoint.manifest, scheme, START_AGAIN)
 
 
 def read(
@@ -67,7 +68,7 @@ def _compare_meshes(checkpoint: Checkpoint, saved: Any, problem: Problem) -> Non
     then, keys = saved.vertices()
     if then == (now := transfer.size_of(problem.mesh)):
         wanted = transfer.node_keys(problem.grid.scalars)
-        if transfer.look_up(problem.mesh.comm, keys, keys[:, :1], wanted) is not None:
+        if look_up(problem.mesh.comm, keys, keys[:, :1], wanted) is not None:
             return
         now = "as many, but placed or connected differently"
     raise InputError(

@@ -8,23 +8,16 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
-from firefrac.assembly.fields import anywhere, read_nodes, write
+from firefrac.assembly.fields import read_nodes, write
 from firefrac.assembly.nodes import (
     cell_nodes,
     node_count,
     on_cells,
     summed,
 )
-from firefrac.nearest import search_tree
-from firefrac.parallel import Delivery, bounding_box
+from firefrac.exchange import bounding_box, look_up
 from firefrac.problem.discretisation import is_continuous
-
-#: Nodes are the same if they agree to this fraction of the mesh's size.
-_TOLERANCE = 1e-9
-#: The thickness of the slices in which `look_up` deals out the nodes, in tolerances.
-_SLICE = 100
 
 #: The names of some fields, the keys of some of their nodes, and the values there side by side.
 Table = tuple[list[str], np.ndarray, np.ndarray]
@@ -102,34 +95,3 @@ def matched(table: Table, functions: dict[str, fd.Function]) -> dict[str, np.nda
 def assign(functions: dict[str, fd.Function], values: dict[str, np.ndarray]) -> None:
     for name, rows in values.items():
         write(functions[name], rows.ravel())
-
-
-def look_up(
-    comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray
-) -> np.ndarray | None:
-    """The values at the wanted keys, from whichever rank has them.
-
-    All ranks get None if one of the wanted keys is nowhere. A key meets those who want it on a
-    rank that its position picks, so each rank handles an equal share, whatever the partitions.
-    """
-    box = bounding_box(wanted, comm)
-    tolerance = _TOLERANCE * np.ptp(box, axis=0).max() + 1e-14 * np.abs(box).max()
-    in_order = keys.shape == wanted.shape and (np.abs(keys - wanted) <= tolerance).all()
-    if not anywhere(comm, not in_order):
-        return values
-
-    def meeting_place(of: np.ndarray, shift: float) -> np.ndarray:
-        """Thin slices of space, askew to any grid, go to the ranks in turn."""
-        normal = np.sqrt([2, 3, 5][: of.shape[1] // 2])
-        depth = of[:, : len(normal)] @ (normal / np.linalg.norm(normal)) / tolerance
-        return np.floor((depth + shift) / _SLICE).astype(np.int64) % comm.size
-
-    below, above = meeting_place(keys, -2), meeting_place(keys, 2)
-    rows = np.concatenate([np.arange(len(keys)), np.flatnonzero(below != above)])
-    offers = Delivery(comm, np.concatenate([below, above[below != above]]))
-    questions = Delivery(comm, meeting_place(wanted, 0))
-    tree, asked = search_tree(offers.send(keys[rows])), questions.send(wanted)
-    distance, nearest = tree.query(asked, distance_upper_bound=tolerance)
-    if anywhere(comm, np.isinf(distance).any()):
-        return None
-    return questions.answer(offers.send(values[rows])[nearest])

@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 from firefrac.assembly.nodes import on_cells
 from firefrac.errors import InputError
+from firefrac.exchange import Boxes, Delivery, bounding_box
 from firefrac.nearest import search_tree
-from firefrac.parallel import Delivery, bounding_box
 from firefrac.problem.discretisation import Discretisation, gauss
 
 #: Peak bytes for each pair of cells, with the Jacobians that hold it.
@@ -92,12 +92,9 @@ def _within_reach(
     own: np.ndarray, first: int, reach: float, comm: MPI.Comm
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's cells and then those of others near the box around them, and their numbers."""
-    centres, near = own.mean(axis=1), []
-    for rank, (low, high) in enumerate(comm.allgather(bounding_box(centres, MPI.COMM_SELF))):
-        inside = ((centres >= low - reach) & (centres <= high + reach)).all(axis=1)
-        near.append(np.flatnonzero(inside & (rank != comm.rank)))
-    delivery = Delivery(comm, np.repeat(np.arange(comm.size), list(map(len, near))))
-    sent, numbers = np.concatenate(near), first + np.arange(len(own))
+    centres, numbers = own.mean(axis=1), first + np.arange(len(own))
+    near, ranks = Boxes(comm, centres).reached(centres, reach)
+    sent, delivery = near[ranks != comm.rank], Delivery(comm, ranks[ranks != comm.rank])
     cells, numbers = (np.concatenate([x, delivery.send(x[sent])]) for x in (own, numbers))
     return cells, numbers
 

@@ -6,9 +6,10 @@ import pytest
 from draws import View, draw
 
 import firefrac as ff
-from firefrac.adaptation.ahead import in_balls
+from firefrac.adaptation.criteria import in_balls
 from firefrac.adaptation.prolongation import Prolongation
 from firefrac.assembly.fields import read, write
+from firefrac.exchange import gathered
 from firefrac.meshes.bisection import sizes
 from firefrac.meshes.levels import Family
 from firefrac.problem.places import locate
@@ -20,14 +21,25 @@ def box(cell, numbering=None):
     return case.mesh(View(numbering=numbering))
 
 
-def around(refinement, *centre, size=0.04):
-    return refinement.refined(in_balls(np.array([[*centre, 0.1, size]])))
+def around(level, *centre, size=0.04):
+    """Only the last rank knows of the ball."""
+    comm = level.mesh.comm
+    return level.refined(
+        in_balls(comm, np.array([[*centre, 0.1, size]])[: comm.rank + 1 == comm.size])
+    )
 
 
 def twice(family):
     n = family.first.mesh.geometric_dimension
-    once = around(family.first.refinement, *[0.3, 0.05, 0.0][:n])
+    once = around(family.first, *[0.3, 0.05, 0.0][:n])
     return once, around(once, *[0.45, 0.1, 0.1][:n])
+
+
+def whole(level):
+    """The cells of all ranks, each as its vertices' numbers and positions in order."""
+    order = np.argsort(level.vertices, axis=1)[..., None]
+    rows = np.take_along_axis(np.dstack([level.vertices, level.corners]), order, axis=1)
+    return sorted(gathered(level.mesh.comm, rows).tolist())
 
 
 def notch_points(mesh):
@@ -46,13 +58,13 @@ def measure(mesh, where):
 def test_a_refinement_is_conforming_local_and_keeps_its_names(cell):
     family = Family(box(cell))
     first, (_, fine) = family.first.mesh, twice(family)
-    corners, n = fine.points[fine.cells], first.geometric_dimension
+    corners, n = gathered(first.comm, fine.corners), first.geometric_dimension
     near = np.linalg.norm(corners.mean(axis=1) - [0.45, 0.1, 0.1][:n], axis=1) < 0.1
     assert 0.02 < sizes(corners)[near].max() <= 0.04 and sizes(corners).max() > 0.15
     longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
     assert (longest / sizes(corners)).max() < 4
 
-    mesh = family.level(fine).mesh
+    mesh = fine.mesh
     # A hanging node would leave faces inside the body without a neighbour.
     for where in ("on_boundary", "skin", "y0", "x1"):
         assert measure(mesh, where) == pytest.approx(measure(first, where), rel=1e-12)
@@ -67,16 +79,27 @@ def test_a_refinement_is_conforming_local_and_keeps_its_names(cell):
 def test_the_cut_edges_say_everything_whatever_the_numbering(cell):
     family, other = Family(box(cell)), Family(box(cell, numbering=3))
     fine = twice(family)[1]
-    for same in (twice(other)[1], other.first.refinement.repeated(fine.edges)):
-        assert np.array_equal(same.cells, fine.cells) and np.array_equal(same.points, fine.points)
-    assert family.checksum == other.checksum
+    for same in (twice(other)[1], other.first.finer(other.first.cuts.with_rows(fine.cuts.rows()))):
+        assert whole(same) == whole(fine)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("make", [fd.UnitSquareMesh, fd.UnitCubeMesh])
+def test_many_ranks_make_the_mesh_of_one(make):
+    counts = [2] * (2 if make is fd.UnitSquareMesh else 3)
+    shared, alone = (twice(Family(make(*counts, comm=c)))[1] for c in (fd.COMM_WORLD, fd.COMM_SELF))
+    assert whole(shared) == whole(alone)
+    # The refinement lies in one corner, and yet each rank gets a share of the work and the record.
+    for part in (shared.cuts.rows(), shared.family.first.parts(shared.cuts)):
+        counts = fd.COMM_WORLD.allgather(len(part))
+        assert max(counts) < 1.7 * np.mean(counts)
 
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("element", [("CG", 1), ("CG", 2), ("DG", 0), ("DG", 1)])
 def test_any_field_stays_the_same_field_on_both_faces_of_a_slit(element):
     family = Family(ff.specimens.notched_plate(1, 0.2, 0.5, size=0.1))
-    old, new = map(family.level, twice(family))
+    old, new = twice(family)
     f, g = (fd.Function(fd.FunctionSpace(level.mesh, *element)) for level in (old, new))
     chance = np.random.default_rng(old.mesh.comm.rank)
     write(f, chance.uniform(size=len(read(f))))

@@ -31,6 +31,7 @@ from slit_plate import (
 )
 
 import firefrac as ff
+from firefrac.exchange import look_up
 from firefrac.output import mesh_file, transfer
 from firefrac.output.checksums import checksums
 from firefrac.parallel import Ranks, share
@@ -302,7 +303,7 @@ def test_stopping_and_resuming_between_one_rank_and_two(shared_tmp_path):
     for whole, target in ((u, split_u), (q, split_q)):
         table = transfer.node_keys(whole.function_space()), transfer.node_values(whole)
         rows = [part[WORLD.rank :: 2] for part in table]
-        found = transfer.look_up(WORLD, *rows, transfer.node_keys(target.function_space()))
+        found = look_up(WORLD, *rows, transfer.node_keys(target.function_space()))
         np.testing.assert_allclose(found, target.dat.data_ro, atol=1e-10)
 
 
