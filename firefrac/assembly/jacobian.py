@@ -101,14 +101,23 @@ class Jacobian:
             return False
         if rough and self._patch:
             self._patch.assemble(self._values, self._add)
-        else:
-            self._values.fill(0.0)
-            self._add(None)
         self._is_rough = rough and bool(self._patch)
+        self.matrix.setValuesCOO(self._completed() if self._is_rough else self.values())
+        return True
+
+    def values(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """For `setValuesCOO` of the matrix or a duplicate, and valid until the next assembly.
+
+        Given a mask of `cells`, only the rows whose cells are all marked are right.
+        """
+        self._values.fill(0.0)
+        self._add(cells)
+        return self._completed()
+
+    def _completed(self) -> np.ndarray:
         values = _joined([compute() for compute in self._computes])
         values[self._dropped] = 0.0
-        self.matrix.setValuesCOO(values)
-        return True
+        return values
 
     def _add(self, cells: np.ndarray | None) -> None:
         for loop in self._loops:

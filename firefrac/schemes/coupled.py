@@ -12,7 +12,7 @@ from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
 from firefrac.solvers.alternation import Alternation, Watcher
 from firefrac.solvers.steering import Steering
-from firefrac.solvers.system import Equation
+from firefrac.solvers.system import Equation, Kinks
 
 
 class Coupled:
@@ -36,7 +36,9 @@ class Coupled:
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method may come before alternation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
-        moving = [replace(motion, confined=mechanics.confined()), *mechanics.flow_equations()]
+        kinks = None if mechanics.linear else Kinks(step.new.damage, tolerance / 10)
+        motion = replace(motion, confined=mechanics.confined(), kinks=kinks)
+        moving = [motion, *mechanics.flow_equations()]
         solvers = defaults.displacement(problem, mechanics, dt, bool(step.contact))
         if dt is None and not (step.contact or steering):
             solvers = defaults.alternating(problem, mechanics, solvers)

@@ -75,6 +75,8 @@ class Goal:
     reduction: float = 0.0
     #: The first residual's norm, if a predictor has already reduced it.
     first: float | None = None
+    #: A residual that will do, since that predictor has stalled below it.
+    enough: float = 0.0
 
     def over(self, scale: np.ndarray | float) -> "Goal":
         arrays: Any = {k: v / scale for k, v in vars(self).items() if type(v) is np.ndarray}
@@ -274,7 +276,9 @@ class Newton:
                 self._ksp.getPC().setReusePreconditioner(False)
                 self._ksp.getPC().setUp()
 
-    def targets(self, x: np.ndarray, goal: Goal, first: float) -> tuple[float, float]:
+    def targets(
+        self, x: np.ndarray, goal: Goal, first: float, slack: float = 0.0
+    ) -> tuple[float, float]:
         """The residual that ends a solve near `x`, and the one that ends it if it has stalled."""
         step, size = x - goal.start, np.abs(x)
         size += goal.typical
@@ -284,7 +288,9 @@ class Newton:
         floor = ROUNDING * size_norm + NOTHING
         reduced = max(goal.reduction, self._rtol) * first
         noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
-        return max(self._rtol * step_norm + floor, self._atol, reduced), noise
+        return max(self._rtol * step_norm + floor, self._atol, reduced, goal.enough), max(
+            noise, slack * step_norm
+        )
 
     def _test(self, iteration: int, norm: float) -> int:
         if iteration == 0:

@@ -1,7 +1,6 @@
 """The one solve primitive: find x in [lower, upper] with F(x; inputs) = 0 on the free entries."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +9,7 @@ from firefrac.assembly.derivatives import Derivatives
 from firefrac.assembly.fields import Field, Values, accumulate, write
 from firefrac.errors import ConvergenceError, Runaway
 from firefrac.logs import log_stage
+from firefrac.solvers.band import Band
 from firefrac.solvers.choices import Choices
 from firefrac.solvers.descent import Descent
 from firefrac.solvers.linear import FreeSolver
@@ -116,10 +116,9 @@ class BoundedSolve:
     def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
         scale, several = self._scaled.scale, len(self.equations) > 1
         if self._descent is not None:
-            better, first, is_well = self._descent.improve(x, goal)
+            x, goal, is_well = self._descent.improve(x, goal)
             if is_well and goal.reduction:
-                return self.system.assign(better)
-            x, goal = better, replace(goal, first=first)
+                return self.system.assign(x)
         solution, newton = self._attempt(x / scale, scaled := goal.over(scale) if several else goal)
         if several:
             found, solution = solution, solution * scale
@@ -256,7 +255,10 @@ class BoundedSolve:
         """The user's own options are meant for Newton's method, which then does all the work."""
         if DESCENT not in self._options or self._options.is_chosen:
             return None
-        return Descent(self._scaled, self._newton, self._options[DESCENT], self.counts)
+        newton, band = self._newton, None
+        if (kinks := self.equations[0].kinks) is not None:
+            band = Band(self.system, kinks, newton.precondition, self._options)
+        return Descent(self._scaled, newton, self._options[DESCENT], self.counts, band)
 
     @cached_property
     def _careful(self) -> Newton:

@@ -21,6 +21,18 @@ from firefrac.solvers.preconditioners import FieldRows
 TETHER = 1e-11
 
 
+@dataclass(frozen=True)
+class Kinks:
+    """Says that an equation is far from linear where the `damage` is high.
+
+    Nodes inside an open crack are all but free, and finding where they rest can take for ever. So
+    a solve that stalls there ends once a Jacobi step is within the share `slack` of the change.
+    """
+
+    damage: fd.Function
+    slack: float
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     """A field to solve for, with its equation `form = source` on the entries that are free.
@@ -54,6 +66,7 @@ class Equation:
     conserving: bool = False
     #: What lets Newton's method keep most of its Jacobian.
     confined: Confined | None = None
+    kinks: Kinks | None = None
     #: From some values, a step and the free entries: the part of the step that is safe to take.
     restrain: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 

@@ -10,7 +10,9 @@ from firefrac.assembly.patch import Patch
 from firefrac.assembly.vectors import assembly
 from firefrac.program import snapshots
 from firefrac.schemes import defaults, step
-from firefrac.solvers.descent import Descent, InverseHessian
+from firefrac.solvers.band import Band
+from firefrac.solvers.bfgs import InverseHessian
+from firefrac.solvers.descent import Descent
 
 
 def as_if_large(monkeypatch):
@@ -24,6 +26,7 @@ def as_if_large(monkeypatch):
 
     monkeypatch.setattr(Patch, "assemble", noted(Patch.assemble))
     monkeypatch.setattr(Descent, "improve", noted(Descent.improve))
+    monkeypatch.setattr(Band, "linearise", noted(Band.linearise))
     return calls
 
 
@@ -38,12 +41,13 @@ def compare(name, monkeypatch, crack="AT1", **keywords):
         return run(scheme_for(name, problem, **tight), 3.0, force=ff.Reaction(2, "x"))
 
     small, calls = history(), as_if_large(monkeypatch)
-    large = history(**({"tolerance": 1e-9} if name == "QuasiStatic" else {}))
+    large = history(**({"tolerance": 1e-10} if name == "QuasiStatic" else {}))
     assert small["fracture"][-1] > 1.5 * small["fracture"][0]
     for column in ("force", "fracture", "work"):
         assert large[column] == pytest.approx(small[column], abs=1e-6 * abs(small[column]).max())
     assert imbalance(large) < 1e-8
     assert (Patch in calls, Descent in calls) == (name != "Explicit", name == "QuasiStatic")
+    assert (Band in calls) == (name == "QuasiStatic")
     if name == "Monolithic":
         assert large["alternations"].sum() > 10 * small["alternations"].sum()
 
@@ -70,7 +74,7 @@ def test_quasi_newton_steps_find_the_same_crack(monkeypatch):
     small, calls = final(), as_if_large(monkeypatch)
     monkeypatch.setattr(step, "SHORT_CUTS", np.inf)  # which would compile other kernels
     assert final() == pytest.approx(small, rel=1e-6)
-    assert Descent in calls
+    assert Descent in calls and Band in calls
     assert small[-1] > 1.5 * small[0]
 
 
