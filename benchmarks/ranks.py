@@ -51,6 +51,23 @@ def job(dimension: int, times: int, folder: str) -> dict:
     return peaks | {"cells": scheme.problem.grid.cells.dim(), "checkpoint": megabytes}
 
 
+def adaptive(cells: int, folder: str) -> dict:
+    """A square with ten cracks, whose first mesh has `cells` of 4ℓ along a side, until it remeshes."""
+    imports, side = _peaks(), 4 * cells * cases.GLASS["length"]
+    mesh, heights = fd.SquareMesh(cells, cells, side), [(k + 0.51) * side / 10 for k in range(10)]
+    cracks = [ff.Precrack((0, y), (0.9 * side, y)) for y in heights]
+    pulls = [ff.Displacement(3, y=0), ff.Displacement(4, y=lambda t: 1e6 * t**2)]
+    material = cases.glass("AT1", ff.VolDev())
+    scheme = ff.Explicit(ff.Problem(mesh, material, [*cracks, *pulls], adapt=ff.Adaptive()))
+
+    def has_remeshed(history: ff.History) -> bool:
+        return history["nodes"][-1] > history["nodes"][0]
+
+    options = {"output": folder, "overwrite": True, "frames": 1, "progress": False}
+    assert has_remeshed(ff.run(scheme, 1e-4, stop=has_remeshed, **options))
+    return {"imports": imports, "adaptive": _peaks(), "cells": scheme.problem.grid.cells.dim()}
+
+
 def resume(dimension: int, times: int, folder: str) -> dict:
     """Two more steps of a `job`, which may have had another number of ranks."""
     scheme = _scheme(dimension, times, {})

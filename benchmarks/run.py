@@ -209,16 +209,21 @@ def ranks() -> Iterator[Row]:
                 found[count] |= launch(count, "read", f"{folder}/{other}")
                 found[count] |= launch(count, "resume", dimension, times, f"{folder}/{other}")
         for moment in ("imports", "mesh", "read", "steps", "output", "resume"):
-            peaks = {count: r[moment] for count, r in found.items()}
-            label = (
-                f"MB a rank on 1, 2, 4 and 8, {found[1]['cells']} cells in {dimension}D: {moment}"
-            )
-            text = "; ".join(f"{min(p)} to {max(p)}" for p in peaks.values())
-            two, eight = (max(peaks[n]) - max(found[n]["imports"]) for n in (2, 8))
-            if moment == "imports":
-                yield label, text, "", None
-            else:
-                yield label, text, "beyond imports, on 8 ≤ 40% of that on 2", eight <= 0.4 * two
+            yield _memory(found, moment, dimension)
+    with TemporaryDirectory() as folder:
+        for count in (1, 2):  # compiles
+            launch(count, "adaptive", 40, folder)
+        yield _memory({n: launch(n, "adaptive", 200, folder) for n in (1, 2, 4, 8)}, "adaptive", 2)
+
+
+def _memory(found: dict[int, dict], moment: str, dimension: int) -> Row:
+    peaks = {count: r[moment] for count, r in found.items()}
+    label = f"MB a rank on 1, 2, 4 and 8, {found[1]['cells']} cells in {dimension}D: {moment}"
+    text = "; ".join(f"{min(p)} to {max(p)}" for p in peaks.values())
+    if moment == "imports":
+        return label, text, "", None
+    two, eight = (max(peaks[n]) - max(found[n]["imports"]) for n in (2, 8))
+    return label, text, "beyond imports, on 8 ≤ 40% of that on 2", eight <= 0.4 * two
 
 
 _SPEED = (explicit, staggered, monolithic, quasistatic, gains, beam, tearing, reductions, compiling)
