@@ -52,7 +52,7 @@ def job(dimension: int, times: int, folder: str) -> dict:
 
 
 def adaptive(cells: int, folder: str) -> dict:
-    """A square with ten cracks, whose first mesh has `cells` of 4ℓ along a side, until it remeshes."""
+    """A square with ten cracks and `cells` of 4ℓ along a side at first, until it remeshes."""
     imports, side = _peaks(), 4 * cells * cases.GLASS["length"]
     mesh, heights = fd.SquareMesh(cells, cells, side), [(k + 0.51) * side / 10 for k in range(10)]
     cracks = [ff.Precrack((0, y), (0.9 * side, y)) for y in heights]

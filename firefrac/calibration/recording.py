@@ -9,7 +9,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import checkpoint_schedules as schedules
-from pyadjoint import Control, Tape, set_working_tape
+from pyadjoint import Control, set_working_tape
+
+from firefrac.program.snapshots import ForgetfulTape
 
 #: One of pyadjoint's block variables.
 Variable = Any
@@ -25,9 +27,9 @@ class Recording:
     def __init__(
         self, capacity: Callable[[], int], wanted: Callable[[], Collection[Variable]]
     ) -> None:
-        self.tape, self._capacity, self._wanted = Tape(), capacity, wanted
+        self.tape, self._capacity, self._wanted = ForgetfulTape(), capacity, wanted
         self._steps: list[list[Any]] = []
-        self._count, self._forgets = 0, False
+        self._count = 0
         #: Those that may be dropped, and have their values now.
         self._held: set[Variable] = set()
 
@@ -36,8 +38,8 @@ class Recording:
         self._steps.append(blocks)
         self._count += len(blocks)
         self._held.update(self._large(len(self._steps) - 1))
-        self._forgets |= len(self._steps) - 1 > self._capacity()
-        if self._forgets:
+        self.tape.forgets |= len(self._steps) - 1 > self._capacity()
+        if self.tape.forgets:
             self._held.difference_update(self._wanted())
             self._drop([v for v in self._held if v.output.block_variable is not v])
 
@@ -62,7 +64,7 @@ class Recording:
         return [v for block in self._steps[k] for v in block.get_dependencies()] + self._outputs(k)
 
     def _drop(self, variables: Collection[Variable]) -> None:
-        for variable in list(variables) if self._forgets else ():
+        for variable in list(variables) if self.tape.forgets else ():
             variable.checkpoint = None
             self._held.discard(variable)
 
@@ -84,7 +86,7 @@ class Recording:
         changes = {control: {control.block_variable: d} for control, d in directions.items()}
         with set_working_tape(self.tape), self.tape.marked_control_dependents(directions):
             for k, blocks in enumerate(self._steps):
-                if self._forgets and k:
+                if self.tape.forgets and k:
                     self._compute(k)
                 for known in changes.values():
                     with _changed(self._touched(k), known):
@@ -103,7 +105,9 @@ class Recording:
         self.tape.reset_variables()
         seed()
         with set_working_tape(self.tape), self.tape.marked_control_dependents(controls):
-            for k in self._scheduled() if self._forgets else range(len(self._steps) - 1, -1, -1):
+            for k in (
+                self._scheduled() if self.tape.forgets else range(len(self._steps) - 1, -1, -1)
+            ):
                 for block in reversed(self._steps[k]):
                     block.evaluate_adj(markings=True)
                 for variable in self._large(k):

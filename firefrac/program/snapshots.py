@@ -3,12 +3,18 @@
 from collections.abc import Iterable
 
 import numpy as np
-from pyadjoint import get_working_tape
+from pyadjoint import Tape, get_working_tape
 
 from firefrac.assembly.fields import Field, Values, differ, is_uniform, read, touch, version, write
 
 #: The entries of a block that copies share, and the fewest that are worth a place in one.
 BLOCK, WORTH = 2**21, 2**12
+
+
+class ForgetfulTape(Tape):
+    """A tape whose owner drops saved values by a schedule of its own, once it `forgets`."""
+
+    forgets = False
 
 
 class _Arena:
@@ -19,7 +25,10 @@ class _Arena:
 
     def copy(self, values: np.ndarray) -> np.ndarray:
         # A schedule frees most copies, and those that it keeps would each hold on to a block.
-        if get_working_tape()._checkpoint_manager or not WORTH < values.size < BLOCK // 4:
+        if (tape := get_working_tape())._checkpoint_manager or getattr(tape, "forgets", False):
+            self._left = np.empty(0)
+            return values.copy()
+        if not WORTH < values.size < BLOCK // 4:
             return values.copy()
         if values.size > self._left.size:
             self._left = np.empty(BLOCK)
