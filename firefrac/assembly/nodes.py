@@ -84,6 +84,14 @@ def summed(space: Any, rows: np.ndarray) -> np.ndarray:
     return sums
 
 
+def mean_over_cells(space: Any, points: np.ndarray) -> np.ndarray:
+    """At each owned node, the mean of a point for each cell or each of its nodes. Collective."""
+    sums = np.zeros((node_count(space, ghosts=True), points.shape[2] + 1))
+    np.add.at(sums, cell_nodes(space), np.pad(points, ((0, 0), (0, 0), (0, 1)), constant_values=1))
+    sums = summed(space, sums)
+    return sums[:, :-1] / sums[:, -1:]
+
+
 def nodes_at(space: Any, points: np.ndarray) -> list[int]:
     """The local nodes of a Lagrange space that lie on some points of the mesh's DMPlex."""
     plex, section = space.mesh().topology_dm, space.global_numbering

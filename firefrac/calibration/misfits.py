@@ -16,6 +16,7 @@ from firefrac.assembly.fields import as_function, read, total, write
 from firefrac.calibration.measurements import MeasuredCurve, MeasuredField, Measurement
 from firefrac.calibration.polyline import distances
 from firefrac.errors import InputError, brief
+from firefrac.exchange import gathered
 
 #: How far data may lie beyond the simulated range without remark, as a share of that range.
 MARGIN = 0.02
@@ -234,7 +235,7 @@ def _sampling(function: Any, data: MeasuredField, valid: np.ndarray) -> tuple[An
     write(numbers, used[: None if mesh.comm.rank == 0 else 0])
     scalars = fd.FunctionSpace(cloud, "DG", 0)
     rows = np.rint(read(fd.assemble(fd.interpolate(numbers, scalars)))).astype(int)
-    if len(lost := np.setdiff1d(used, np.concatenate(mesh.comm.allgather(rows)))):
+    if len(lost := np.setdiff1d(used, gathered(mesh.comm, rows))):
         raise InputError(
             f"{len(lost)} of the {len(used)} points of a MeasuredField lie outside the mesh, first "
             f"{data.points[lost[0]].tolist()} in row {lost[0]}. Check their units and origin, or "

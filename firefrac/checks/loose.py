@@ -6,6 +6,7 @@ import numpy as np
 from firefrac.assembly.fields import read, read_local, total, write
 from firefrac.assembly.nodes import node_count
 from firefrac.checks.scene import Finding, Scene
+from firefrac.exchange import gathered
 from firefrac.problem.rigid import rigid_motions
 
 #: A cell whose nodes all have this damage carries nothing.
@@ -61,7 +62,7 @@ def _pieces(scene: Scene, cells: np.ndarray) -> tuple[np.ndarray, int]:
     used[nodes] = True
     ghosts = pairs[node_count(space) :][used[node_count(space) :]]
     own = np.unique(labels[nodes[:, 0]])[:, None].repeat(2, axis=1)
-    joins = np.concatenate(comm.allgather(np.vstack([own, np.unique(ghosts, axis=0)])))
+    joins = gathered(comm, np.vstack([own, np.unique(ghosts, axis=0)]))
     names, links = np.unique(joins, return_inverse=True)
     count, joined = _connected(links.reshape(-1, 2), len(names))
     return joined[np.searchsorted(names, labels[nodes[:, 0]])], count

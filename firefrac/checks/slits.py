@@ -14,6 +14,7 @@ import ufl
 from firefrac.assembly.fields import read, total, write
 from firefrac.assembly.vectors import Assembly, assembly
 from firefrac.checks.scene import Finding, Scene
+from firefrac.exchange import gathered
 from firefrac.materials import tensors
 from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.cracks import PhaseField
@@ -88,7 +89,7 @@ class Slits:
         distances = np.linalg.norm(grid.vertices - place, axis=1)
         cells = scene.cells_at(distances == 0)
         rows = np.column_stack([grid.sizes, scene.lengths, *self._toughness])[cells]
-        size, length, Gc, c_w = np.concatenate(scene.comm.allgather(rows)).mean(axis=0)
+        size, length, Gc, c_w = gathered(scene.comm, rows).mean(axis=0)
         radius = RADIUS * max(size, length)
         ahead = ((grid.vertices - place) @ direction > -size) & (distances > max(size, length / 2))
         if np.isnan(Gc) or grid.count(ahead & (distances < radius) & (scene.damage > BROKEN)):

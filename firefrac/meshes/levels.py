@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from firefrac.assembly.fields import read_nodes
-from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count, on_cells, summed
+from firefrac.assembly.nodes import cell_nodes, global_numbers, mean_over_cells, on_cells
 from firefrac.exchange import Loan, bounding_box, dealt, in_turn, look_up, places
 from firefrac.meshes import bisection
 from firefrac.meshes.cuts import Cuts
@@ -79,15 +79,11 @@ def _geometric_numbers(mesh: Any) -> tuple[np.ndarray, int]:
     Checkpoints rely on these numbers.
     """
     space, points = mesh.coordinates.function_space(), read_nodes(mesh.coordinates)
-    centres = on_cells(mesh.coordinates).mean(axis=1)
-    sums = np.zeros((node_count(space, ghosts=True), points.shape[1] + 1))
-    np.add.at(sums, cell_nodes(space), np.column_stack([centres, np.ones(len(centres))])[:, None])
-    sums = summed(space, sums)
-    keys = _rounded(
-        np.stack([sums[:, :-1] / sums[:, -1:], points]), bounding_box(points, mesh.comm)
-    )
+    around = mean_over_cells(space, on_cells(mesh.coordinates).mean(axis=1, keepdims=True))
+    box = bounding_box(points, mesh.comm)
+    keys = np.hstack([_rounded(around, box), _rounded(points, box)])
     last_resort, _ = in_turn(mesh.comm, len(points))
-    return places(mesh.comm, np.column_stack([np.hstack(list(keys))[:, ::-1], last_resort]))
+    return places(mesh.comm, np.column_stack([keys[:, ::-1], last_resort]))
 
 
 def _by_slabs(comm: Any, cells: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ import numpy as np
 from firefrac.assembly.fields import read_nodes, write
 from firefrac.assembly.nodes import (
     cell_nodes,
+    mean_over_cells,
     node_count,
     on_cells,
-    summed,
 )
 from firefrac.exchange import bounding_box, look_up
 from firefrac.problem.discretisation import is_continuous
@@ -42,11 +42,11 @@ def node_keys(space: fd.FunctionSpace) -> np.ndarray:
     """The identity of each node that this rank owns."""
     mesh = space.mesh()
     corners = on_cells(mesh.coordinates)
-    centroids = _mean_over_cells(space, corners.mean(axis=1, keepdims=True))
+    centroids = mean_over_cells(space, corners.mean(axis=1, keepdims=True))
     if is_periodic(mesh) and is_continuous(space):
         # A plain mean would put the nodes of the seam on those in the middle.
         arms = _from_corners(space) @ corners - bounding_box(corners, mesh.comm)[0]
-        return np.hstack([np.sqrt(_mean_over_cells(space, arms**2)), centroids])
+        return np.hstack([np.sqrt(mean_over_cells(space, arms**2)), centroids])
     vectors = fd.VectorFunctionSpace(mesh, scalar_element(space), dim=mesh.geometric_dimension)
     position = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
     return np.hstack([node_values(position), centroids])
@@ -61,14 +61,6 @@ def _from_corners(space: fd.FunctionSpace) -> np.ndarray:
         for entity, nodes in entities.items():
             weights[np.ix_(nodes, topology[dimension][entity])] = 1
     return weights / weights.sum(axis=1, keepdims=True)
-
-
-def _mean_over_cells(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
-    """From a point for each cell, or for each of its nodes, the mean at each owned node."""
-    sums = np.zeros((node_count(space, ghosts=True), points.shape[2] + 1))
-    np.add.at(sums, cell_nodes(space), np.pad(points, ((0, 0), (0, 0), (0, 1)), constant_values=1))
-    sums = summed(space, sums)
-    return sums[:, :-1] / sums[:, -1:]
 
 
 def node_values(function: fd.Function) -> np.ndarray:

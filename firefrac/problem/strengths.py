@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from firefrac.exchange import gathered
 from firefrac.materials import tensors
 from firefrac.materials.calculus import placeholders
 from firefrac.materials.model import Model
@@ -62,7 +63,7 @@ def _extreme_rows(columns: np.ndarray, comm: Any) -> np.ndarray:
 
     if not len(columns):
         return np.empty((1, 0))
-    return np.unique(extremes(np.concatenate(comm.allgather(extremes(columns.T)))), axis=0)
+    return np.unique(extremes(gathered(comm, extremes(columns.T))), axis=0)
 
 
 class _Piece:

@@ -74,12 +74,13 @@ class Band:
         values *= 1 - MEMORY
         self._values += values
         self._matrix.setValuesCOO(self._values)
-        if self._block is None:
+        if is_new := self._block is None:
             self._solver.reset()
             PETSc.garbage_cleanup(self._matrix.comm)
         self._block = self._matrix.createSubMatrix(self._indices, self._indices, self._block)
         self._solver.setOperators(self._block)
-        self._parts = self._block.createVecs()
+        if is_new:
+            self._parts = self._block.createVecs()
 
     def precondition(self, force: np.ndarray) -> np.ndarray:
         """A solve on the band, one on the whole, and one on the band again."""

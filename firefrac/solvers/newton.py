@@ -288,9 +288,8 @@ class Newton:
         floor = ROUNDING * size_norm + NOTHING
         reduced = max(goal.reduction, self._rtol) * first
         noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
-        return max(self._rtol * step_norm + floor, self._atol, reduced, goal.enough), max(
-            noise, slack * step_norm
-        )
+        target = max(self._rtol * step_norm + floor, self._atol, reduced, goal.enough)
+        return target, max(noise, slack * step_norm)
 
     def _test(self, iteration: int, norm: float) -> int:
         if iteration == 0:
