@@ -49,7 +49,9 @@ def race(folder: str, command: list[str], environment: dict) -> dict[str, list[f
             order.reverse()
             for k in order:
                 print(file=rivals[k].stdin, flush=True)
-                line = next(line for line in rivals[k].stdout if line.startswith("TURN"))
+                line = next((line for line in rivals[k].stdout if line.startswith("TURN")), None)
+                if line is None:
+                    raise subprocess.CalledProcessError(rivals[k].wait(), command)
                 name, spent = json.loads(line[4:])
                 if name:
                     seconds.setdefault(name, [0.0, 0.0])[k] += spent

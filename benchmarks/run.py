@@ -3,7 +3,9 @@
 import argparse
 import os
 import sys
+import time
 from collections.abc import Iterator
+from subprocess import CalledProcessError
 from tempfile import TemporaryDirectory
 
 from harness import SCHEMES, Row, measure
@@ -232,6 +234,16 @@ _ADAPTIVE = (adaptive_plates, adaptive_impact)
 GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release, ranks)}
 
 
+def _rows(name: str) -> Iterator[Row]:
+    """Those of a group, and its time. A measurement that fails ends its own group alone."""
+    start = time.monotonic()
+    try:
+        yield from GROUPS[name]()
+    except CalledProcessError as error:
+        yield f"The group {name}", str(error), "runs to its end", False
+    print(f"The group {name} took {time.monotonic() - start:.0f} s.", file=sys.stderr, flush=True)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; by default all")
@@ -241,7 +253,7 @@ def main() -> int:
     print("| Case | Measured | Target |\n|---|---|---|", flush=True)
     missed = 0
     for name in names:
-        for label, text, target, met in GROUPS[name]():
+        for label, text, target, met in _rows(name):
             missed += met is False
             print(
                 f"| {label} | {text} | {target}{', **missed**' if met is False else ''} |",

@@ -1,5 +1,6 @@
 """The C compiler that PETSc was built with, and the flags that it takes."""
 
+import ctypes
 import os
 import re
 import shlex
@@ -9,7 +10,9 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import numpy as np
 import petsctools
+from firedrake.petsc import PETSc
 
 # The code is already vectorised and free of common subexpressions, so little optimisation is asked
 # for. Arithmetic stays in its written order, on which the discrete gradients rely.
@@ -38,13 +41,29 @@ def _is_gcc() -> bool:
     return "__GNUC__" in macros and not re.search("__clang__|__INTEL_|__NVCOMPILER", macros)
 
 
-def c_function(code: str, name: str, comm: Any, options: tuple[str, ...] = ("-w",)) -> Any:
+def c_function(
+    code: str,
+    name: str,
+    comm: Any,
+    options: tuple[str, ...] = ("-w",),
+    libraries: tuple[str, ...] = ("-lm",),
+) -> Any:
     """Compile C, or find it in Firedrake's cache. Collective, and only for use in an `attempt`."""
     from pyop2.compilation import load
 
-    function = getattr(load(code, "c", options, ("-lm",), comm=comm), name)
+    function = getattr(load(code, "c", options, libraries, comm=comm), name)
     function.restype = None
     return function
+
+
+def with_index(code: str) -> str:
+    """C that may use `Index` for PETSc's integer."""
+    return f"#include <stdint.h>\ntypedef {np.dtype(PETSc.IntType).name}_t Index;\n{code}"
+
+
+def address(array: np.ndarray | None) -> ctypes.c_void_p:
+    """An argument for such a function. The array must outlive the call."""
+    return ctypes.c_void_p(None if array is None else array.ctypes.data)
 
 
 def recognise_clang() -> None:

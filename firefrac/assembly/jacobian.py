@@ -73,13 +73,15 @@ class Jacobian:
         fixed: np.ndarray,
         confined: Confined | None = None,
     ) -> None:
-        self._numbering = numbering
+        self.numbering = numbering
         self.inputs: list[Field] = []
         fused, left = self._fused(blocks)
         general = [
             self._general(*ij, f) for ij, f in zip(blocks, left, strict=True) if not f.empty()
         ]
         general += [self._coupled(*ij, c) for ij, form in blocks.items() for c in couplings(form)]
+        #: Whether the cell loops give all of it.
+        self.is_fused = not general
         all_rows, all_columns, self._computes = zip(fused, *general, strict=True)
         rows, columns = _joined(all_rows), _joined(all_columns)
 
@@ -92,7 +94,7 @@ class Jacobian:
         self.matrix.setType("aij")
         self.matrix.setPreallocationCOO(rows, columns)
         self._watch = Watch(dict.fromkeys(self.inputs), numbering.comm)
-        self._patch = confined and Patch(confined, list(dict.fromkeys(self.inputs)))
+        self._patch = confined and Patch(confined, self.inputs)
         self._is_rough = False
 
     def assemble(self, force: bool = False, rough: bool = False) -> bool:
@@ -100,7 +102,7 @@ class Jacobian:
         if not (self._watch.changed() or force or (self._is_rough and not rough)):
             return False
         if rough and self._patch:
-            self._patch.assemble(self._values, self._add)
+            self._patch.assemble(self.sums, self.add)
         self._is_rough = rough and bool(self._patch)
         self.matrix.setValuesCOO(self._completed() if self._is_rough else self.values())
         return True
@@ -110,8 +112,8 @@ class Jacobian:
 
         Given a mask of `cells`, only the rows whose cells are all marked are right.
         """
-        self._values.fill(0.0)
-        self._add(cells)
+        self.sums.fill(0.0)
+        self.add(cells)
         return self._completed()
 
     def _completed(self) -> np.ndarray:
@@ -119,7 +121,8 @@ class Jacobian:
         values[self._dropped] = 0.0
         return values
 
-    def _add(self, cells: np.ndarray | None) -> None:
+    def add(self, cells: np.ndarray | None) -> None:
+        """Add the marked cells to `sums`, which is work space between two assemblies."""
         for loop in self._loops:
             loop(cells)
 
@@ -127,7 +130,7 @@ class Jacobian:
         """The cell loops' entries, and what is left of each block."""
         rows, columns, tables = zip(*(self._pattern(*ij) for ij in blocks), strict=True)
         ends = np.cumsum([len(r) for r in rows])
-        self._values = values = np.zeros(ends[-1])
+        self.sums = values = np.zeros(ends[-1])
         self._loops, left = fuse(list(blocks.values()), np.split(values, ends[:-1]), tables)
         self.inputs += [f for loop in self._loops for f in loop.inputs]
         return (_joined(rows), _joined(columns), lambda: values), left
@@ -152,15 +155,18 @@ class Jacobian:
     def _piece(self, i: int, j: int, matrix: PETSc.Mat, compute: Callable[[], np.ndarray]) -> Piece:
         starts, columns, _ = matrix.getValuesCSR()
         rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-        return self._numbering.renumber(i, rows), self._numbering.renumber(j, columns), compute
+        return self.numbering.renumber(i, rows), self.numbering.renumber(j, columns), compute
 
     def _pattern(self, i: int, j: int) -> tuple[np.ndarray, ...]:
         """Rows and columns of a block's entries, and each cell's table of node pairs."""
-        numbering = self._numbering
+        numbering = self.numbering
         test, trial = numbering.local(i), numbering.local(j)
         maps = [cell_nodes(numbering.spaces[k]) for k in (i, j)]
         links = incidence(numbering.spaces[i]).T @ incidence(numbering.spaces[j])
-        pairs = links.tocsr().sorted_indices().tocoo()
+        links = links.tocsr().sorted_indices()
+        #: With one block of forms: where each local node's pairs start in `sums`, and its partners.
+        self.links = [a.astype(PETSc.IntType, copy=False) for a in (links.indptr, links.indices)]
+        pairs = links.tocoo(copy=False)
         keys = pairs.row.astype(np.int64) * len(trial) + pairs.col
         table = np.empty((len(maps[0]), maps[0].shape[1], maps[1].shape[1]), dtype=PETSc.IntType)
         for a, b in np.ndindex(table.shape[1:]):

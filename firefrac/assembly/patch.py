@@ -22,26 +22,32 @@ class Confined:
 
 
 class Patch:
-    """Keeps the sum over the cells far from the marker, while no other of the `inputs` changes."""
+    """The `cells` near the marker. The sum over the others changes only with the other `inputs`."""
 
     def __init__(self, confined: Confined, inputs: Sequence[Field]) -> None:
         self._marker, free = confined.marker, {confined.marker, *confined.fields}
-        self._watch = Watch([f for f in inputs if f not in free], self._marker.comm)
+        self._watch = Watch([f for f in dict.fromkeys(inputs) if f not in free], self._marker.comm)
         self._outside: np.ndarray | None = None
+
+    def follow(self) -> bool:
+        """Take up the present values, and tell whether this rank's sum over the others is new."""
+        marked = read_local(self._marker) != 0
+        if not (self._watch.changed() or self._outside is None or (marked & self._outside).any()):
+            return False
+        nodes = cell_nodes(self._marker.function_space())
+        for _ in range(1 + MARGIN):
+            self.cells = np.logical_or.reduce([marked[column] for column in nodes.T])
+            marked[nodes[self.cells]] = True
+        self._outside = np.zeros_like(marked)
+        self._outside[nodes[~self.cells]] = True
+        return True
 
     def assemble(self, values: np.ndarray, add: Callable[[np.ndarray], None]) -> None:
         """Fill `values`, given what adds the marked cells to them."""
-        marked = read_local(self._marker) != 0
-        if self._watch.changed() or self._outside is None or (marked & self._outside).any():
-            nodes = cell_nodes(self._marker.function_space())
-            for _ in range(1 + MARGIN):
-                self._cells = marked[nodes].any(axis=1)
-                marked[nodes[self._cells]] = True
-            self._outside = np.zeros_like(marked)
-            self._outside[nodes[~self._cells]] = True
+        if self.follow():
             values.fill(0.0)
-            add(~self._cells)
+            add(~self.cells)
             self._far = values.copy()
         else:
             values[:] = self._far
-        add(self._cells)
+        add(self.cells)

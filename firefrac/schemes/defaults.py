@@ -9,6 +9,7 @@ from firefrac.problem.summary import wave_speed
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.solvers.options import (
     DESCENT,
+    INEXACT,
     REBUILD,
     REFRESH,
     Options,
@@ -106,7 +107,7 @@ def displacement(
         # A few iterations at a time do not mind a slight asymmetry.
         first = jacobi() | {"ksp_max_it": 500}
         if is_large(problem):  # well conditioned, so the error is as small as the residual
-            tolerance["snes_rtol"] = 1e-8
+            tolerance |= {"snes_rtol": 1e-8, INEXACT: 15}
             tolerance |= {} if mechanics.linear else {"ksp_rtol": 1e-2, REFRESH: 0.05}
     else:
         first = _lagged(problem, size, mechanics.symmetric)

@@ -83,7 +83,7 @@ class Mechanics:
             return plain and bool(self._stored[model].is_quadratic or (usual and slight))
 
         new, old = self._step.new, self._step.old
-        if not getattr(self.damage, "mostly_zero", False) or self.linear or self._problem.finite:
+        if not getattr(self.damage, "mostly_zero", False) or self._problem.finite:
             return None
         linear = all(map(is_linear, self._problem.models))
         return Confined(self.damage, [new.displacement, old.displacement]) if linear else None

@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 
 from firefrac.assembly.fields import total
 from firefrac.errors import ConvergenceError, Runaway
-from firefrac.solvers.options import REBUILD, REFRESH, Resolved
+from firefrac.solvers.cholesky import cholesky_for
+from firefrac.solvers.options import DESCENT, REBUILD, REFRESH, Resolved
 from firefrac.solvers.preconditioners import FieldRows, configure, options_read, rejected
 
 Reason = PETSc.SNES.ConvergedReason
@@ -28,6 +29,8 @@ DEFAULT_RTOL = 1e-12
 CREEP_STAGES = 200
 #: One row in so many takes up the rounding of a conserved amount.
 SPARSE = 101
+#: A solution is shifted for the ledger's sake by less than this share, or not at all.
+SLIGHT = 1e-6
 
 DEFAULTS: dict[str, Any] = {
     "snes_rtol": DEFAULT_RTOL,
@@ -88,6 +91,18 @@ class Goal:
         return Goal(start, typical, lower, upper, self.reduction, first)
 
 
+def levels(
+    rtol: float, atol: float, goal: Goal, first: float, step: float, size: float
+) -> tuple[float, float]:
+    """The residual that ends a solve, and the one that is noise.
+
+    `step` and `size` are the norms of diag(J) (x - start) and of diag(J) (|x| + typical).
+    """
+    floor = ROUNDING * size + NOTHING
+    target = max(rtol * step + floor, atol, max(goal.reduction, rtol) * first, goal.enough)
+    return target, NOISE * (floor + min(rtol, DEFAULT_RTOL) * step)
+
+
 class Newton:
     """One SNES, built once, for `residual`. `restrain(x, step)` may shorten each step."""
 
@@ -132,6 +147,11 @@ class Newton:
         if self._restrain is not None:
             self._snes.setLineSearchPreCheck(lambda x, y: this._shorten(x, y))
         self._ksp = self._snes.getKSP()
+        is_ours = DESCENT in options and not self._resolved.is_chosen
+        is_cholmod = options.get("pc_factor_mat_solver_type") == "cholmod"
+        if is_ours and is_cholmod and (context := cholesky_for(self._comm)):
+            self._ksp.getPC().setType("python")
+            self._ksp.getPC().setPythonContext(context)
         self._rtol, self._atol, _, self._max_it = self._snes.getTolerances()
         self._steer = (
             options.get("ksp_norm_type") == "unpreconditioned" and "ksp_atol" not in options
@@ -198,7 +218,7 @@ class Newton:
         self._lower.array[:] = increment
         self._residual.matrix.mult(self._lower, self._upper)
         work, stiffness = total(self._comm, [v.array_r @ increment for v in (self._f, self._upper)])
-        return x - work / stiffness * increment if abs(work) < 1e-6 * stiffness else x
+        return x - work / stiffness * increment if abs(work) < SLIGHT * stiffness else x
 
     def conserve(self, x: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The same in proportion to `x`, so that the residuals of the `free` rows sum to zero.
@@ -211,7 +231,7 @@ class Newton:
         for rows in (slice(None), slice(None, None, SPARSE)):
             shape = free[rows] * np.abs(x[rows])
             whole, stiffness = total(self._comm, [excess, weights[rows] @ shape])
-            if abs(whole) < 1e-6 * stiffness:
+            if abs(whole) < SLIGHT * stiffness:
                 shifted = x[rows] - whole / stiffness * shape
                 excess += weights[rows] @ (shifted - x[rows])
                 x[rows] = shifted
@@ -285,10 +305,7 @@ class Newton:
         step *= self._residual.diagonal
         size *= self._residual.diagonal
         step_norm, size_norm = np.sqrt(total(self._comm, [step @ step, size @ size]))
-        floor = ROUNDING * size_norm + NOTHING
-        reduced = max(goal.reduction, self._rtol) * first
-        noise = NOISE * (floor + min(self._rtol, DEFAULT_RTOL) * step_norm)
-        target = max(self._rtol * step_norm + floor, self._atol, reduced, goal.enough)
+        target, noise = levels(self._rtol, self._atol, goal, first, step_norm, size_norm)
         return target, max(noise, slack * step_norm)
 
     def _test(self, iteration: int, norm: float) -> int:

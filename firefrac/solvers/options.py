@@ -18,6 +18,8 @@ REBUILD = "pc_rebuild_after"
 REFRESH = "snes_refresh_above"
 #: Nor this: quasi-Newton steps come first, and keep a preconditioner for this many extra ones.
 DESCENT = "pc_quasi_newton_steps"
+#: Nor this: up to so many Newton steps with a Jacobian in single precision come first.
+INEXACT = "snes_inexact_steps"
 
 _LINEAR = ("ksp_", "pc_", "mg_", "sub_", "mat_", "fieldsplit_")
 _FIELDSPLITS = ("additive", "multiplicative", "symmetric_multiplicative", "schur")

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from firefrac.assembly.fields import anywhere
 from firefrac.errors import InputError
-from firefrac.solvers.options import DESCENT, REBUILD, REFRESH, Options
+from firefrac.solvers.options import DESCENT, INEXACT, REBUILD, REFRESH, Options
 
 _counter = itertools.count()
 
@@ -40,7 +40,7 @@ def configure(
     """
     prefix = f"_firefrac{next(_counter)}_"
     split = options.get("pc_type") == "fieldsplit"
-    ours = (REBUILD, REFRESH, DESCENT, "mat_type")
+    ours = (REBUILD, REFRESH, DESCENT, INEXACT, "mat_type")
     entries = {key: value for key, value in options.items() if key not in ours}
     database = PETSc.Options(prefix)
     for key, value in (entries | ({"pc_type": "python"} if split else {})).items():

@@ -3,7 +3,8 @@
    neighbours. Projected sweeps find the free entries, and conjugate gradients solve on them.
 
    Columns from n on are ghosts. `exchange` fills those of `shared`, and `total` adds up `sums` over
-   the ranks; both are NULL on one rank. Python defines Index. */
+   the ranks; both are NULL on one rank. While no entry that moves has a ghost for a neighbour, the
+   ranks' problems are independent, and each is solved alone. Python defines Index. */
 #include <math.h>
 #include <string.h>
 
@@ -11,9 +12,20 @@ enum { SLICE = 4, ROUNDS = 12, MOST_ITERATIONS = 500 };
 typedef double Slice __attribute__((vector_size(8 * SLICE), aligned(8), may_alias));
 #define GATHER(v, c) ((Slice){(v)[(c)[0]], (v)[(c)[1]], (v)[(c)[2]], (v)[(c)[3]]})
 
+/* Sweeps, the degree of the polynomial preconditioner, and the share of the squared residual that
+   the first solve leaves. Ranks that share a problem do more work for the sake of fewer reductions. */
 typedef struct {
-  long n, ghosts, border_count, sweeps, degree;
-  double noise, forcing, tolerance, reduction;
+  long sweeps, degree;
+  double forcing;
+} Effort;
+static const Effort ALONE = {2, 1, 1e-4}, SHARED = {30, 20, 0};
+
+/* What is added up in `sums`. */
+enum { LEFT, MOVED, SIZE, BOUND, CROSSING, FAILED, ITERATIONS, SUMS };
+
+typedef struct {
+  long n, ghosts, border_count;
+  double noise, tolerance, reduction;
   /* Rows lack the diagonal. Zeros at their start pad them to a multiple of two slices, and their
      ghosts come last. `reach` is the sum of their absolute values; those of the `border` have
      ghosts. The first entry of all is a zero too. */
@@ -23,9 +35,13 @@ typedef struct {
   Index *list, *free, *place, *packed_columns, *widths;
   unsigned char *seen, *flags;
   void (*exchange)(void), (*total)(void);
-  long count, iterations;
+  long count, iterations, is_shared;
   double square;
 } Problem;
+
+static inline int has_ghosts(const Problem *p, long i) {
+  return p->lengths[i] && p->columns[p->starts[i + 1] - 1] >= p->n;
+}
 
 static inline double residual(const Problem *p, long i) {
   Slice sum = {0};
@@ -73,7 +89,7 @@ static void sweep(const Problem *p) {
     const double diagonal = p->base[i] + p->extra[i];
     if (!(diagonal > 0)) continue;
     /* Young's factor for a body that is everywhere like this node. Ghosts lag, and allow none. */
-    const double share = p->columns[end - 1] >= p->n ? 0 : fmin(p->base[i] / diagonal, 0.97);
+    const double share = has_ghosts(p, i) ? 0 : fmin(p->base[i] / diagonal, 0.97);
     move(p, i, -2 / (1 + sqrt(1 - share * share)) / diagonal * residual(p, i));
     if (p->e[i] != 0)
       for (long a = p->starts[i]; a < end; a++) p->seen[p->columns[a]] = 1;
@@ -84,14 +100,14 @@ static void sweep(const Problem *p) {
    has `size` entries and then the ghosts. Before it is a zero for all that is not free, from which
    a column's `place` counts. */
 typedef struct {
-  Problem *p;
-  long count, size;
+  const Problem *p;
+  long count, size, is_shared;
   double *scale;
 } Free;
 
 static void share(const Free *f, double *v) {
   const Problem *p = f->p;
-  if (!p->exchange) return;
+  if (!f->is_shared) return;
   for (long k = 0; k < p->border_count; k++)
     p->shared[p->border[k]] = v[p->place[p->border[k]] - 1];
   p->exchange();
@@ -136,7 +152,7 @@ static void multiply(const Free *f, double *restrict v, double *restrict out) {
 /* z ≈ A⁻¹r by Chebyshev's polynomial, which is positive up to `bound` and takes no reduction. */
 static void precondition(const Free *f, double bound, const double *restrict r, double *restrict z,
                          double *restrict step, double *restrict work) {
-  const long degree = f->p->degree;
+  const long degree = SHARED.degree;
   const double low = bound * fmax(0.005, 1.0 / (degree * degree));
   const double centre = (bound + low) / 2, radius = (bound - low) / 2;
   double rho = radius / centre;
@@ -150,17 +166,19 @@ static void precondition(const Free *f, double bound, const double *restrict r, 
 }
 
 /* Conjugate gradients with one reduction in each iteration (Chronopoulos and Gear), until the
-   squared residual has fallen by `fall`. Returns whether the matrix seemed positive definite. */
-static int solve(const Free *f, double bound, double fall, double *r, double *y, double *v[4]) {
-  Problem *p = f->p;
-  double *z = p->degree > 1 ? v[0] : r, *restrict w = v[1], *restrict d = v[2], *restrict q = v[3];
+   squared residual has fallen by `fall`. Returns the iterations, or -1 if the matrix is not
+   positive definite. */
+static long solve(const Free *f, double bound, double fall, double *r, double *y, double *v[4]) {
+  const Problem *p = f->p;
+  double *z = f->is_shared ? v[0] : r, *restrict w = v[1], *restrict d = v[2], *restrict q = v[3];
   double *step = v[3] + (v[3] - v[2]), goal = 0, alpha = 1, before = 1, last = 0;
-  for (long iteration = 0; iteration < MOST_ITERATIONS; iteration++) {
+  long iteration = 0;
+  while (iteration < MOST_ITERATIONS) {
     if (z != r) precondition(f, bound, r, z, step, w);
     multiply(f, z, w);
     double rz = 0, wz = 0, rr = 0;
     for (long k = 0; k < f->size; k++) rz += r[k] * z[k], wz += w[k] * z[k], rr += r[k] * r[k];
-    if (p->total) {
+    if (f->is_shared) {
       p->sums[0] = rz, p->sums[1] = wz, p->sums[2] = rr;
       p->total();
       rz = p->sums[0], wz = p->sums[1], rr = p->sums[2];
@@ -168,23 +186,24 @@ static int solve(const Free *f, double bound, double fall, double *r, double *y,
     if (!iteration) goal = fall * rr;
     if (rr <= goal) break;
     const double beta = iteration ? rz / before : 0, curvature = wz - beta * rz / alpha;
-    if (!(curvature > 0 && rz > 0)) return 0;
-    alpha = rz / curvature, before = rz, p->iterations += p->degree;
+    if (!(curvature > 0 && rz > 0)) return -1;
+    alpha = rz / curvature, before = rz, iteration++;
     for (long k = 0; k < f->size; k++) d[k] = z[k] + beta * d[k], q[k] = w[k] + beta * q[k];
     for (long k = 0; k < f->size; k++) y[k] += alpha * d[k], r[k] -= alpha * q[k];
     if (10 * rr * rr < goal * last) break; /* at the last rate that was enough */
     last = rr;
   }
-  return 1;
+  return iteration;
 }
 
-/* One step of Newton's method on the free entries. Returns whether another is worth taking. */
-static int improve(Problem *p) {
+/* One step of Newton's method on the free entries. Returns whether another is worth taking.
+   `own` holds what `solve` last returned on this rank alone, until the others are told. */
+static int improve(Problem *p, long *own) {
   const long room = p->n + p->ghosts + 4 * SLICE;
   double *r = p->work + SLICE + room, *y = r + room, *v[4];
   for (int k = 0; k < 4; k++) v[k] = y + (k + 1) * room;
-  Free f = {p, 0, 0, p->work + SLICE};
-  double left = 0, moved = 0, size = 0, bound = 0;
+  Free f = {p, 0, 0, 0, p->work + SLICE};
+  double left = 0, moved = 0, size = 0, bound = 0, *sums = p->sums;
   const Problem q = *p;
   for (long k = 0; k < q.count; k++) {
     const long i = q.list[k];
@@ -199,15 +218,21 @@ static int improve(Problem *p) {
     const Index i = p->free[k];
     const double diagonal = f.scale[k] = p->base[i] + p->extra[i];
     left += r[k] * r[k], size += diagonal * diagonal, moved += pow(diagonal * p->e[i], 2);
-    bound = fmax(bound, p->reach[i] / diagonal);
   }
-  bound += 1;
-  if (p->total) { /* a high power makes a sum serve as a maximum */
-    p->sums[0] = left, p->sums[1] = moved, p->sums[2] = size;
-    p->sums[3] = f.count ? pow(bound, 100) : 0;
+  sums[FAILED] = *own < 0, sums[ITERATIONS] = *own < 0 ? 0 : *own, *own = 0;
+  if (p->total) {
+    sums[LEFT] = left, sums[MOVED] = moved, sums[SIZE] = size, sums[CROSSING] = 0;
+    for (long k = 0; k < f.count; k++) {
+      bound = fmax(bound, p->reach[p->free[k]] / f.scale[k]);
+      sums[CROSSING] += has_ghosts(p, p->free[k]);
+    }
+    sums[BOUND] = f.count ? pow(1 + bound, 100) : 0; /* so that a sum serves as a maximum */
     p->total();
-    left = p->sums[0], moved = p->sums[1], size = p->sums[2], bound = pow(p->sums[3], 0.01);
+    left = sums[LEFT], moved = sums[MOVED], size = sums[SIZE], bound = pow(sums[BOUND], 0.01);
+    f.is_shared = sums[CROSSING] > 0;
   }
+  p->iterations += sums[ITERATIONS];
+  if (sums[FAILED]) return 0;
   const double exact = p->tolerance * p->tolerance * fmax(p->square, moved);
   const double rough = p->reduction * p->reduction * p->square;
   const double goal = 0.5 * fmax(fmax(exact, rough), p->noise * p->noise * size);
@@ -222,14 +247,18 @@ static int improve(Problem *p) {
   share(&f, f.scale);
   pack(&f);
   /* While the free entries may still change, a rough solve is enough. */
-  const double fall = fmax(0.1 * goal / left, fmin(p->forcing, left / p->square));
-  const int definite = solve(&f, bound, fall, r, y, v);
+  const Effort effort = f.is_shared ? SHARED : ALONE;
+  const double fall = fmax(0.1 * goal / left, fmin(effort.forcing, left / p->square));
+  const long iterations = solve(&f, bound, fall, r, y, v);
   for (long k = 0; k < f.count; k++) {
     p->place[p->free[k]] = 0;
-    if (definite) move(p, p->free[k], f.scale[k] * y[k]);
+    if (iterations >= 0) move(p, p->free[k], f.scale[k] * y[k]);
   }
   share_moves(p);
-  return definite;
+  if (!f.is_shared) *own = iterations;
+  else if (iterations < 0) return 0;
+  else p->iterations += iterations * effort.degree;
+  return 1;
 }
 
 /* Lists the entries that want to move, and finds the squared norm of the force on them. */
@@ -244,19 +273,24 @@ void survey(Problem *p) {
     seen[i] = ((force[i] < -small) & (x[i] < upper[i])) | ((force[i] > small) & (x[i] > lower[i]));
   }
   relist(p);
-  p->square = 0;
-  for (long k = 0; k < p->count; k++) p->square += force[p->list[k]] * force[p->list[k]];
+  double *sums = memset(p->sums, 0, SUMS * sizeof(double));
+  for (long k = 0; k < p->count; k++) sums[LEFT] += force[p->list[k]] * force[p->list[k]];
+  if (p->total) {
+    for (long k = 0; k < p->border_count; k++) sums[CROSSING] += seen[p->border[k]];
+    p->total();
+  }
+  p->square = sums[LEFT], p->is_shared = sums[CROSSING] > 0;
 }
 
 /* Moves `result`, which must equal x, and lists the entries that this reaches. */
 void predict(Problem *p) {
   p->iterations = 0;
-  for (long k = 0; k < p->sweeps; k++) {
+  for (long k = 0; k < (p->is_shared ? SHARED : ALONE).sweeps; k++) {
     const Problem copy = *p;
     sweep(&copy);
     share_moves(p);
   }
-  for (int round = 0; round < ROUNDS && improve(p); round++) {}
+  for (long round = 0, own = 0; round < ROUNDS && improve(p, &own); round++) {}
   for (long k = 0; k < p->count; k++) p->e[p->list[k]] = 0;
   memset(p->e + p->n, 0, p->ghosts * sizeof(double));
 }

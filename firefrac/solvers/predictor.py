@@ -13,13 +13,8 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firefrac.assembly.compiler import c_function
+from firefrac.assembly.compiler import c_function, with_index
 from firefrac.assembly.fast import attempt
-from firefrac.assembly.fields import total
-
-#: Sweeps, the degree of the polynomial preconditioner, and the share of the squared residual that
-#: the first solve leaves. Several ranks do more work for the sake of fewer reductions.
-ALONE, SHARED = (2, 1, 1e-4), (30, 20, 0.0)
 
 _Callback = ctypes.CFUNCTYPE(None)
 _ARRAYS = (
@@ -32,11 +27,11 @@ class _Problem(ctypes.Structure):
     """The twin of the struct in C."""
 
     _fields_ = (
-        *[(name, ctypes.c_long) for name in ("n", "ghosts", "border_count", "sweeps", "degree")],
-        *[(name, ctypes.c_double) for name in ("noise", "forcing", "tolerance", "reduction")],
+        *[(name, ctypes.c_long) for name in ("n", "ghosts", "border_count")],
+        *[(name, ctypes.c_double) for name in ("noise", "tolerance", "reduction")],
         *[(name, ctypes.c_void_p) for name in _ARRAYS.split()],
         *[(name, _Callback) for name in ("exchange", "total")],
-        *[(name, ctypes.c_long) for name in ("count", "iterations")],
+        *[(name, ctypes.c_long) for name in ("count", "iterations", "is_shared")],
         ("square", ctypes.c_double),
     )
 
@@ -50,11 +45,9 @@ class Predictor:
     """`noise` is the residual that rounding leaves, relative to the diagonal. All is collective."""
 
     def __init__(self, noise: float, comm: Any) -> None:
-        source = f"#include <stdint.h>\ntypedef {np.dtype(PETSc.IntType).name}_t Index;\n"
-        source += files(__package__).joinpath("predictor.c").read_text(encoding="utf-8")
+        source = with_index(files(__package__).joinpath("predictor.c").read_text(encoding="utf-8"))
         self._survey, self._predict = (c_function(source, f, comm) for f in ("survey", "predict"))
-        sweeps, degree, forcing = ALONE if comm.size == 1 else SHARED
-        self._problem = _Problem(noise=noise, sweeps=sweeps, degree=degree, forcing=forcing)
+        self._problem = _Problem(noise=noise)
         self._pointer, self._comm = ctypes.byref(self._problem), comm
         self._arrays: dict[str, np.ndarray] = {}
 
@@ -76,7 +69,7 @@ class Predictor:
         self._bind(
             starts=starts, columns=columns, values=values, border=border, base=base,
             reach=abs(matrix) @ np.ones(local), result=np.empty(n), e=np.zeros(local + 1),
-            shared=np.zeros(local), sums=np.zeros(4), work=np.zeros(8 * (local + 16)),
+            shared=np.zeros(local), sums=np.zeros(7), work=np.zeros(8 * (local + 16)),
             lengths=np.diff(matrix.indptr).astype(index),
             seen=np.zeros(local + 64, np.uint8), flags=np.zeros(n, np.uint8),
             packed_values=np.empty(packed), packed_columns=np.empty(packed, index),
@@ -95,8 +88,6 @@ class Predictor:
         """
         self._bind(**arrays)
         self._survey(self._pointer)
-        if self._comm.size > 1:
-            self._problem.square = total(self._comm, self._problem.square)[0]
         return self._problem.square**0.5
 
     def predict(self, tolerance: float, reduction: float) -> tuple[np.ndarray, int]:

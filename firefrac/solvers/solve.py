@@ -12,6 +12,7 @@ from firefrac.logs import log_stage
 from firefrac.solvers.band import Band
 from firefrac.solvers.choices import Choices
 from firefrac.solvers.descent import Descent
+from firefrac.solvers.inexact import Inexact, inexact_for
 from firefrac.solvers.linear import FreeSolver
 from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton
 from firefrac.solvers.options import DESCENT, Options, Resolved, merge
@@ -114,6 +115,11 @@ class BoundedSolve:
         self.refresh()
 
     def _solve_everywhere(self, x: np.ndarray, goal: Goal) -> None:
+        if self._inexact is not None:
+            if self._inexact.solve(goal):
+                return
+            self.system.assign(x)
+            self._scaled.linearise(x)  # PETSc's matrix is as old as the last such failure
         scale, several = self._scaled.scale, len(self.equations) > 1
         if self._descent is not None:
             x, goal, is_well = self._descent.improve(x, goal)
@@ -234,8 +240,9 @@ class BoundedSolve:
 
     def release(self) -> None:
         """Let go of the matrices and the solvers, which are built again if they are needed."""
-        for name in ("_scaled", "_zone", "_newton", "_descent", "_careful", "_free_solver"):
+        for name in ("_scaled", "_zone", "_inexact", "_newton", "_descent", "_careful"):
             vars(self).pop(name, None)
+        vars(self).pop("_free_solver", None)
         vars(self.system).pop("jacobian", None)
 
     @cached_property
@@ -245,6 +252,10 @@ class BoundedSolve:
     @cached_property
     def _zone(self) -> Zone | None:
         return zone_for(self.system, self._options, self.counts)
+
+    @cached_property
+    def _inexact(self) -> Inexact | None:
+        return inexact_for(self.system, self._options, self.counts)
 
     @cached_property
     def _newton(self) -> Newton:

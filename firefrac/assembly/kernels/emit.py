@@ -1,7 +1,8 @@
-"""C source for a graph: one loop over the cells, four cells to a vector register."""
+"""C source for a graph: one loop over the cells, several cells to a vector register."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from importlib.resources import files
 
 import numpy as np
 
@@ -14,73 +15,24 @@ STAGE, MOST_STAGED = 45, 200
 #: A second body is compiled if it has less than this share of the operations.
 WORTH = 0.8
 
-# The loops are bound by their instruction count, much of which is indexing. So the four cells' node
-# numbers i0 to i3 are read once for all fields, and neighbouring components move in pairs.
-PRELUDE = """\
-#include <math.h>
-#include <stdint.h>
-typedef double V __attribute__((vector_size(32)));
-typedef double H __attribute__((vector_size(16), aligned(8), may_alias));
-typedef int64_t M __attribute__((vector_size(32)));
-typedef int64_t I __attribute__((may_alias));
-#define B(x) ((V){x, x, x, x})
-#define EACH(f, a) ((V){f(a[0]), f(a[1]), f(a[2]), f(a[3])})
-#define EACH2(f, a, b) ((V){f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])})
-#define CHUNK 512
-#define BATCH 8
-#define CHUNKS for (long first = 0; first < count; first += CHUNK)
-#define EACH_CELL \\
-  for (long k = 0, c; k < size && (c = cells ? cells[first + k] : first + k, 1); k++)
-#define SORT(test) long lists[2][CHUNK + 4], n0 = 0, n1 = 0; char is_full[CHUNK]; \\
-  const long size = count - first < CHUNK ? count - first : CHUNK; \\
-  EACH_CELL is_full[k] = (test) != 0; \\
-  EACH_CELL { lists[0][n0] = lists[1][n1] = c; n1 += is_full[k]; n0 = k + 1 - n1; } \\
-  for (int k = 0; k < 3; k++) { lists[0][n0 + k] = lists[0][0]; lists[1][n1 + k] = lists[1][0]; }
-#define BATCHES(k) for (long left = n##k; left > 0; left -= 4*BATCH)
-#define GROUPS for (long g = 0; g < BATCH && 4*g < left; g++)
-#define CELLS(k) const long *at = lists[k] + n##k - left + 4*g;
-#define ROWS(m, w) __typeof__(*m) *r0 = m + at[0]*w, *r1 = m + at[1]*w, *r2 = m + at[2]*w, \\
-  *r3 = m + at[3]*w;
-#define AT(n) const long i0 = r0[n], i1 = r1[n], i2 = r2[n], i3 = r3[n];
-#define GET(p, s, x) x = (V){(p)[i0*s], (p)[i1*s], (p)[i2*s], (p)[i3*s]};
-#define ADD(p, s, x) { const V a = (V)(valid & (M)x); \\
-  (p)[i0*s] += a[0]; (p)[i1*s] += a[1]; (p)[i2*s] += a[2]; (p)[i3*s] += a[3]; }
-#if defined(__AVX__) && !defined(__clang__)
-#define SQRT(a) __builtin_ia32_sqrtpd256(a)
-#define SELECT(m, a, b) __builtin_ia32_blendvpd256(b, a, (V)(m))
-#define PAIR(p, i) (*(H *)(p + i))
-#define JOIN(a, b) __builtin_ia32_vinsertf128_pd256(__builtin_ia32_pd256_pd(a), b, 1)
-#define GET2(p, s, x, y) { \\
-  const V a = JOIN(PAIR(p, i0*s), PAIR(p, i2*s)), b = JOIN(PAIR(p, i1*s), PAIR(p, i3*s)); \\
-  x = __builtin_ia32_unpcklpd256(a, b); y = __builtin_ia32_unpckhpd256(a, b); }
-#define ADD2(p, s, x, y) { const V c = (V)(valid & (M)x), d = (V)(valid & (M)y); \\
-  const V a = __builtin_ia32_unpcklpd256(c, d), b = __builtin_ia32_unpckhpd256(c, d); \\
-  PAIR(p, i0*s) += __builtin_ia32_pd_pd256(a); PAIR(p, i1*s) += __builtin_ia32_pd_pd256(b); \\
-  PAIR(p, i2*s) += __builtin_ia32_vextractf128_pd256(a, 1); \\
-  PAIR(p, i3*s) += __builtin_ia32_vextractf128_pd256(b, 1); }
-#else
-#define SQRT(a) EACH(sqrt, a)
-#define SELECT(m, a, b) ((V)(((m) & (M)(a)) | (~(m) & (M)(b))))
-#define GET2(p, s, x, y) GET(p, s, x) GET(p + 1, s, y)
-#define ADD2(p, s, x, y) ADD(p, s, x) ADD(p + 1, s, y)
-#endif
-"""
+PRELUDE = files(__package__).joinpath("lanes.h").read_text(encoding="utf-8")
 
 TEMPLATES = {
     "add": "{0} + {1}",
     "mul": "{0} * {1}",
     "inverse": "1.0 / {0}",
     "select": "SELECT({0}, {1}, {2})",
-    "minimum": "SELECT((M)({0} < {1}), {0}, {1})",
-    "maximum": "SELECT((M)({0} > {1}), {0}, {1})",
+    "minimum": "SELECT(COMPARE({0}, <, LT, {1}), {0}, {1})",
+    "maximum": "SELECT(COMPARE({0}, >, GT, {1}), {0}, {1})",
     **{name: f"EACH({name}, {{0}})" for name in FUNCTIONS.values()},
     "sqrt": "SQRT({0})",
-    "fabs": "(V)((M){0} & INT64_MAX)",
+    "fabs": "ABS({0})",
     "pow": "EACH2(pow, {0}, {1})",
     "atan2": "EACH2(atan2, {0}, {1})",
 }
-MASKS = {"~": "~{0}"} | {
-    name: f"(M)({{0}} {name} {{1}})" for name in ("<", "<=", ">", ">=", "==", "!=", "&", "|")
+_COMPARISONS = {"<": "LT", "<=": "LE", ">": "GT", ">=": "GE", "==": "EQ", "!=": "NE"}
+MASKS = {"~": "~{0}", "&": "{0} & {1}", "|": "{0} | {1}"} | {
+    sign: f"COMPARE({{0}}, {sign}, {name}, {{1}})" for sign, name in _COMPARISONS.items()
 }
 
 
@@ -127,12 +79,12 @@ def emit(
         f"((I *)a{data})[(long)m{table}[c*{widths[table]} + {node}]*{size} + {component}]"
         for _, data, table, node, size, component in (graph.ops[n] for n in zeros)
     ]
-    # Sorting a chunk's cells first costs far less than a branch for every four of them.
+    # Sorting a chunk's cells first costs far less than a branch for every few of them.
     lines += ["CHUNKS {", f"SORT({' | '.join(bits) if short is not None else 1})"]
     for k, body in enumerate([short, outputs]):
         lines += _body(graph, body, widths, k) if body else []
     lines += ["}"]
-    lines += [f"a{k}[0] += (sum{k}[0] + sum{k}[1]) + (sum{k}[2] + sum{k}[3]);" for k in sums]
+    lines += [f"a{k}[0] += TOTAL(sum{k});" for k in sums]
     return "\n".join([*lines, "}", ""])
 
 
@@ -159,7 +111,7 @@ def _body(graph: Graph, outputs: Outputs, widths: dict[int, int], which: int) ->
     steps = [n for n in order if graph.ops[n][0] != "load"]
     gather = _gather(graph, loads, widths)
     # Read the node numbers again for this; keeping them would spill them.
-    scatter = ['__asm__("" : "+r"(at));', "const M valid = (M)((M){0, 1, 2, 3} < left - 4*g);"]
+    scatter = ['__asm__("" : "+r"(at));', "VALID"]
     scatter += [line for output in outputs for line in _scatter(graph, *output, widths)]
     if not STAGE < len(steps) <= MOST_STAGED or any(tensor.rolled for tensor, _ in outputs):
         body = [*gather, *(_statement(graph, n) for n in steps), *scatter]
@@ -227,7 +179,7 @@ def _scatter(
 ) -> list[str]:
     nodes = [int(n) for n in tensor.nodes.flat]
     if target.table is None:
-        return [f"sum{target.data} += (V)(valid & (M)t{nodes[0]});"]
+        return [f"sum{target.data} += KEEP(t{nodes[0]});"]
 
     lines = [f"{{ ROWS(m{target.table}, {widths[target.table]})"]
     lines += [f"for (int j = 0; j < {target.nodes[-1]}; j++) {{" if tensor.rolled else "{"]

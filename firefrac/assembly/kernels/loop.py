@@ -15,7 +15,7 @@ from pyop2 import op2
 from pyop2.caching import memory_and_disk_cache
 from pyop2.configuration import configuration
 
-from firefrac.assembly.compiler import c_function, flags
+from firefrac.assembly.compiler import address, c_function, flags
 from firefrac.assembly.fields import is_mostly_zero, is_uniform, terminals
 from firefrac.assembly.kernels.emit import Target, emit, roots
 from firefrac.assembly.kernels.graph import CELL, UNIFORM, Graph
@@ -63,7 +63,7 @@ class CellLoop:
 
         pointers = [array.ctypes.data for array in self._arguments]
         arguments = (ctypes.c_void_p * len(pointers))(*pointers)
-        self._call = ctypes.c_long(len(cells)), _address(self._cells), arguments
+        self._call = ctypes.c_long(len(cells)), address(self._cells), arguments
         self._function = c_function(code, "loop", mesh.comm, flags(mesh.comm))
 
     def __call__(self, only: np.ndarray | None = None) -> None:
@@ -75,7 +75,7 @@ class CellLoop:
             return self._function(*self._call)
         cells = np.flatnonzero(only) if self._cells is None else self._cells[only[self._cells]]
         cells = cells.astype(PETSc.IntType, copy=False)
-        self._function(ctypes.c_long(len(cells)), _address(cells), self._call[2])
+        self._function(ctypes.c_long(len(cells)), address(cells), self._call[2])
 
     @staticmethod
     def send_ghosts(dat: Any) -> None:
@@ -121,14 +121,10 @@ class CellLoop:
         return Target(self._argument(array), table, nodes, tuple(s.block_size for s in spaces))
 
 
-def _address(array: np.ndarray | None) -> ctypes.c_void_p:
-    return ctypes.c_void_p(None if array is None else array.ctypes.data)
-
-
 @cache
 def _generator() -> str:
     """Changes whenever the same form could give other code."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.*")))
     return f"{sha256(sources).hexdigest()} {version('firedrake')} {PETSc.IntType}"
 
 

@@ -1,0 +1,83 @@
+"""A Jacobian in a form that is cheap to renew and to multiply with, for rough solves."""
+
+import ctypes
+from importlib.resources import files
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from firefrac.assembly.compiler import address, c_function, with_index
+from firefrac.assembly.fields import total
+from firefrac.assembly.jacobian import Jacobian
+from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count
+from firefrac.assembly.patch import Confined, Patch
+
+
+class Blocks:
+    """The `jacobian` of one vector field, all of it from cell loops, in single precision.
+
+    Each rank keeps the sum over its own cells, with a dense block for each pair of their nodes.
+    Fixed rows are like any other. Build it in an `attempt`; everything is collective.
+    """
+
+    def __init__(self, jacobian: Jacobian, confined: Confined | None) -> None:
+        (space,) = jacobian.numbering.spaces
+        self._jacobian, self._comm, self._cells = jacobian, space.comm, cell_nodes(space)
+        source = files(__package__).joinpath("blocks.c").read_text(encoding="utf-8")
+        source = with_index(f"#define SIZE {space.block_size}\n{source}")
+        self._clear, self._take, self._multiply = (
+            c_function(source, name, self._comm) for name in ("clear", "take", "multiply")
+        )
+        self._patch = confined and Patch(confined, jacobian.inputs)
+        self._pattern = list(map(address, jacobian.links))
+        self._count, owned = node_count(space, ghosts=True), jacobian.numbering.size
+        self._all = np.arange(self._count, dtype=PETSc.IntType)
+        self._rest, self._entries = (np.zeros(jacobian.sums.size + 1, np.float32) for _ in range(2))
+        size = self._count * space.block_size
+        self._x, self._y, self._diagonal = (np.zeros(size + 1)[:size] for _ in range(3))
+        #: What `multiply` reads and writes.
+        self.x, self.y = self._x[:owned], self._y[:owned]
+        self._product = np.zeros(1)
+        self._arrays = list(map(address, (self._entries, self._x, self._y, self._product)))
+        ghosts = global_numbers(space)[node_count(space) :]
+        self._shared = [
+            PETSc.Vec().createGhostWithArray(
+                ghosts, array, (owned, None), space.block_size, self._comm
+            )
+            for array in (self._x, self._y) * (self._comm.size > 1)
+        ]
+
+    def update(self) -> np.ndarray:
+        """Linearise at the present values. Returns the diagonal, until the next product."""
+        patch = self._patch
+        if patch is None:
+            self._renew(self._all, None)
+        elif patch.follow():
+            self._rest.fill(0.0)
+            self._renew(self._all, ~patch.cells)
+            self._rest[:] = self._entries
+            self._rows = np.unique(self._cells[patch.cells]).astype(PETSc.IntType)
+        if patch is not None:
+            self._renew(self._rows, patch.cells)
+        self._y[:] = self._diagonal
+        self._add_up()
+        return self.y
+
+    def _renew(self, rows: np.ndarray, cells: np.ndarray | None) -> None:
+        where, values = (ctypes.c_long(len(rows)), address(rows)), self._jacobian.sums
+        self._clear(*where, self._pattern[0], address(values))
+        self._jacobian.add(cells)
+        arrays = self._rest, values, self._entries, self._diagonal
+        self._take(*where, *self._pattern, *map(address, arrays))
+
+    def multiply(self) -> float:
+        """y = A x. Returns x·y."""
+        if self._shared:
+            self._shared[0].ghostUpdate()
+        self._multiply(ctypes.c_long(self._count), *self._pattern, *self._arrays)
+        self._add_up()
+        return float(total(self._comm, self._product)[0])
+
+    def _add_up(self) -> None:
+        if self._shared:
+            self._shared[1].ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)

@@ -1,0 +1,55 @@
+/* The passes over the vectors in Newton's method with conjugate gradients. `inverse` is that of the
+   Jacobian's diagonal, and zero at the entries that are not free. */
+#include <math.h>
+
+typedef struct {
+  long n;
+  const double *diagonal, *inverse, *product;
+  double *residual, *direction, *sums;
+} Vectors;
+
+/* Start on a new force. The sums are r·r, r·z for z = inverse r, and the two squared sizes against
+   which a tolerance is measured. */
+void begin(const Vectors *v, const double *force, const double *x, const double *start,
+           const double *typical) {
+  const double *diagonal = v->diagonal, *inverse = v->inverse;
+  double *restrict residual = v->residual, *restrict direction = v->direction;
+  double rr = 0, rz = 0, step = 0, size = 0;
+  for (long i = 0, n = v->n; i < n; i++) {
+    const double f = force[i], r = residual[i] = inverse[i] != 0 ? f : 0;
+    const double z = direction[i] = inverse[i] * r;
+    const double a = diagonal[i] * (x[i] - start[i]), b = diagonal[i] * (fabs(x[i]) + typical[i]);
+    rr += r * r, rz += r * z, step += a * a, size += b * b;
+  }
+  v->sums[0] = rr, v->sums[1] = rz, v->sums[2] = step, v->sums[3] = size;
+}
+
+/* Go some length against the direction. The sums are r·r and r·z. */
+void advance(const Vectors *v, double length, double *restrict x) {
+  const double *inverse = v->inverse, *direction = v->direction, *product = v->product;
+  double *restrict residual = v->residual, rr = 0, rz = 0;
+  for (long i = 0, n = v->n; i < n; i++) {
+    const double left = residual[i] - length * product[i];
+    const double r = residual[i] = inverse[i] != 0 ? left : 0;
+    x[i] -= length * direction[i];
+    rr += r * r, rz += r * r * inverse[i];
+  }
+  v->sums[0] = rr, v->sums[1] = rz;
+}
+
+void turn(const Vectors *v, double kept) {
+  const double *inverse = v->inverse, *residual = v->residual;
+  double *restrict direction = v->direction;
+  for (long i = 0, n = v->n; i < n; i++) direction[i] = inverse[i] * residual[i] + kept * direction[i];
+}
+
+/* Make the direction the increment of the free entries. The sum is the residual's work on it. */
+void increment(const Vectors *v, const double *x, const double *start) {
+  const double *inverse = v->inverse, *residual = v->residual;
+  double *restrict direction = v->direction, work = 0;
+  for (long i = 0, n = v->n; i < n; i++) {
+    const double step = x[i] - start[i];
+    work += residual[i] * (direction[i] = inverse[i] != 0 ? step : 0);
+  }
+  v->sums[0] = work;
+}

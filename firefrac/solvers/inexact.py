@@ -1,0 +1,118 @@
+"""Newton's method for a vector field whose Jacobian is close to its diagonal, as with inertia.
+
+Each iteration then takes a few steps of conjugate gradients, which are bound by reading the matrix.
+They need it only roughly, and get it in single precision. The residual, and the test that it must
+pass, are those of PETSc's solver, which takes over if anything goes wrong.
+"""
+
+import ctypes
+from importlib.resources import files
+
+import numpy as np
+
+from firefrac.assembly.blocks import Blocks
+from firefrac.assembly.compiler import address, c_function
+from firefrac.assembly.fast import attempt
+from firefrac.assembly.fields import read, total, writable
+from firefrac.solvers.newton import LEAST_REDUCTION, SLIGHT, Counts, Goal, levels
+from firefrac.solvers.options import INEXACT, REFRESH, Resolved
+from firefrac.solvers.system import System
+
+#: The least share of its residual that a solve in single precision is asked to leave.
+FINEST = 1e-5
+
+
+class _Vectors(ctypes.Structure):
+    """The twin of the struct in C."""
+
+    _arrays = ("diagonal", "inverse", "product", "residual", "direction", "sums")
+    _fields_ = (("n", ctypes.c_long), *((name, ctypes.c_void_p) for name in _arrays))
+
+
+def inexact_for(system: System, options: Resolved, counts: Counts) -> "Inexact | None":
+    """The fast path, if the defaults ask for it and the system has the structure that it needs."""
+    equation, *others = system.equations
+    if INEXACT not in options or options.is_chosen or others or equation.lower is not None:
+        return None
+    if not system.jacobian.is_fused:
+        return None
+    return attempt("the displacement solve", system.comm, lambda: Inexact(system, options, counts))
+
+
+class Inexact:
+    def __init__(self, system: System, options: Resolved, counts: Counts) -> None:
+        self._system, self._options, self._counts = system, options, counts
+        (equation,) = system.equations
+        self._field, self._matrix = equation.function, Blocks(system.jacobian, equation.confined)
+        source = files(__package__).joinpath("inexact.c").read_text(encoding="utf-8")
+        self._begin, self._advance, self._turn, self._increment = (
+            c_function(source, name, system.comm)
+            for name in ("begin", "advance", "turn", "increment")
+        )
+        size, self._sums = system.numbering.size, np.zeros(4)
+        self._diagonal, self._inverse, self._residual = (np.zeros(size) for _ in range(3))
+        arrays = self._diagonal, self._inverse, self._matrix.y, self._residual, self._matrix.x
+        self._vectors = _Vectors(size, *(array.ctypes.data for array in (*arrays, self._sums)))
+        self._pointer, self._is_stale = ctypes.byref(self._vectors), True
+
+    def solve(self, goal: Goal) -> bool:
+        """Move the field to the solution, and tell whether it has got there."""
+        options, last = self._options, np.inf
+        if self._is_stale or REFRESH not in options:
+            self._linearise()
+        self._is_stale = True  # unless all goes well
+        for iteration in range(options[INEXACT]):
+            norm, weighted, *sizes = self._measure(goal)
+            if iteration == 0:
+                first = norm
+            target, noise = levels(options["snes_rtol"], 0.0, goal, first, *sizes)
+            if not np.isfinite(norm + noise):
+                break
+            if iteration == 0:
+                ceiling = max(target, noise, LEAST_REDUCTION * first)
+            if norm <= min(max(target, noise * (norm > last / 2)), ceiling):
+                if not goal.reduction:
+                    self._balance(goal)
+                self._is_stale = False
+                return True
+            if norm > options.get(REFRESH, np.inf) * last:
+                self._linearise()
+                _, weighted, *_ = self._measure(goal)
+            last, share = norm, max(options["ksp_rtol"], FINEST)
+            if not self._step(weighted**2, max(share * norm, 0.3 * min(target, ceiling))):
+                break
+        return False
+
+    def _linearise(self) -> None:
+        np.abs(self._matrix.update(), out=self._diagonal)
+        with np.errstate(divide="ignore"):
+            np.reciprocal(self._diagonal, out=self._inverse)
+        self._inverse[self._system.fixed_rows] = 0.0
+
+    def _measure(self, goal: Goal) -> list[float]:
+        arrays = *self._system.forces(), read(self._field), goal.start, goal.typical
+        self._begin(self._pointer, *map(address, arrays))
+        return np.sqrt(total(self._system.comm, self._sums)).tolist()
+
+    def _step(self, weighted: float, enough: float) -> bool:
+        """Conjugate gradients from what `_measure` has left. Tells whether they found `enough`."""
+        self._counts.newton_iterations += 1
+        x = address(writable(self._field))
+        for _ in range(self._options["ksp_max_it"]):
+            if not 0 < (curvature := self._matrix.multiply()) < np.inf:
+                break
+            self._counts.krylov_iterations += 1
+            self._advance(self._pointer, ctypes.c_double(weighted / curvature), x)
+            before, (square, weighted) = weighted, total(self._system.comm, self._sums[:2])
+            if square**0.5 <= enough:
+                return True
+            self._turn(self._pointer, ctypes.c_double(weighted / before))
+        return False
+
+    def _balance(self, goal: Goal) -> None:
+        """As `Newton.balance`."""
+        self._increment(self._pointer, address(read(self._field)), address(goal.start))
+        work, stiffness = total(self._system.comm, self._sums[0])[0], self._matrix.multiply()
+        if abs(work) < SLIGHT * stiffness:
+            length = ctypes.c_double(work / stiffness)
+            self._advance(self._pointer, length, address(writable(self._field)))
