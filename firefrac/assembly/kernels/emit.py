@@ -14,6 +14,8 @@ from firefrac.assembly.kernels.unroll import FUNCTIONS, ElementTensor
 STAGE, MOST_STAGED = 45, 200
 #: A second body is compiled if it has less than this share of the operations.
 WORTH = 0.8
+#: With fewer operations, moving the data of eight cells costs more than their arithmetic saves.
+LONG = 300
 
 PRELUDE = files(__package__).joinpath("lanes.h").read_text(encoding="utf-8")
 
@@ -70,7 +72,8 @@ def emit(
     short = _shortened(graph, outputs, zeros)
     order = graph.schedule(roots([*outputs, *(short or [])]))
 
-    lines = [PRELUDE, f"void loop(long count, const {integer} *cells, void **arguments) {{"]
+    lines = ["#define IS_LONG"] * (_work(graph, short or outputs) >= LONG)
+    lines += [PRELUDE, f"void loop(long count, const {integer} *cells, void **arguments) {{"]
     lines += [f"double *restrict a{k} = arguments[{k}];" for k in sorted(arrays)]
     lines += [f"const {integer} *restrict m{k} = arguments[{k}];" for k in widths]
     lines += [f"V sum{k} = B(0.0);" for k in sums]
@@ -92,16 +95,17 @@ def roots(outputs: Outputs) -> list[int]:
     return [int(n) for tensor, _ in outputs for n in tensor.nodes.flat]
 
 
-def _shortened(graph: Graph, outputs: Outputs, zeros: Sequence[int]) -> Outputs | None:
-    def work(outputs: Outputs) -> int:
-        return sum(graph.levels[n] >= CELL for n in graph.schedule(roots(outputs)))
+def _work(graph: Graph, outputs: Outputs) -> int:
+    return sum(graph.levels[n] >= CELL for n in graph.schedule(roots(outputs)))
 
+
+def _shortened(graph: Graph, outputs: Outputs, zeros: Sequence[int]) -> Outputs | None:
     if not zeros or any(len(target.nodes) > 1 for _, target in outputs):
         return None
     lookup = np.vectorize(graph.without(zeros, roots(outputs)).get)
     short = [(replace(tensor, nodes=lookup(tensor.nodes)), target) for tensor, target in outputs]
     short = [output for output in short if (output[0].nodes != graph.zero).any()]
-    return short if work(short) < WORTH * work(outputs) else None
+    return short if _work(graph, short) < WORTH * _work(graph, outputs) else None
 
 
 def _body(graph: Graph, outputs: Outputs, widths: dict[int, int], which: int) -> list[str]:

@@ -1,12 +1,12 @@
 /* What the generated loops are written in. A value V holds one number for each of LANES cells, and
-   a mask M one truth value.
+   a mask M one truth value. Eight lanes are for a body that IS_LONG, where the processor has them.
 
    The loops are bound by their instruction count, much of which is indexing. So the cells' node
    numbers i0, i1, ... are read once for all fields, and neighbouring components move in pairs. */
 #include <math.h>
 #include <stdint.h>
 
-#if defined(__AVX512DQ__) && !defined(__clang__)
+#if defined(IS_LONG) && defined(__AVX512DQ__) && !defined(__clang__)
 #define LANES 8
 #define ALL(f, ...) f(0, __VA_ARGS__) f(1, __VA_ARGS__) f(2, __VA_ARGS__) f(3, __VA_ARGS__) \
   f(4, __VA_ARGS__) f(5, __VA_ARGS__) f(6, __VA_ARGS__) f(7, __VA_ARGS__)
