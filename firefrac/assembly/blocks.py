@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firefrac.assembly.compiler import address, c_function, with_index
-from firefrac.assembly.fields import total
+from firefrac.assembly.fields import anywhere, total
 from firefrac.assembly.jacobian import Jacobian
 from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count
 from firefrac.assembly.patch import Confined, Patch
@@ -29,6 +29,8 @@ class Blocks:
             c_function(source, name, self._comm) for name in ("clear", "take", "multiply")
         )
         self._patch = confined and Patch(confined, jacobian.inputs)
+        #: The cells on which the equation is not linear, and the owned entries that have no others.
+        self.nonlinear: tuple[np.ndarray, np.ndarray] | None = None
         self._pattern = list(map(address, jacobian.links))
         self._count, owned = node_count(space, ghosts=True), jacobian.numbering.size
         self._all = np.arange(self._count, dtype=PETSc.IntType)
@@ -49,19 +51,27 @@ class Blocks:
 
     def update(self) -> np.ndarray:
         """Linearise at the present values. Returns the diagonal, until the next product."""
-        patch = self._patch
-        if patch is None:
+        if (patch := self._patch) is None:
             self._renew(self._all, None)
-        elif patch.follow():
-            self._rest.fill(0.0)
-            self._renew(self._all, ~patch.cells)
-            self._rest[:] = self._entries
-            self._rows = np.unique(self._cells[patch.cells]).astype(PETSc.IntType)
-        if patch is not None:
+        else:
+            self._follow(patch)
             self._renew(self._rows, patch.cells)
         self._y[:] = self._diagonal
         self._add_up()
         return self.y
+
+    def _follow(self, patch: Patch) -> None:
+        if is_new := patch.follow():
+            self._rest.fill(0.0)
+            self._renew(self._all, ~patch.cells)
+            self._rest[:] = self._entries
+            self._rows = np.unique(self._cells[patch.cells]).astype(PETSc.IntType)
+        if anywhere(self._comm, is_new):
+            counts = np.bincount(self._cells[~patch.cells].ravel(), minlength=self._count)
+            self._y[:] = np.repeat(counts, self._jacobian.numbering.spaces[0].block_size)
+            self._add_up()
+            inside, size = total(self._comm, [patch.cells.sum(), len(patch.cells)])
+            self.nonlinear = (patch.cells, self.y == 0) if 2 * inside < size else None
 
     def _renew(self, rows: np.ndarray, cells: np.ndarray | None) -> None:
         where, values = (ctypes.c_long(len(rows)), address(rows)), self._jacobian.sums

@@ -122,7 +122,8 @@ def alternating(problem: Problem, mechanics: Mechanics, solvers: Solvers) -> Sol
     fits = problem.grid.displacements.dim() <= DESCENT_LIMIT[problem.dimension]
     if not (is_large(problem) and fits and problem.has_damage and mechanics.convex):
         return solvers
-    cost = {DESCENT: 15 if problem.dimension == 2 else 40}  # of a factorisation, in solves
+    plane = 25 if problem.mesh.comm.size == 1 else 15
+    cost = {DESCENT: plane if problem.dimension == 2 else 40}  # of a factorisation, in solves
     tolerance = {"ksp_rtol": solvers[0]["ksp_rtol"]}
     return merge(_lagged(problem, 0, symmetric=True), tolerance, cost), solvers[1]
 

@@ -8,15 +8,16 @@ typedef struct {
   double *residual, *direction, *sums;
 } Vectors;
 
-/* Start on a new force. The sums are r·r, r·z for z = inverse r, and the two squared sizes against
-   which a tolerance is measured. */
-void begin(const Vectors *v, const double *force, const double *x, const double *start,
-           const double *typical) {
+/* Start on the residual r = force - source; where `is_new` is given and false, on the one that is
+   left. The sums are r·r, r·z for z = inverse r, and the two squared sizes of a tolerance. */
+void begin(const Vectors *v, const double *force, const double *source, const char *is_new,
+           const double *x, const double *start, const double *typical) {
   const double *diagonal = v->diagonal, *inverse = v->inverse;
   double *restrict residual = v->residual, *restrict direction = v->direction;
   double rr = 0, rz = 0, step = 0, size = 0;
   for (long i = 0, n = v->n; i < n; i++) {
-    const double f = force[i], r = residual[i] = inverse[i] != 0 ? f : 0;
+    const double f = force[i] - source[i], left = residual[i];
+    const double r = residual[i] = inverse[i] == 0 ? 0 : !is_new || is_new[i] ? f : left;
     const double z = direction[i] = inverse[i] * r;
     const double a = diagonal[i] * (x[i] - start[i]), b = diagonal[i] * (fabs(x[i]) + typical[i]);
     rr += r * r, rz += r * z, step += a * a, size += b * b;

@@ -6,6 +6,7 @@ pass, are those of PETSc's solver, which takes over if anything goes wrong.
 """
 
 import ctypes
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
@@ -53,34 +54,39 @@ class Inexact:
         self._diagonal, self._inverse, self._residual = (np.zeros(size) for _ in range(3))
         arrays = self._diagonal, self._inverse, self._matrix.y, self._residual, self._matrix.x
         self._vectors = _Vectors(size, *(array.ctypes.data for array in (*arrays, self._sums)))
+        self._source = system.pack([equation.source], 0.0)
+        self._weighted: float | None = None
         self._pointer, self._is_stale = ctypes.byref(self._vectors), True
 
     def solve(self, goal: Goal) -> bool:
         """Move the field to the solution, and tell whether it has got there."""
-        options, last = self._options, np.inf
-        if self._is_stale or REFRESH not in options:
+        options, is_stale, self._is_stale = self._options, self._is_stale, True
+        if is_stale or REFRESH not in options:
             self._linearise()
-        self._is_stale = True  # unless all goes well
-        for iteration in range(options[INEXACT]):
-            norm, weighted, *sizes = self._measure(goal)
-            if iteration == 0:
-                first = norm
-            target, noise = levels(options["snes_rtol"], 0.0, goal, first, *sizes)
+        first, *sizes = self._measure(goal, None)
+        judge = partial(levels, options["snes_rtol"], 0.0, goal, first)
+        ceiling = max(*judge(*sizes), LEAST_REDUCTION * first)
+        norm, last, only = first, np.inf, None
+        for _ in range(options[INEXACT]):
+            target, noise = judge(*sizes)
             if not np.isfinite(norm + noise):
                 break
-            if iteration == 0:
-                ceiling = max(target, noise, LEAST_REDUCTION * first)
             if norm <= min(max(target, noise * (norm > last / 2)), ceiling):
+                if only is not None:  # only the true residual counts
+                    norm, *sizes = self._measure(goal, only := None)
+                    continue
                 if not goal.reduction:
                     self._balance(goal)
                 self._is_stale = False
                 return True
             if norm > options.get(REFRESH, np.inf) * last:
                 self._linearise()
-                _, weighted, *_ = self._measure(goal)
-            last, share = norm, max(options["ksp_rtol"], FINEST)
-            if not self._step(weighted**2, max(share * norm, 0.3 * min(target, ceiling))):
+            share = max(options["ksp_rtol"], FINEST)
+            if not self._step(max(share * norm, 0.3 * min(target, ceiling))):
                 break
+            # Where the equation is linear, conjugate gradients have left its residual.
+            only = self._matrix.nonlinear if REFRESH in options else None
+            last, (norm, *sizes) = norm, self._measure(goal, only)
         return False
 
     def _linearise(self) -> None:
@@ -88,16 +94,24 @@ class Inexact:
         with np.errstate(divide="ignore"):
             np.reciprocal(self._diagonal, out=self._inverse)
         self._inverse[self._system.fixed_rows] = 0.0
+        self._weighted = None
 
-    def _measure(self, goal: Goal) -> list[float]:
-        arrays = *self._system.forces(), read(self._field), goal.start, goal.typical
+    def _measure(self, goal: Goal, only: tuple[np.ndarray, np.ndarray] | None) -> list[float]:
+        """The norms that `levels` takes. `only` has the cells to assemble, and their entries."""
+        cells, entries = only or (None, None)
+        force, x = self._system.internal(cells), read(self._field)
+        arrays = force, self._source, entries, x, goal.start, goal.typical
         self._begin(self._pointer, *map(address, arrays))
-        return np.sqrt(total(self._system.comm, self._sums)).tolist()
+        square, self._weighted, *sizes = total(self._system.comm, self._sums)
+        return np.sqrt([square, *sizes]).tolist()
 
-    def _step(self, weighted: float, enough: float) -> bool:
+    def _step(self, enough: float) -> bool:
         """Conjugate gradients from what `_measure` has left. Tells whether they found `enough`."""
         self._counts.newton_iterations += 1
-        x = address(writable(self._field))
+        x, weighted = address(writable(self._field)), self._weighted
+        if weighted is None:  # the diagonal is new
+            self._turn(self._pointer, ctypes.c_double(0.0))
+            weighted = total(self._system.comm, self._residual @ self._matrix.x)[0]
         for _ in range(self._options["ksp_max_it"]):
             if not 0 < (curvature := self._matrix.multiply()) < np.inf:
                 break

@@ -137,8 +137,12 @@ class System:
         equation, *others = self.equations
         if others or equation.reacting is None:
             return self.forces()
+        return [self.internal(equation.reacting) - self.pack([equation.source], 0.0)]
+
+    def internal(self, cells: np.ndarray | None) -> np.ndarray:
+        """The first equation's form without its source, over the marked cells or over all."""
         self._watch.forget()
-        return [self._assembly(equation.reacting)[0] - self.pack([equation.source], 0.0)]
+        return self._assembly(cells)[0]
 
     @cached_property
     def jacobian(self) -> Jacobian:

@@ -29,8 +29,9 @@ from firefrac.solvers.preconditioners import FieldRows
 from firefrac.solvers.predictor import Predictor, predictor_for
 from firefrac.solvers.system import System
 
-#: Rings of neighbours around the moving entries. More rings mean fewer new zones.
-MARGIN = 3
+#: The fewest and the most rings of neighbours around the moving entries. A zone that is soon outrun
+#: is followed by one with more.
+MARGINS = 3, 12
 #: An entry stays in the zone for this many solves after it last moved.
 MEMORY = 15
 #: Beyond this share of the body, one zone for all of it costs less than ever new ones.
@@ -110,8 +111,9 @@ class Zone:
         self._assembly = assembly(equation.form, *([] if diagonal.empty() else [diagonal]))
         self._versions = Versions(self._assembly.inputs, self._comm)
         self._in, self._out = self._matrix.createVecs()
+        self._uneven = 2 + np.sin(np.arange(*self._matrix.getOwnershipRange()))  # nothing cancels
         self._zero = np.zeros(system.numbering.size)
-        self._solves = 0
+        self._solves, self._built, self._margin = 0, -MEMORY, MARGINS[0]
         self._last_wanted = np.full(system.numbering.size, -MEMORY)
         self._part: _Part | None = None
 
@@ -175,16 +177,20 @@ class Zone:
     def _enclose(self) -> None:
         """Choose the zone, and build its matrix and its solver."""
         inside = self._last_wanted > self._solves - MEMORY
-        uneven = 2 + np.sin(np.arange(*self._matrix.getOwnershipRange()))  # so nothing cancels
-        for _ in range(MARGIN):
-            self._core, self._in.array[:] = inside, inside * uneven
+        is_outrun = self._part is not None and 0 < self._solves - self._built < MEMORY
+        self._margin = int(np.clip(self._margin + (2 if is_outrun else -1), *MARGINS))
+        for _ in range(self._margin):
+            self._core, self._in.array[:] = inside, inside * self._uneven
             self._matrix.mult(self._in, self._out)
             inside = inside | (self._out.array_r != 0)
         if total(self._comm, inside.sum())[0] > WHOLE * self._matrix.getSize()[0]:
             inside[:] = self._core[:] = True
         self._edge, self._built = np.flatnonzero(inside & ~self._core), self._solves
+        rows = np.flatnonzero(inside)
+        if self._part and not anywhere(self._comm, not np.array_equal(rows, self._part.rows)):
+            return
         move = None if self._affine else self._move
-        self._part = _Part(self._matrix, np.flatnonzero(inside), self._split, move)
+        self._part = _Part(self._matrix, rows, self._split, move)
         self._newton = Newton(self._part, self._options, True, self._counts)
         PETSc.garbage_cleanup(self._matrix.comm)
 
