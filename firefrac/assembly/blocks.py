@@ -13,14 +13,18 @@ from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count
 from firefrac.assembly.patch import Confined, Patch
 
 
+#: Marks the cells on which an equation is not linear, and lists the free entries with no others.
+Nonlinear = tuple[np.ndarray, np.ndarray]
+
+
 class Blocks:
     """The `jacobian` of one vector field, all of it from cell loops, in single precision.
 
     Each rank keeps the sum over its own cells, with a dense block for each pair of their nodes.
-    Fixed rows are like any other. Build it in an `attempt`; everything is collective.
+    `fixed` rows are like any other. Build it in an `attempt`; everything is collective.
     """
 
-    def __init__(self, jacobian: Jacobian, confined: Confined | None) -> None:
+    def __init__(self, jacobian: Jacobian, confined: Confined | None, fixed: np.ndarray) -> None:
         (space,) = jacobian.numbering.spaces
         self._jacobian, self._comm, self._cells = jacobian, space.comm, cell_nodes(space)
         source = files(__package__).joinpath("blocks.c").read_text(encoding="utf-8")
@@ -29,8 +33,9 @@ class Blocks:
             c_function(source, name, self._comm) for name in ("clear", "take", "multiply")
         )
         self._patch = confined and Patch(confined, jacobian.inputs)
-        #: The cells on which the equation is not linear, and the owned entries that have no others.
-        self.nonlinear: tuple[np.ndarray, np.ndarray] | None = None
+        self._free = ~fixed
+        #: None if that is much of the body.
+        self.nonlinear: Nonlinear | None = None
         self._pattern = list(map(address, jacobian.links))
         self._count, owned = node_count(space, ghosts=True), jacobian.numbering.size
         self._all = np.arange(self._count, dtype=PETSc.IntType)
@@ -71,7 +76,8 @@ class Blocks:
             self._y[:] = np.repeat(counts, self._jacobian.numbering.spaces[0].block_size)
             self._add_up()
             inside, size = total(self._comm, [patch.cells.sum(), len(patch.cells)])
-            self.nonlinear = (patch.cells, self.y == 0) if 2 * inside < size else None
+            entries = np.flatnonzero((self.y == 0) & self._free)
+            self.nonlinear = (patch.cells, entries) if 2 * inside < size else None
 
     def _renew(self, rows: np.ndarray, cells: np.ndarray | None) -> None:
         where, values = (ctypes.c_long(len(rows)), address(rows)), self._jacobian.sums

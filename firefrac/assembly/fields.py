@@ -143,6 +143,14 @@ def total(comm: MPI.Comm, values: Any) -> np.ndarray:
     return result
 
 
+def highest(comm: MPI.Comm, value: float) -> float:
+    """The largest on any rank."""
+    result = np.array([value], dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    return result.item()
+
+
 def anywhere(comm: MPI.Comm, flag: Any) -> bool:
     return bool(total(comm, bool(flag))[0]) if comm.size > 1 else bool(flag)
 

@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
-from firefrac.assembly.fields import Field, Values, total
+from firefrac.assembly.fields import Field, Values, highest, total
 from firefrac.errors import Collapse, ConvergenceError
 from firefrac.solvers.newton import ROUNDING
 from firefrac.solvers.solve import BoundedSolve
@@ -130,7 +129,7 @@ class Alternation:
             if self._steering and self._tolerance >= LOOSE:
                 # A Jacobi step hardly sees a smooth error, such as damage that has yet to gather.
                 change = np.abs(system.values() - x).max(initial=0.0)
-                moved = system.comm.allreduce(change, MPI.MAX)
+                moved = highest(system.comm, change)
             system.assign(np.clip(mixer.next(x, system.values() - x), lower, upper))
             bounded.counts.alternations += 1
         raise ConvergenceError(
@@ -152,7 +151,7 @@ class Alternation:
         worst = np.abs(self._bounded.projected() - self._bounded.system.values()).max(initial=0.0)
         worst *= worst > ROUNDING  # which the bounded solve would leave as it is
         worst = max(worst, self._steering.violation()) if self._steering else worst
-        return self._bounded.system.comm.allreduce(worst, MPI.MAX)
+        return highest(self._bounded.system.comm, worst)
 
     def refresh(self) -> None:
         self._free.refresh()

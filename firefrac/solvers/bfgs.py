@@ -44,11 +44,11 @@ class InverseHessian:
         if not (order := self._order):
             return self._precondition(residual)
         steps, changes = self._steps[: len(order)], self._changes[: len(order)]
-        upper, weights = self._products[np.ix_(order, order)], np.empty(len(order))
+        upper, weights = self._products[order][:, order], np.empty(len(order))
         along = total(self.comm, steps @ residual)[order]
         weights[order] = first = dtrsv(upper, along)
         result = self._precondition(residual - weights @ changes)
-        along = np.diag(upper) * first - total(self.comm, changes @ result)[order]
+        along = upper.diagonal() * first - total(self.comm, changes @ result)[order]
         weights[order] = dtrsv(upper, along, trans=1)
         return result + weights @ steps
 

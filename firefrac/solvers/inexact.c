@@ -8,21 +8,37 @@ typedef struct {
   double *residual, *direction, *sums;
 } Vectors;
 
-/* Start on the residual r = force - source; where `is_new` is given and false, on the one that is
-   left. The sums are r·r, r·z for z = inverse r, and the two squared sizes of a tolerance. */
-void begin(const Vectors *v, const double *force, const double *source, const char *is_new,
-           const double *x, const double *start, const double *typical) {
-  const double *diagonal = v->diagonal, *inverse = v->inverse;
-  double *restrict residual = v->residual, *restrict direction = v->direction;
-  double rr = 0, rz = 0, step = 0, size = 0;
+/* The residual r becomes force - source: on the listed entries, or on all if that list is NULL. */
+void take(const Vectors *v, const double *force, const double *source, long count, const long *list) {
+  const double *inverse = v->inverse;
+  double *restrict residual = v->residual;
+  if (list)
+    for (long k = 0; k < count; k++) residual[list[k]] = force[list[k]] - source[list[k]];
+  else
+    for (long i = 0, n = v->n; i < n; i++) {
+      const double r = force[i] - source[i];
+      residual[i] = inverse[i] != 0 ? r : 0;
+    }
+}
+
+/* Start along z = inverse r. The first two sums are r·r and r·z. */
+void begin(const Vectors *v) {
+  const double *inverse = v->inverse, *residual = v->residual;
+  double *restrict direction = v->direction, rr = 0, rz = 0;
+  for (long i = 0, n = v->n; i < n; i++)
+    rr += residual[i] * residual[i], rz += residual[i] * (direction[i] = inverse[i] * residual[i]);
+  v->sums[0] = rr, v->sums[1] = rz;
+}
+
+/* The last two sums are the squared sizes against which a tolerance is measured. */
+void sizes(const Vectors *v, const double *x, const double *start, double typical) {
+  const double *diagonal = v->diagonal;
+  double step = 0, size = 0;
   for (long i = 0, n = v->n; i < n; i++) {
-    const double f = force[i] - source[i], left = residual[i];
-    const double r = residual[i] = inverse[i] == 0 ? 0 : !is_new || is_new[i] ? f : left;
-    const double z = direction[i] = inverse[i] * r;
-    const double a = diagonal[i] * (x[i] - start[i]), b = diagonal[i] * (fabs(x[i]) + typical[i]);
-    rr += r * r, rz += r * z, step += a * a, size += b * b;
+    const double a = diagonal[i] * (x[i] - start[i]), b = diagonal[i] * (fabs(x[i]) + typical);
+    step += a * a, size += b * b;
   }
-  v->sums[0] = rr, v->sums[1] = rz, v->sums[2] = step, v->sums[3] = size;
+  v->sums[2] = step, v->sums[3] = size;
 }
 
 /* Go some length against the direction. The sums are r·r and r·z. */

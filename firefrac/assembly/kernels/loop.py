@@ -1,6 +1,7 @@
 """Compile, cache and run one pass over the cells for several forms."""
 
 import ctypes
+from collections import deque
 from collections.abc import Sequence
 from functools import cache
 from hashlib import sha256
@@ -40,6 +41,7 @@ class CellLoop:
         for name in ("halo_valid", "local_to_global_begin", "local_to_global_end"):
             getattr(mesh.coordinates.dat, name)  # fail now, while the general path is still open
         self._cells = None if len(cells) == cell_count(mesh) else cells.astype(PETSc.IntType)
+        self._recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=2)
         self._arguments: list[np.ndarray] = []
         self._tables: dict[Any, int] = {}
         self._widths: dict[int, int] = {}
@@ -67,14 +69,16 @@ class CellLoop:
         self._function = c_function(code, "loop", mesh.comm, flags(mesh.comm))
 
     def __call__(self, only: np.ndarray | None = None) -> None:
-        """Run over all of the loop's cells, or those of them that the mask `only` marks."""
+        """Run over all of the loop's cells, or those that a mask marks which never changes."""
         for dat in self._exchanged:
             if not dat.halo_valid:
                 dat.data_ro_with_halos  # noqa: B018 (reading it updates the ghost values)
         if only is None:
             return self._function(*self._call)
-        cells = np.flatnonzero(only) if self._cells is None else self._cells[only[self._cells]]
-        cells = cells.astype(PETSc.IntType, copy=False)
+        cells = next((cells for mask, cells in self._recent if mask is only), None)
+        if cells is None:
+            cells = np.flatnonzero(only) if self._cells is None else self._cells[only[self._cells]]
+            self._recent.append((only, cells := cells.astype(PETSc.IntType, copy=False)))
         self._function(ctypes.c_long(len(cells)), address(cells), self._call[2])
 
     @staticmethod
