@@ -23,14 +23,14 @@ import numpy as np
 from checkpoint_schedules import Revolve
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 from firedrake.petsc import PETSc
-from pyadjoint import Tape, set_working_tape
+from pyadjoint import Tape, set_working_tape, stop_annotating
 from pyop2.configuration import configuration
 
 import firefrac as ff
-from firefrac.assembly import jacobian
+from firefrac.assembly import blocks, jacobian
 from firefrac.assembly.kernels import loop
 from firefrac.program import nodal
-from firefrac.solvers import newton, predictor
+from firefrac.solvers import inexact, newton, predictor
 
 WORLD = fd.COMM_WORLD
 STEP = cases.BRANCHING_STEP
@@ -173,6 +173,13 @@ def block(name: str, dimension: int, cells: int, steps: int) -> dict:
     }
 
 
+def bandwidth() -> dict:
+    """GB/s that all ranks together read from memory, which bounds the steps of a large body."""
+    values = np.ones(30_000_000)
+    seconds = np.median([timed(partial(np.dot, values, values)) for _ in range(100)])
+    return {"rate": WORLD.size * values.nbytes / seconds / 1e9}
+
+
 def messages(name: str) -> dict:
     """Messages to the neighbour in a step, on two ranks, by PETSc's count."""
     problem, dt = cases.block(200, 2)
@@ -189,27 +196,29 @@ def profile(name: str) -> dict:
     scheme = getattr(ff, name)(cases.branching(cases.branching_mesh(), "AT1"), dt=STEP[name])
     timed(scheme.step, round(25e-6 / STEP[name]))
     spent: dict[str, float] = {}
-    stack, traffic = [0.0], [0]
+    stack, whole = [0.0], np.zeros(2)  # the bytes and the seconds of the loops over all cells
 
     def watch(owner: type, method: str, label: str) -> None:
         inner = getattr(owner, method)
 
         def outer(self: object, *arguments: object, **keywords: object) -> object:
-            if isinstance(self, loop.CellLoop):
-                traffic[0] += sum(array.nbytes for array in self._arguments)
             stack.append(0.0)
             start = time.perf_counter()
             result = inner(self, *arguments, **keywords)
             elapsed = time.perf_counter() - start
             spent[label] = spent.get(label, 0.0) + elapsed - stack.pop()
             stack[-1] += elapsed
+            if isinstance(self, loop.CellLoop) and all(only is None for only in arguments):
+                whole[:] += sum(array.nbytes for array in self._arguments), elapsed
             return result
 
         setattr(owner, method, outer)
 
     watch(loop.CellLoop, "__call__", "cell loops")
     watch(jacobian.Jacobian, "assemble", "matrix insertion")
-    watch(newton.Newton, "solve", "SNES and Krylov")
+    watch(blocks.Blocks, "update", "matrix insertion")
+    watch(newton.Newton, "solve", "Newton and Krylov")
+    watch(inexact.Inexact, "solve", "Newton and Krylov")
     watch(predictor.Predictor, "predict", "damage predictor")
     watch(nodal.Nodal, "forward", "nodal updates")
     total = timed(scheme.step, 100)
@@ -218,7 +227,7 @@ def profile(name: str) -> dict:
     copy = min(timed(lambda: np.copyto(target, source)) for _ in range(3))
     return {
         "shares": shares | {"copies and Python": 1 - sum(shares.values())},
-        "loop rate": traffic[0] / spent["cell loops"] / 1e9,
+        "loop rate": whole[0] / whole[1] / 1e9,
         "copy rate": 2 * source.nbytes / copy / 1e9,
     }
 
@@ -239,47 +248,50 @@ def checks(name: str) -> dict:
     return {"share": sum(spent) / seconds}
 
 
-def _functional(name: str, mesh: fd.MeshGeometry, steps: int, tape: Tape | None = None) -> tuple:
-    """Work and crack energy of the branching case as a function of Gc, and the loop's time."""
+def _cracking(name: str, mesh: fd.MeshGeometry) -> tuple[ff.Staggered, fd.Function]:
+    """The branching case after its first step, and its Gc."""
     Gc = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=cases.GLASS["Gc"])
     scheme = getattr(ff, name)(cases.branching(mesh, "AT1", Gc=Gc), dt=STEP[name])
     scheme.step()
-
-    def advance() -> None:
-        if tape is not None:
-            tape.end_timestep()
-        scheme.step()
-
-    seconds = timed(advance, steps - 1)
-    return scheme.state.energy("fracture"), Gc, seconds
+    return scheme, Gc
 
 
 def adjoint(name: str, steps: int) -> dict:
-    mesh = cases.branching_mesh()
-    _functional(name, mesh, 2)
-    forward = _functional(name, mesh, steps)[2]
+    """A taped and a plain run take turns of 200 steps; then sweeps and plain runs take turns."""
+    mesh, taping, forward = cases.branching_mesh(), 0.0, 0.0
+    timed(_cracking(name, mesh)[0].step, steps // 2)  # compiles
+    plain, _ = _cracking(name, mesh)
     with set_working_tape(Tape()):
         continue_annotation()
-        J, Gc, taping = _functional(name, mesh, steps)
+        scheme, Gc = _cracking(name, mesh)
+        for done in range(1, steps, 200):
+            taping += timed(scheme.step, count := min(200, steps - done))
+            with stop_annotating():
+                forward += timed(plain.step, count)
+        functional = ReducedFunctional(scheme.state.energy("fracture"), Control(Gc))
         pause_annotation()
-        functional = ReducedFunctional(J, Control(Gc))
         functional.derivative()  # compiles
-        return {
-            "steps": steps,
-            "taping": taping / forward,
-            "reverse": timed(functional.derivative) / forward,
-        }
+        turns = [
+            (timed(functional.derivative), timed(_cracking(name, mesh)[0].step, steps - 1))
+            for _ in range(3)
+        ]
+    sweeps, runs = np.sum(turns, axis=0)
+    return {"steps": steps, "taping": taping / forward, "reverse": sweeps / runs}
 
 
 def scheduled(steps: int, snapshots: int) -> dict:
     """Peak memory of a forward run, and of a gradient under a schedule."""
     mesh = cases.branching_mesh()
-    _functional("Explicit", mesh, steps)
+    timed(_cracking("Explicit", mesh)[0].step, steps - 1)
     forward = peak_memory()
     with set_working_tape(Tape()) as tape:
         tape.enable_checkpointing(Revolve(steps, snapshots))
         continue_annotation()
-        J, Gc, _ = _functional("Explicit", mesh, steps, tape)
+        scheme, Gc = _cracking("Explicit", mesh)
+        for _ in range(steps - 1):
+            tape.end_timestep()
+            scheme.step()
+        J = scheme.state.energy("fracture")
         pause_annotation()
         slope = float(ReducedFunctional(J, Control(Gc)).derivative().dat.data_ro[0])
     return {"forward": forward, "gradient": peak_memory(), "slope": slope}

@@ -35,14 +35,19 @@ def released() -> Iterator[str]:
 
 def race(folder: str, command: list[str], environment: dict) -> dict[str, list[float]]:
     """For each time that a case names, the seconds of this checkout and of the release."""
+    return in_turns((command, environment), (command, environment), paths=(ROOT, folder))
+
+
+def in_turns(*two: tuple[list[str], dict], paths: tuple = (ROOT, ROOT)) -> dict[str, list[float]]:
+    """The same for any two commands, each with its environment and its firefrac."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     seconds: dict[str, list[float]] = {}
     with ExitStack() as stack:
         rivals = [
             stack.enter_context(
-                subprocess.Popen(command, env=environment | {"PYTHONPATH": path}, **pipes)
+                subprocess.Popen(command, env=environment | {"PYTHONPATH": str(path)}, **pipes)
             )
-            for path in (str(ROOT), folder)
+            for (command, environment), path in zip(two, paths, strict=True)
         ]
         order, name = [0, 1], ""
         while name is not None:
@@ -51,7 +56,7 @@ def race(folder: str, command: list[str], environment: dict) -> dict[str, list[f
                 print(file=rivals[k].stdin, flush=True)
                 line = next((line for line in rivals[k].stdout if line.startswith("TURN")), None)
                 if line is None:
-                    raise subprocess.CalledProcessError(rivals[k].wait(), command)
+                    raise subprocess.CalledProcessError(rivals[k].wait(), rivals[k].args)
                 name, spent = json.loads(line[4:])
                 if name:
                     seconds.setdefault(name, [0.0, 0.0])[k] += spent

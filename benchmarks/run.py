@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from subprocess import CalledProcessError
 from tempfile import TemporaryDirectory
 
-from harness import SCHEMES, Row, measure
+from harness import SCHEMES, Row, launch, measure
 from opponent import beam, compiling, gains, reductions, release, tearing
+from release import in_turns
 
 
 def _against_baseline(label: str, target: float, r: dict) -> Row:
@@ -77,9 +78,13 @@ def plates() -> Iterator[Row]:
     for name in SCHEMES:
         row, large = _growth(name, 2, (173, 549), 20)
         yield row
-        gain = large["step"] / measure("block", name, 2, 549, 20, ranks=2)["step"]
-        text = f"{gain:.2f} times, {large['nodes']} nodes"
-        yield f"Two ranks, {name}", text, "≥ 1.7 times", gain >= 1.7
+        jobs = (launch("release.py", "block", [name, 2, 549, 100], count) for count in (1, 2))
+        one, two = in_turns(*jobs)["steps"]
+        text = f"{one / two:.2f} times: {10 * two:.3g} against {10 * one:.3g} ms a step"
+        yield f"Two ranks, {name}, {large['nodes']} nodes", text, "≥ 1.7 times", one >= 1.7 * two
+    one, two = (measure("bandwidth", ranks=count)["rate"] for count in (1, 2))
+    text = f"{two / one:.2f} times: {two:.0f} against {one:.0f} GB/s"
+    yield "Two ranks that only read their memory", text, "", None
 
 
 def cubes() -> Iterator[Row]:
@@ -197,7 +202,7 @@ def adaptive_impact() -> Iterator[Row]:
 
 
 def ranks() -> Iterator[Row]:
-    def launch(count: int, name: str, *arguments: object) -> dict:
+    def job(count: int, name: str, *arguments: object) -> dict:
         return measure(name, *arguments, ranks=count, script="ranks.py")
 
     os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
@@ -205,17 +210,17 @@ def ranks() -> Iterator[Row]:
     for dimension, times in ((2, 3), (3, 2)):
         with TemporaryDirectory() as folder:
             for count in (1, 2):  # compiles
-                launch(count, "job", dimension, 1, f"{folder}/small")
-            found = {n: launch(n, "job", dimension, times, f"{folder}/{n}") for n in (1, 2, 4, 8)}
+                job(count, "job", dimension, 1, f"{folder}/small")
+            found = {n: job(n, "job", dimension, times, f"{folder}/{n}") for n in (1, 2, 4, 8)}
             for count, other in zip(found, (8, 1, 2, 4), strict=True):
-                found[count] |= launch(count, "read", f"{folder}/{other}")
-                found[count] |= launch(count, "resume", dimension, times, f"{folder}/{other}")
+                found[count] |= job(count, "read", f"{folder}/{other}")
+                found[count] |= job(count, "resume", dimension, times, f"{folder}/{other}")
         for moment in ("imports", "mesh", "read", "steps", "output", "resume"):
             yield _memory(found, moment, dimension)
     with TemporaryDirectory() as folder:
         for count in (1, 2):  # compiles
-            launch(count, "adaptive", 40, folder)
-        yield _memory({n: launch(n, "adaptive", 200, folder) for n in (1, 2, 4, 8)}, "adaptive", 2)
+            job(count, "adaptive", 40, folder)
+        yield _memory({n: job(n, "adaptive", 200, folder) for n in (1, 2, 4, 8)}, "adaptive", 2)
 
 
 def _memory(found: dict[int, dict], moment: str, dimension: int) -> Row:

@@ -1,6 +1,7 @@
 """Copies of fields' values for the tape, which are made only when the values have changed."""
 
 from collections.abc import Iterable
+from threading import Thread
 
 import numpy as np
 from pyadjoint import Tape, get_working_tape
@@ -9,6 +10,8 @@ from firefrac.assembly.fields import Field, Values, differ, is_uniform, read, to
 
 #: The entries of a block that copies share, and the fewest that are worth a place in one.
 BLOCK, WORTH = 2**21, 2**12
+#: The entries in the smallest page of memory.
+PAGE = 512
 
 
 class ForgetfulTape(Tape):
@@ -17,21 +20,40 @@ class ForgetfulTape(Tape):
     forgets = False
 
 
+class _Block(Thread):
+    """The first write to a page is far slower than a copy, so a spare core does it beforehand."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self._array = np.empty(BLOCK)
+        self.start()
+
+    def run(self) -> None:
+        self._array[::PAGE] = 0.0
+
+    def ready(self) -> np.ndarray:
+        self.join()
+        return self._array
+
+
 class _Arena:
     """Fresh memory costs several times less in blocks that are large enough for huge pages."""
 
     def __init__(self) -> None:
-        self._left = np.empty(0)
+        self._left, self._next = np.empty(0), list[_Block]()
 
     def copy(self, values: np.ndarray) -> np.ndarray:
         # A schedule frees most copies, and those that it keeps would each hold on to a block.
         if (tape := get_working_tape())._checkpoint_manager or getattr(tape, "forgets", False):
-            self._left = np.empty(0)
+            self._left, self._next = np.empty(0), []
             return values.copy()
         if not WORTH < values.size < BLOCK // 4:
             return values.copy()
         if values.size > self._left.size:
-            self._left = np.empty(BLOCK)
+            # A tape that ends within its first block needs no second one.
+            is_first = self._left.base is None
+            self._left = self._next.pop().ready() if self._next else np.empty(BLOCK)
+            self._next = [] if is_first else [_Block()]
         copy, self._left = self._left[: values.size], self._left[values.size :]
         copy[:] = values
         return copy
