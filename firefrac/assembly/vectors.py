@@ -163,7 +163,9 @@ class NonzeroCells:
         if 5 * len(nodes) > self._cells.shape[0]:
             return None
         marks = np.zeros(self._cells.shape[1], dtype=bool)
-        marks[self._cells[nodes].indices] = True
+        starts, ends = self._cells.indptr[nodes], self._cells.indptr[nodes + 1]
+        shifts = np.repeat(ends - np.cumsum(ends - starts), ends - starts)
+        marks[self._cells.indices[np.arange(len(shifts)) + shifts]] = True
         return marks
 
 
