@@ -12,7 +12,6 @@ from firefrac.assembly.jacobian import Jacobian
 from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count
 from firefrac.assembly.patch import Confined, Patch
 
-
 #: Marks the cells on which an equation is not linear, and lists the free entries with no others.
 Nonlinear = tuple[np.ndarray, np.ndarray]
 
@@ -36,7 +35,7 @@ class Blocks:
         self._free = ~fixed
         #: None if that is much of the body.
         self.nonlinear: Nonlinear | None = None
-        self._pattern = list(map(address, jacobian.links))
+        self._pattern = list(map(address, jacobian.links[0, 0]))
         self._count, owned = node_count(space, ghosts=True), jacobian.numbering.size
         self._all = np.arange(self._count, dtype=PETSc.IntType)
         self._rest, self._entries = (np.zeros(jacobian.sums.size + 1, np.float32) for _ in range(2))

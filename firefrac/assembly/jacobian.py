@@ -1,6 +1,7 @@
 """One AIJ matrix for several fields, filled from blocks of bilinear forms."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,29 +74,46 @@ class Jacobian:
         fixed: np.ndarray,
         confined: Confined | None = None,
     ) -> None:
-        self.numbering = numbering
-        self.inputs: list[Field] = []
-        fused, left = self._fused(blocks)
-        general = [
+        self.numbering, self._fixed = numbering, fixed
+        #: For each block, the pairs of local nodes that share a cell, as row starts and columns.
+        self.links = {ij: self._links(*ij) for ij in blocks}
+        sizes = [space.block_size for space in numbering.spaces]
+        ends = np.cumsum([len(self.links[i, j][1]) * sizes[i] * sizes[j] for i, j in blocks])
+        #: What the cell loops add to: the entries of each of those pairs in turn.
+        self.sums = np.zeros(ends[-1])
+        tables = [self._table(*ij) for ij in blocks]
+        self._loops, left = fuse(list(blocks.values()), np.split(self.sums, ends[:-1]), tables)
+        self.inputs: list[Field] = [f for loop in self._loops for f in loop.inputs]
+        self._others = [
             self._general(*ij, f) for ij, f in zip(blocks, left, strict=True) if not f.empty()
         ]
-        general += [self._coupled(*ij, c) for ij, form in blocks.items() for c in couplings(form)]
+        self._others += [self._coupled(*ij, c) for ij, f in blocks.items() for c in couplings(f)]
         #: Whether the cell loops give all of it.
-        self.is_fused = not general
-        all_rows, all_columns, self._computes = zip(fused, *general, strict=True)
-        rows, columns = _joined(all_rows), _joined(all_columns)
-
-        # Fixed entries stay in the pattern as zeros, since GAMG needs its blocks full.
-        touching = numbering.look_up(fixed, rows) | numbering.look_up(fixed, columns)
-        self._dropped = np.flatnonzero(touching & (rows != columns))
-        self.matrix = PETSc.Mat().create(numbering.comm)
-        block_size = numbering.spaces[0].block_size if len(numbering.spaces) == 1 else 1
-        self.matrix.setSizes([(numbering.size, None)] * 2, bsize=block_size)
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(rows, columns)
+        self.is_fused = not self._others
         self._watch = Watch(dict.fromkeys(self.inputs), numbering.comm)
         self._patch = confined and Patch(confined, self.inputs)
         self._is_rough = False
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """Made on first use, which is collective."""
+        return self._layout[0]
+
+    @cached_property
+    def _layout(self) -> tuple[PETSc.Mat, np.ndarray]:
+        """The matrix, and which of the values it drops."""
+        numbering, fixed = self.numbering, self._fixed
+        places = [*(self._places(*ij) for ij in self.links), *(p[:2] for p in self._others)]
+        rows, columns = map(_joined, zip(*places, strict=True))
+        # Fixed entries stay in the pattern as zeros, since GAMG needs its blocks full.
+        touching = numbering.look_up(fixed, rows) | numbering.look_up(fixed, columns)
+        dropped = np.flatnonzero(touching & (rows != columns))
+        matrix = PETSc.Mat().create(numbering.comm)
+        block_size = numbering.spaces[0].block_size if len(numbering.spaces) == 1 else 1
+        matrix.setSizes([(numbering.size, None)] * 2, bsize=block_size)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        return matrix, dropped
 
     def assemble(self, force: bool = False, rough: bool = False) -> bool:
         """Bring the matrix up to date, and tell whether that changed it."""
@@ -117,23 +135,14 @@ class Jacobian:
         return self._completed()
 
     def _completed(self) -> np.ndarray:
-        values = _joined([compute() for compute in self._computes])
-        values[self._dropped] = 0.0
+        values = _joined([self.sums, *(compute() for *_, compute in self._others)])
+        values[self._layout[1]] = 0.0
         return values
 
     def add(self, cells: np.ndarray | None) -> None:
-        """Add the marked cells to `sums`, which is work space between two assemblies."""
+        """Add the marked cells to `sums`, which anyone may use between two assemblies."""
         for loop in self._loops:
             loop(cells)
-
-    def _fused(self, blocks: Mapping[tuple[int, int], ufl.Form]) -> tuple[Piece, list[ufl.Form]]:
-        """The cell loops' entries, and what is left of each block."""
-        rows, columns, tables = zip(*(self._pattern(*ij) for ij in blocks), strict=True)
-        ends = np.cumsum([len(r) for r in rows])
-        self.sums = values = np.zeros(ends[-1])
-        self._loops, left = fuse(list(blocks.values()), np.split(values, ends[:-1]), tables)
-        self.inputs += [f for loop in self._loops for f in loop.inputs]
-        return (_joined(rows), _joined(columns), lambda: values), left
 
     def _general(self, i: int, j: int, form: ufl.Form) -> Piece:
         """The entries of a matrix that Firedrake assembles."""
@@ -157,23 +166,31 @@ class Jacobian:
         rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
         return self.numbering.renumber(i, rows), self.numbering.renumber(j, columns), compute
 
-    def _pattern(self, i: int, j: int) -> tuple[np.ndarray, ...]:
-        """Rows and columns of a block's entries, and each cell's table of node pairs."""
-        numbering = self.numbering
-        test, trial = numbering.local(i), numbering.local(j)
-        maps = [cell_nodes(numbering.spaces[k]) for k in (i, j)]
-        links = incidence(numbering.spaces[i]).T @ incidence(numbering.spaces[j])
-        links = links.tocsr().sorted_indices()
-        #: With one block of forms: where each local node's pairs start in `sums`, and its partners.
-        self.links = [a.astype(PETSc.IntType, copy=False) for a in (links.indptr, links.indices)]
-        pairs = links.tocoo(copy=False)
-        keys = pairs.row.astype(np.int64) * len(trial) + pairs.col
-        table = np.empty((len(maps[0]), maps[0].shape[1], maps[1].shape[1]), dtype=PETSc.IntType)
+    def _links(self, i: int, j: int) -> list[np.ndarray]:
+        test, trial = (incidence(self.numbering.spaces[k]) for k in (i, j))
+        links = (test.T @ trial).tocsr().sorted_indices()
+        return [array.astype(PETSc.IntType, copy=False) for array in (links.indptr, links.indices)]
+
+    def _pairs(self, i: int, j: int) -> tuple[np.ndarray, np.ndarray]:
+        starts, columns = self.links[i, j]
+        return np.repeat(np.arange(len(starts) - 1, dtype=starts.dtype), np.diff(starts)), columns
+
+    def _table(self, i: int, j: int) -> np.ndarray:
+        """For each cell, where the pairs of its nodes are among a block's."""
+        test, trial = (cell_nodes(self.numbering.spaces[k]) for k in (i, j))
+        count = np.int64(node_count(self.numbering.spaces[j], ghosts=True))
+        rows, columns = self._pairs(i, j)
+        keys = rows.astype(np.int64) * count + columns
+        table = np.empty((len(test), test.shape[1], trial.shape[1]), dtype=PETSc.IntType)
         for a, b in np.ndindex(table.shape[1:]):
-            wanted = maps[0][:, a] * np.int64(len(trial)) + maps[1][:, b]
-            table[:, a, b] = np.searchsorted(keys, wanted)
-        rows, columns = np.broadcast_arrays(test[pairs.row, :, None], trial[pairs.col, None, :])
-        return rows.ravel(), columns.ravel(), table.reshape(len(table), np.prod(table.shape[1:]))
+            table[:, a, b] = np.searchsorted(keys, test[:, a] * count + trial[:, b])
+        return table.reshape(len(table), np.prod(table.shape[1:]))
+
+    def _places(self, i: int, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """The system's rows and columns of a block's part of `sums`."""
+        (a, b), test, trial = self._pairs(i, j), self.numbering.local(i), self.numbering.local(j)
+        rows, columns = np.broadcast_arrays(test[a, :, None], trial[b, None, :])
+        return rows.ravel(), columns.ravel()
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:

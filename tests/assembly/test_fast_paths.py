@@ -9,7 +9,7 @@ from pyop2 import compilation
 
 import firefrac as ff
 from firefrac.assembly.jacobian import Jacobian, Numbering
-from firefrac.assembly.kernels import loop, unroll
+from firefrac.assembly.kernels import emit, loop, unroll
 from firefrac.assembly.vectors import assembly
 from firefrac.solvers import zone
 
@@ -55,6 +55,24 @@ def test_kernels(cells, degree):
 @pytest.mark.parallel(2)
 def test_kernels_in_parallel():
     compare_with_firedrake(fd.UnitSquareMesh(5, 3), 2)
+
+
+@pytest.mark.parametrize("long", [0, 10**6], ids=["as many lanes as there are", "four lanes"])
+def test_each_operation_in_each_width(long, monkeypatch):
+    monkeypatch.setattr(emit, "LONG", long)
+    space = fd.VectorFunctionSpace(fd.UnitSquareMesh(7, 3), "CG", 1, dim=3)  # 42 cells
+    u = fd.Function(space)
+    u.dat.data[:] = np.random.default_rng(0).integers(-2, 3, u.dat.data.shape)
+    (a, b, c), terms = u, []
+    for k, compare in enumerate((ufl.lt, ufl.le, ufl.gt, ufl.ge, ufl.eq, ufl.ne)):
+        either = ufl.Or(ufl.Not(compare(a, b)), ufl.And(c > 0, b < 0))
+        terms.append(ufl.conditional(either, 2**k, ufl.max_value(a, c) * ufl.min_value(b, c)))
+    density = sum(terms) + ufl.sqrt(abs(a)) * ufl.exp(b) + ufl.atan2(c, 3 + long / 1e6 + a)
+    rule = fd.dx(scheme="KMV", degree=1)  # at the nodes, so that values can be equal
+    forms = density * rule, density * ufl.dot(u, fd.TestFunction(space)) * rule
+    value, vector = assembly(*forms)()
+    assert value[0] == pytest.approx(fd.assemble(forms[0]), rel=1e-12)
+    assert vector == pytest.approx(fd.assemble(forms[1]).dat.data_ro.ravel(), abs=1e-11)
 
 
 @pytest.mark.filterwarnings("ignore:firefrac cannot build")

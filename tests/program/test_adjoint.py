@@ -26,7 +26,7 @@ from checkpoint_schedules import (
     SingleMemoryStorageSchedule,
     StorageType,
 )
-from pyadjoint import annotate_tape, get_working_tape, set_working_tape
+from pyadjoint import Control, ReducedFunctional, annotate_tape, get_working_tape, set_working_tape
 
 import firefrac as ff
 
@@ -150,6 +150,28 @@ def test_derivatives_leave_the_users_fields_alone():
     assert functional(scaled([E], 1.1)) == pytest.approx(
         pulled(ff.Staggered(fresh, dt=0.1), 1.0), rel=1e-10
     )
+
+
+def test_a_state_in_mid_run_keeps_its_gradient_while_the_others_are_dropped():
+    mesh, states = bar_mesh(), []
+
+    def forward(E):
+        problem = torn_bar(brittle(elasticity=ff.Isotropic(E, 0.25)), mesh, ramp)
+        for state in ff.Staggered(problem, dt=0.1).steps(1.0):
+            states.append(Control(state.velocity))
+        return state.energy("elastic")
+
+    whole = taped(forward, [scalar(mesh, 1.0)])
+    with set_working_tape(whole.tape) as tape:
+        whole.functional.block_variable.adj_value = 1.0
+        tape.evaluate_adj()  # plain pyadjoint, which keeps everything
+        expected = [states[k].adj_value.dat.data_ro.copy() for k in (3, 4)]
+        functional = ReducedFunctional(whole.functional, [*whole.controls, *states[3:5]])
+        for _ in range(2):
+            found = [gradient.dat.data_ro for gradient in functional.derivative()[1:]]
+            assert np.array(found) == pytest.approx(np.array(expected), rel=1e-9, abs=1e-18)
+    assert np.abs(expected[0] - expected[1]).max() > 1e-6
+    assert states[6].adj_value is None
 
 
 def test_a_constant_that_the_loop_changes_is_replayed():

@@ -24,7 +24,7 @@ def as_if_large(monkeypatch):
     def noted(method):
         return lambda self, *arguments: calls.append(type(self)) or method(self, *arguments)
 
-    monkeypatch.setattr(Patch, "assemble", noted(Patch.assemble))
+    monkeypatch.setattr(Patch, "follow", noted(Patch.follow))
     monkeypatch.setattr(Descent, "improve", noted(Descent.improve))
     monkeypatch.setattr(Band, "linearise", noted(Band.linearise))
     return calls
