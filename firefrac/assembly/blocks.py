@@ -31,7 +31,7 @@ class Blocks:
         self._clear, self._take, self._multiply = (
             c_function(source, name, self._comm) for name in ("clear", "take", "multiply")
         )
-        self._patch = confined and Patch(confined, jacobian.inputs)
+        self._patch = Patch(confined, jacobian.inputs) if confined else None
         self._free = ~fixed
         #: None if that is much of the body.
         self.nonlinear: Nonlinear | None = None

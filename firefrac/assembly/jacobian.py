@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from firefrac.assembly.nodes import cell_nodes, global_numbers, incidence, node_
 from firefrac.assembly.patch import Confined, Patch
 from firefrac.assembly.vectors import assembler, fuse
 
-#: Rows and columns of some entries, and a function that computes their values.
-Piece = tuple[np.ndarray, np.ndarray, Callable[[], np.ndarray]]
+#: A block, a matrix with the pattern of some of its entries, and what computes their values.
+Piece = tuple[int, int, PETSc.Mat, Callable[[], np.ndarray]]
 
 
 class Numbering:
@@ -103,7 +104,7 @@ class Jacobian:
     def _layout(self) -> tuple[PETSc.Mat, np.ndarray]:
         """The matrix, and which of the values it drops."""
         numbering, fixed = self.numbering, self._fixed
-        places = [*(self._places(*ij) for ij in self.links), *(p[:2] for p in self._others)]
+        places = chain(starmap(self._places, self.links), map(self._places_of, self._others))
         rows, columns = map(_joined, zip(*places, strict=True))
         # Fixed entries stay in the pattern as zeros, since GAMG needs its blocks full.
         touching = numbering.look_up(fixed, rows) | numbering.look_up(fixed, columns)
@@ -149,22 +150,18 @@ class Jacobian:
         assemble = assembler(form, mat_type="aij")
         tensor = assemble()
         self.inputs += terminals(form)
-        return self._piece(
-            i,
-            j,
-            tensor.petscmat,
-            lambda: assemble(tensor=tensor).petscmat.getValuesCSR()[2],
-        )
+        return i, j, tensor.petscmat, lambda: assemble(tensor=tensor).petscmat.getValuesCSR()[2]
 
     def _coupled(self, i: int, j: int, coupling: Coupling) -> Piece:
         values = coupling.matrix.getValuesCSR()[2]
         self.inputs += [f for f in coupling.inputs if is_uniform(f)]
-        return self._piece(i, j, coupling.matrix, lambda: sum(coupling.factors().values()) * values)
+        return i, j, coupling.matrix, lambda: sum(coupling.factors().values()) * values
 
-    def _piece(self, i: int, j: int, matrix: PETSc.Mat, compute: Callable[[], np.ndarray]) -> Piece:
+    def _places_of(self, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        i, j, matrix, _ = piece
         starts, columns, _ = matrix.getValuesCSR()
         rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-        return self.numbering.renumber(i, rows), self.numbering.renumber(j, columns), compute
+        return self.numbering.renumber(i, rows), self.numbering.renumber(j, columns)
 
     def _links(self, i: int, j: int) -> list[np.ndarray]:
         test, trial = (incidence(self.numbering.spaces[k]) for k in (i, j))
