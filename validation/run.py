@@ -61,7 +61,7 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "long_tests": properties.long_tests,
 }
 #: These start first when several cases run at a time.
-LONGEST = ("properties", "long_tests")
+LONGEST = ("properties", "long_tests", "quadrature", "fatigue", "branching", "calibration", "beams")
 
 
 def run_here(name: str, output: Path, docs: Path) -> list[str]:

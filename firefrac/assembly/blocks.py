@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firefrac.assembly.compiler import address, c_function, with_index
-from firefrac.assembly.fields import anywhere, total
+from firefrac.assembly.fields import Versions, anywhere, total
 from firefrac.assembly.jacobian import Jacobian
 from firefrac.assembly.nodes import cell_nodes, global_numbers, node_count
 from firefrac.assembly.patch import Confined, Patch
@@ -33,8 +33,9 @@ class Blocks:
         )
         self._patch = Patch(confined, jacobian.inputs) if confined else None
         self._free = ~fixed
-        #: None if that is much of the body.
-        self.nonlinear: Nonlinear | None = None
+        self._others = Versions(self._patch.others if self._patch else [], self._comm)
+        self._nonlinear: Nonlinear | None = None
+        self._is_current = False
         self._pattern = list(map(address, jacobian.links[0, 0]))
         self._count, owned = node_count(space, ghosts=True), jacobian.numbering.size
         self._all = np.arange(self._count, dtype=PETSc.IntType)
@@ -53,6 +54,12 @@ class Blocks:
             for array in (self._x, self._y) * (self._comm.size > 1)
         ]
 
+    @property
+    def nonlinear(self) -> Nonlinear | None:
+        """None if that is much of the body, or if the matrix may be out of date on the rest."""
+        self._is_current &= not self._others.changed()
+        return self._nonlinear if self._is_current else None
+
     def update(self) -> np.ndarray:
         """Linearise at the present values. Returns the diagonal, until the next product."""
         if (patch := self._patch) is None:
@@ -60,7 +67,8 @@ class Blocks:
         else:
             self._follow(patch)
             self._renew(self._rows, patch.cells)
-        self._y[:] = self._diagonal
+        self._others.changed()
+        self._y[:], self._is_current = self._diagonal, True
         self._add_up()
         return self.y
 
@@ -76,7 +84,7 @@ class Blocks:
             self._add_up()
             inside, size = total(self._comm, [patch.cells.sum(), len(patch.cells)])
             entries = np.flatnonzero((self.y == 0) & self._free)
-            self.nonlinear = (patch.cells, entries) if 2 * inside < size else None
+            self._nonlinear = (patch.cells, entries) if 2 * inside < size else None
 
     def _renew(self, rows: np.ndarray, cells: np.ndarray | None) -> None:
         where, values = (ctypes.c_long(len(rows)), address(rows)), self._jacobian.sums

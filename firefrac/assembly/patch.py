@@ -22,15 +22,16 @@ class Confined:
 
 
 class Patch:
-    """The `cells` near the marker. The sum over the others changes only with the other `inputs`."""
+    """The `cells` near the marker. The sum over the rest depends on the `others` of the inputs."""
 
     def __init__(self, confined: Confined, inputs: Sequence[Field]) -> None:
         self._marker, free = confined.marker, {confined.marker, *confined.fields}
-        self._watch = Watch([f for f in dict.fromkeys(inputs) if f not in free], self._marker.comm)
+        self.others = [f for f in dict.fromkeys(inputs) if f not in free]
+        self._watch = Watch(self.others, self._marker.comm)
         self._outside: np.ndarray | None = None
 
     def follow(self) -> bool:
-        """Take up the present values, and tell whether this rank's sum over the others is new."""
+        """Take up the present values, and tell whether this rank's sum over the rest is new."""
         marked = read_local(self._marker) != 0
         if not (self._watch.changed() or self._outside is None or (marked & self._outside).any()):
             return False

@@ -21,7 +21,6 @@ from firefrac.assembly.fields import (
     accumulate,
     as_function,
     read,
-    write,
 )
 from firefrac.assembly.saved import saved_values, saver
 from firefrac.logs import log_stage
@@ -73,26 +72,6 @@ class Sensitivities(dict[Field, np.ndarray]):
         return self
 
 
-class Duals:
-    """Makes the Cofunctions of gradients, which is slow, and uses those again that come back."""
-
-    def __init__(self) -> None:
-        self._lent: dict[fd.Function, Any] = {}
-        self._spare: dict[fd.Function, Any] = {}
-
-    def __call__(self, function: fd.Function, values: np.ndarray) -> Any:
-        if (dual := self._spare.pop(function, None)) is None:
-            dual = as_function(function, values, dual=True)
-        else:
-            write(dual, values)
-        self._lent[function] = dual
-        return dual
-
-    def give_back(self, function: fd.Function, dual: Any) -> None:
-        if dual is not None and dual is self._lent.pop(function, None):
-            self._spare[function] = dual
-
-
 class Recorder:
     """Runs programs on one state, and puts them on the tape while annotation is on.
 
@@ -102,7 +81,7 @@ class Recorder:
     def __init__(self, store: Store, comm: Any) -> None:
         self.public, self.private, self.save = store.public, store.hidden, saver(comm)
         self.state = dict.fromkeys(store.previous)
-        self.duals, copies = Duals(), Snapshots()
+        copies = Snapshots()
         self.snapshot, self.load = copies.snapshot, copies.load
         self.hidden = HiddenState(partial(copies.snapshot, self.private))
         self._executions: list[Execution] | None = None
@@ -217,17 +196,11 @@ class SolveBlock(Block):
         first.is_functional_dependency = (
             True  # or a schedule would not keep the executions next time
         )
-        gradients = dict(first.adj_value or {})
+        # Nobody else reads the hidden part's, and the next step can do with its memory.
+        gradients, first.adj_value = dict(first.adj_value or {}), None
         for function, output in zip(self._results, outputs, strict=True):
             if output.adj_value is not None:
                 gradients[function] = read(output.adj_value).copy()
-        # As under a schedule, they are not kept: the next step's then need no fresh memory.
-        if markings:
-            first.adj_value = None
-            for function, output in zip(self._results, outputs, strict=True):
-                if not output.is_control:
-                    self._recorder.duals.give_back(function, output.adj_value)
-                    output.adj_value = None
         hidden, *variables = self.get_dependencies()
         marked = {
             function: variable
@@ -242,7 +215,7 @@ class SolveBlock(Block):
                 run.program.adjoint(gradients, varied, run.known, self._recorder.load)
             for function, variable in marked.items():
                 if function in gradients:
-                    variable.add_adj_output(self._recorder.duals(function, gradients[function]))
+                    variable.add_adj_output(as_function(function, gradients[function], dual=True))
         hidden.add_adj_output(self._private(gradients))
 
     def evaluate_tlm(self, markings: bool = False) -> None:

@@ -26,7 +26,7 @@ from checkpoint_schedules import (
     SingleMemoryStorageSchedule,
     StorageType,
 )
-from pyadjoint import Control, ReducedFunctional, annotate_tape, get_working_tape, set_working_tape
+from pyadjoint import Control, annotate_tape, get_working_tape, set_working_tape
 
 import firefrac as ff
 
@@ -152,26 +152,26 @@ def test_derivatives_leave_the_users_fields_alone():
     )
 
 
-def test_a_state_in_mid_run_keeps_its_gradient_while_the_others_are_dropped():
+def test_a_state_in_mid_run_has_its_adjoint_after_a_sweep():
     mesh, states = bar_mesh(), []
 
-    def forward(E):
+    def forward(E, factor=1.0):
         problem = torn_bar(brittle(elasticity=ff.Isotropic(E, 0.25)), mesh, ramp)
-        for state in ff.Staggered(problem, dt=0.1).steps(1.0):
-            states.append(Control(state.velocity))
+        for state in ff.Staggered(problem, dt=0.1).steps(0.6):
+            if state.step == 3 and annotate_tape():
+                states.append(Control(state.velocity))
+            elif state.step == 3:
+                state.velocity.dat.data[inside] *= factor
         return state.energy("elastic")
 
-    whole = taped(forward, [scalar(mesh, 1.0)])
-    with set_working_tape(whole.tape) as tape:
-        whole.functional.block_variable.adj_value = 1.0
-        tape.evaluate_adj()  # plain pyadjoint, which keeps everything
-        expected = [states[k].adj_value.dat.data_ro.copy() for k in (3, 4)]
-        functional = ReducedFunctional(whole.functional, [*whole.controls, *states[3:5]])
-        for _ in range(2):
-            found = [gradient.dat.data_ro for gradient in functional.derivative()[1:]]
-            assert np.array(found) == pytest.approx(np.array(expected), rel=1e-9, abs=1e-18)
-    assert np.abs(expected[0] - expected[1]).max() > 1e-6
-    assert states[6].adj_value is None
+    E, inside = scalar(mesh, 1.0), abs(mesh.coordinates.dat.data_ro[:, 0] - 0.5) < 0.49
+    functional = taped(forward, [E])
+    with set_working_tape(functional.tape):
+        functional.derivative()
+    adjoint, velocity = (f.dat.data_ro for f in (states[0].adj_value, states[0].tape_value()))
+    difference = (forward(E, 1 + 1e-5) - forward(E, 1 - 1e-5)) / 2e-5
+    assert (adjoint * velocity)[inside].sum() == pytest.approx(difference, rel=1e-4)
+    assert abs(difference) > 1e-7
 
 
 def test_a_constant_that_the_loop_changes_is_replayed():

@@ -67,7 +67,9 @@ def compare_products(mesh, degree=1):
     along = mesh.coordinates.dat.data_ro[:, 0]
     for front, value in ((0.05, 1.0), (0.08, 1.0), (0.25, 1.0), (0.25, 30.0), (0.9, 30.0)):
         marker.dat.data[:] = front * (along < front)
-        factor.assign(value)
+        if value != float(factor):
+            factor.assign(value)
+            assert blocks.nonlinear is None
         matrix = fd.assemble(form, mat_type="aij").petscmat
         assert blocks.update() == pytest.approx(matrix.getDiagonal().array, rel=1e-6)
         blocks.x[:] = x.dat.data_ro.ravel()
@@ -123,6 +125,7 @@ def long_mesh(**keywords):
 
 VARIANTS = {
     "spectral": {"material": brittle(split="Spectral", viscous=False)},
+    "changing steps": {"dt": lambda t: 0.08 - 0.02 * t},
     "linear": {"material": brittle(split="none")},
     "AT2": {"material": brittle("AT2")},
     "plastic": {"material": brittle(plasticity=ff.Plasticity(yield_stress=0.03, hardening=0.5))},
