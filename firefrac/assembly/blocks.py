@@ -73,18 +73,18 @@ class Blocks:
         return self.y
 
     def _follow(self, patch: Patch) -> None:
-        if is_new := patch.follow():
-            self._rest.fill(0.0)
-            self._renew(self._all, ~patch.cells)
-            self._rest[:] = self._entries
-            self._rows = np.unique(self._cells[patch.cells]).astype(PETSc.IntType)
-        if anywhere(self._comm, is_new):
+        if anywhere(self._comm, is_new := patch.follow()):
             counts = np.bincount(self._cells[~patch.cells].ravel(), minlength=self._count)
             self._y[:] = np.repeat(counts, self._jacobian.numbering.spaces[0].block_size)
             self._add_up()
             inside, size = total(self._comm, [patch.cells.sum(), len(patch.cells)])
             entries = np.flatnonzero((self.y == 0) & self._free)
             self._nonlinear = (patch.cells, entries) if 2 * inside < size else None
+        if is_new:  # last, since the other ranks meet its exchange of ghosts in their next loop
+            self._rest.fill(0.0)
+            self._renew(self._all, ~patch.cells)
+            self._rest[:] = self._entries
+            self._rows = np.unique(self._cells[patch.cells]).astype(PETSc.IntType)
 
     def _renew(self, rows: np.ndarray, cells: np.ndarray | None) -> None:
         where, values = (ctypes.c_long(len(rows)), address(rows)), self._jacobian.sums

@@ -61,17 +61,19 @@ def compare_products(mesh, degree=1):
     u, v, marker = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(scalars)
     factor, x, numbering = fd.Constant(1.0), fd.Function(space), Numbering([space])
     density = (1 + marker) * ufl.inner(ufl.grad(u), ufl.grad(v)) + factor * u[0].dx(0) * v[1]
+    density += marker * x[0] ** 2 * ufl.dot(u, v)  # whose ghosts are out of date in each update
     form, fixed = density * fd.dx(degree=2), np.zeros(numbering.size, dtype=bool)
-    blocks = Blocks(Jacobian({(0, 0): form}, numbering, fixed), Confined(marker, []), fixed)
-    x.dat.data[:] = np.random.default_rng(mesh.comm.rank).normal(size=x.dat.data.shape)
+    blocks = Blocks(Jacobian({(0, 0): form}, numbering, fixed), Confined(marker, [x]), fixed)
+    rng = np.random.default_rng(mesh.comm.rank)
     along = mesh.coordinates.dat.data_ro[:, 0]
     for front, value in ((0.05, 1.0), (0.08, 1.0), (0.25, 1.0), (0.25, 30.0), (0.9, 30.0)):
         marker.dat.data[:] = front * (along < front)
         if value != float(factor):
             factor.assign(value)
             assert blocks.nonlinear is None
-        matrix = fd.assemble(form, mat_type="aij").petscmat
-        assert blocks.update() == pytest.approx(matrix.getDiagonal().array, rel=1e-6)
+        x.dat.data[:] = rng.normal(size=x.dat.data.shape)
+        diagonal, matrix = blocks.update(), fd.assemble(form, mat_type="aij").petscmat
+        assert diagonal == pytest.approx(matrix.getDiagonal().array, rel=1e-6)
         blocks.x[:] = x.dat.data_ro.ravel()
         with x.dat.vec_ro as vector:
             product = matrix * vector
@@ -87,8 +89,8 @@ def test_blocks_multiply_as_the_matrix_does(dimension, degree):
 
 
 @pytest.mark.parallel(2)
-def test_blocks_on_two_ranks():
-    compare_products(fd.UnitSquareMesh(40, 20))
+def test_blocks_on_two_ranks_of_which_one_renews_its_patch():
+    compare_products(fd.UnitSquareMesh(40, 6))
 
 
 def inexact_solves(monkeypatch):
