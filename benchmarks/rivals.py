@@ -42,6 +42,7 @@ def beam(steps: int, patience: int) -> dict:
 
 
 def tearing() -> dict:
+    ff.Staggered(cases.rubber_sheet(), dt=0.025).step()  # compiles
     scheme, start = ff.Staggered(cases.rubber_sheet(), dt=0.025), time.perf_counter()
     cuts = [scheme.counts["cuts"] for _ in scheme.steps(10.0)]
     seconds = time.perf_counter() - start
