@@ -113,6 +113,11 @@ class Region:
         densities = model.densities(strain, z[0], ufl.as_vector(z[1 : 1 + model.dimension]))
         return z, densities | {"thickness": self.thickness}
 
+    def densities_read(self, name: str) -> bool:
+        """Whether a variable enters them, other than through the strain that it causes."""
+        densities = ufl.as_vector([*self.densities(self.model.size)[1].values()])
+        return getattr(self.model.at, name) in extract_coefficients(densities)
+
     @cached_property
     def indicator(self) -> Expr:
         """1 in the region and 0 outside."""

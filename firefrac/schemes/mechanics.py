@@ -82,11 +82,16 @@ class Mechanics:
             plain = not self._flows(model) and (viscous is None or viscous.is_quadratic)
             return plain and bool(self._stored[model].is_quadratic or (usual and slight))
 
-        new, old = self._step.new, self._step.old
-        if not getattr(self.damage, "mostly_zero", False) or self._problem.finite:
+        step, problem = self._step, self._problem
+        if not getattr(self.damage, "mostly_zero", False) or problem.finite:
             return None
-        linear = all(map(is_linear, self._problem.models))
-        return Confined(self.damage, [new.displacement, old.displacement]) if linear else None
+        if not all(map(is_linear, problem.models)):
+            return None
+        # An expansion only shifts the strain, and feedback stiffens by a small share.
+        carried = [variable.name for variable in problem.variables if variable.transport]
+        shifts = [n for n in carried if not any(r.densities_read(n) for r in problem.regions)]
+        names = ["displacement", *shifts]
+        return Confined(self.damage, [state[n] for state in (step.new, step.old) for n in names])
 
     def _density(self, model: Model) -> StrainDensity:
         d = self.damage

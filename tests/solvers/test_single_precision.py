@@ -4,13 +4,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import brittle, imbalance, run, some_long, torn_bar
+from bodies import NOTCH, brittle, imbalance, run, some_long, torn_bar
 from firedrake.petsc import PETSc
 
 import firefrac as ff
 from firefrac.assembly.blocks import Blocks
 from firefrac.assembly.jacobian import Jacobian, Numbering
-from firefrac.assembly.patch import Confined
+from firefrac.assembly.patch import Confined, Patch
 from firefrac.schemes import defaults, step
 from firefrac.solvers.cholesky import Cholesky
 from firefrac.solvers.inexact import Inexact
@@ -142,6 +142,19 @@ VARIANTS = {
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_other_bodies_find_the_same_crack(variant, monkeypatch):
     compare_runs(monkeypatch, patches=True, **{"mesh": long_mesh()} | VARIANTS[variant])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["expansion", "feedback", "softening"])
+def test_intact_cells_keep_their_jacobian_unless_heat_softens_them(kind, monkeypatch):
+    heat = ff.Heat(1.0, 1.0, expansion=0.02, reference=1.0, feedback=kind == "feedback")
+    softening = {"elasticity": ff.Isotropic(lambda at: 1.2 - 0.2 * at.temperature, 0.3)}
+    material = brittle(heat=heat, **(softening if kind == "softening" else {}))
+    warm_end = ff.Temperature(1, lambda t: 1 + 0.3 * t)
+    renewed, follow = [], Patch.follow
+    monkeypatch.setattr(Patch, "follow", lambda p: renewed.append(follow(p)) or renewed[-1])
+    compare_runs(monkeypatch, True, material=material, mesh=long_mesh(), extra=(NOTCH, warm_end))
+    assert sum(renewed) >= 25 if kind == "softening" else 0 < sum(renewed) <= 10
 
 
 @pytest.mark.long
