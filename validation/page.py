@@ -22,8 +22,8 @@ make validate ARGS="--jobs 2"              # two cases at a time, each with a lo
 This runs the demos at full size, replaces their results in `output/validation`, and writes this
 page and its pictures. It fails if a result lies too far from its reference; the limits and the text
 are in `validation/`. Published values are quoted from public repositories and from T. Li's thesis
-(2016), not from the journal papers. All cases together take some hours on one core of an
-AMD EPYC virtual machine.
+(2016), not from the journal papers. All cases together take some hours. The times on this page are
+from one core of a virtual machine with an Intel Xeon at 2 GHz.
 
 | Case | Quantity | firefrac | Reference |
 |---|---|---|---|
