@@ -154,7 +154,8 @@ adds, and the last column says whether a branch reaches a loaded edge.
 - **The notch sets the start.** A bare slit delays it by {bare.start - demo.start:.1f} µs on the \
 finest mesh, since a damage zone must
   first form at its tip (see the first peak in surfing). Refining does not remove the delay. The
-  plate still branches at {bare.branching:.1f} µs, against {demo.branching:.1f} µs.
+  time of branching hardly moves: {bare.branching:.1f} µs with a bare slit, and \
+{demo.branching:.1f} µs with the pre-crack.
 - **The mesh's symmetry sets the pattern.** A branch that gets ahead
   shields the other. Without the mirror the finest crack is lopsided by \
 {unmirrored.lopsided:.1f} mm, and on the coarsest mesh

@@ -16,6 +16,7 @@ _INTRODUCTION = """\
 ```sh
 make validate                              # every case
 make validate ARGS="surfing branching"     # only these; the others keep their results
+make validate ARGS="long_tests.2"          # one part of a long case; `long_tests` is all of them
 make validate ARGS="--jobs 2"              # two cases at a time, each with a log of its own
 ```
 
@@ -67,12 +68,12 @@ def update(path: Path, order: Sequence[str], case: str, section: Section) -> Non
 
 
 def _with_result(old: str, order: Sequence[str], case: str, section: Section) -> str:
-    head, *parts = re.split(r"^<!-- case: (\w+) -->\n", old, flags=re.MULTILINE)
+    head, *parts = re.split(r"^<!-- case: ([\w.]+) -->\n", old, flags=re.MULTILINE)
     texts = dict(zip(parts[::2], parts[1::2], strict=True)) | {case: section.text}
-    rows = {name: re.findall(rf"^\| `{name}` \|.*\n", head, flags=re.MULTILINE) for name in order}
+    lines = head.splitlines(keepends=True)
+    rows = {name: [row for row in lines if row.startswith(f"| `{name}` |")] for name in order}
     rows[case] = [check.row(case) for check in section.checks]
     table = "".join(row for name in order for row in rows[name])
-    body = [
-        f"\n<!-- case: {name} -->\n\n{texts[name].strip()}\n" for name in order if name in texts
-    ]
+    written = [name for name in order if texts.get(name)]
+    body = [f"\n<!-- case: {name} -->\n\n{texts[name].strip()}\n" for name in written]
     return _INTRODUCTION + table + "".join(body)

@@ -57,11 +57,21 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "hydrogen": hydrogen.case,
     "calibration": calibration.case,
     "beams": beams.case,
-    "properties": properties.case,
-    "long_tests": properties.long_tests,
+    **properties.in_parts("properties", properties.case),
+    **properties.in_parts("long_tests", properties.long_tests),
 }
 #: These start first when several cases run at a time.
 LONGEST = ("properties", "long_tests", "quadrature", "fatigue", "branching", "calibration", "beams")
+
+
+def whole(name: str) -> str:
+    """The name without the number of a part."""
+    return name.partition(".")[0]
+
+
+def named(word: str) -> list[str]:
+    """The case of that name, or all its parts."""
+    return [name for name in CASES if word in (name, whole(name))]
 
 
 def run_here(name: str, output: Path, docs: Path) -> list[str]:
@@ -97,14 +107,15 @@ def main() -> None:
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", metavar="DIR")
     parser.add_argument("--jobs", type=int, default=1, help="cases to run at the same time")
     args = parser.parse_args()
-    if unknown := [name for name in args.cases if name not in CASES]:
+    if unknown := [name for name in args.cases if not named(name)]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
     if COMM_WORLD.size > 1:
         parser.error("run this without mpiexec; it starts the parallel case itself")
 
-    names, folders = args.cases or list(CASES), (args.output, args.docs)
+    names = list(dict.fromkeys(name for word in args.cases or CASES for name in named(word)))
+    folders = args.output, args.docs
     if args.jobs > 1:
-        names.sort(key=lambda name: name not in LONGEST)
+        names.sort(key=lambda name: whole(name) not in LONGEST)
         with ThreadPoolExecutor(args.jobs) as pool:
             misses = list(pool.map(lambda name: run_apart(name, *folders), names))
     else:
