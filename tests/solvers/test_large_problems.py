@@ -86,7 +86,7 @@ def test_gradients(name, monkeypatch):
     Gc = scalar(mesh, 1e-3)
     # The manual asks for the tolerances of small problems in a Taylor test.
     tight = {
-        "QuasiStatic": {"tolerance": 1e-11},
+        "QuasiStatic": {"tolerance": 1e-12},
         "Staggered": {"options": {"displacement": {"snes_rtol": 1e-12}}},
     }
 
