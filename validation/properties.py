@@ -50,7 +50,7 @@ def _check(quantity: str, report: Path, met: bool) -> Check:
     return Check(quantity, f"{sound} of {len(tests)}", "", "all", met)
 
 
-def seeds_in(report: Path) -> str:
+def _seeds_in(report: Path) -> str:
     """The seeds that have run, in words, since each part may have been given others."""
     names = [test.get("name", "") for test in ElementTree.parse(report).iter("testcase")]
     seeds = [int(seed) for name in names for seed in re.findall(r"\[(\d+)\]", name)]
@@ -72,11 +72,8 @@ def long_tests(part: int, output: Path, images: Path) -> Section:
 def case(part: int, output: Path, images: Path) -> Section:
     seeds, tests = os.environ.get("FIREFRAC_SEEDS", SEEDS), TESTS / "whole" / "test_properties.py"
     report = output / "report.xml"
-    return section(part, report, _pytest(part, report, str(tests), seeds=seeds))
-
-
-def section(part: int, report: Path, status: int) -> Section:
+    status = _pytest(part, report, str(tests), seeds=seeds)
     # With fewer seeds than parts, some parts are empty.
     met = status in (0, NO_TESTS)
-    check = _check(f"Cases with every property, seeds {seeds_in(report)}", report, met)
+    check = _check(f"Cases with every property, seeds {_seeds_in(report)}", report, met)
     return Section([check], _TEXT if part == 1 else "")
