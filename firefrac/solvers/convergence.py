@@ -277,7 +277,8 @@ class _Resistance:
         self._free = free = slice(None) if len(free) == len(x) else free
         self._values, self._force = (x, lower, upper), force[free]
         self._diagonal, sums = jacobian.diagonal[own][free], jacobian.sums[own][free]
-        self._resistance = np.maximum(sums, self._diagonal * test.smooth[rows][free]) + NOTHING
+        self._sums, self._smooth = sums, test.smooth[rows][free]
+        self._resistance = np.maximum(sums, self._diagonal * self._smooth)
         self._rounding = 2 * ROUNDING * np.maximum(sums, self._diagonal) + NOTHING
 
     @property
@@ -295,7 +296,12 @@ class _Resistance:
         x, lower, upper = (values[self._free] for values in self._values)
         way = np.where(self._force > 0, x - lower, upper - x)
         force = np.minimum(np.abs(self._force), self._diagonal * way) - self._rounding
-        return self._highest(force / self._resistance)[0]
+        # An open crack has a huge drive, and its stiffness goes by the little that d lacks of 1.
+        driving = self._sums * (1 - x / np.maximum(upper, NOTHING))
+        relative = np.maximum(driving, np.abs(self._diagonal - self._sums) * self._smooth)
+        # The damage's own solve would not remove a force that it accepts.
+        beyond = (force - MARGIN * AIM * self._resistance) / (relative + NOTHING)
+        return self._highest(np.maximum(force / (self._resistance + NOTHING), beyond))[0]
 
     def _highest(self, shares: np.ndarray, *others: float) -> np.ndarray:
         worst = shares.max(initial=0.0)
