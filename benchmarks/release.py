@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-RELEASE = "006d4c8"
+RELEASE = "ada49a6"
 ROOT = Path(__file__).resolve().parents[1]
 
 #: The name of a time, and the work that counts towards it. Work without a name is not timed.
@@ -84,10 +84,6 @@ def tension(runs: int = 5) -> Turns:
 def block(name: str, dimension: int, cells: int, steps: int) -> Turns:
     problem, dt = cases.block(cells, dimension)
     scheme = getattr(ff, name)(problem, dt=dt)
-    # The release's first step from a strained start was wrong. Only as a later step is it the same
-    # in both, so that they go on to compute the same crack.
-    scheme.begin()
-    scheme.restore(scheme.snapshot()[1] | {"step": 1})
     yield from _steps(scheme, 10, 10, "")
     yield from _steps(scheme, steps, max(steps // 100, 1))
 

@@ -9,7 +9,7 @@ from subprocess import CalledProcessError
 from tempfile import TemporaryDirectory
 
 from harness import SCHEMES, Row, launch, measure
-from opponent import beam, compiling, gains, reductions, release, tearing
+from opponent import beam, compiling, reductions, release, tearing
 from release import in_turns
 
 
@@ -252,7 +252,7 @@ def _memory(found: dict[int, dict], moment: str, dimension: int) -> Row:
     return label, text, "beyond imports, on 8 ≤ 40% of that on 2", eight <= 0.4 * two
 
 
-_SPEED = (explicit, staggered, monolithic, quasistatic, gains, beam, tearing, reductions, compiling)
+_SPEED = (explicit, staggered, monolithic, quasistatic, beam, tearing, reductions, compiling)
 _SPEED += (fast_paths, heat, plates, cubes, endurance, start, adjoint)
 _ADAPTIVE = (adaptive_plates, adaptive_impact)
 GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release, ranks)}
