@@ -55,7 +55,7 @@ def fast_paths() -> Iterator[Row]:
         "Newton's method in single precision": ("inexact", staggered),
         "Quasi-Newton steps": ("descent", ["tension", 1]),
         "Their factor in single precision": ("factor", ["tension", 2]),
-        "Their small factorisation of broken cells": ("band", ["beam", 7]),
+        "Their small factorisation of broken cells": ("band", ["beam", 9]),
         "Alternation in place of the coupled solve": ("alternation", monolithic),
     }.items():
         jobs = (launch("release.py", c[0], c[1:], 1) for c in (case, ["without", path, *case]))

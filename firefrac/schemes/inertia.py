@@ -20,8 +20,6 @@ class Inertia:
     def __init__(self, step: Step) -> None:
         self._step = step
         self.flight, self.balance = step.vector(), step.vector()
-        #: The cells from which the supports and the tools take their part of that `balance`.
-        self.reacting = step.grid.cells_at(step.loading.supported)
         #: Where the solve starts.
         self.guess = step.vector() if step.contact else self.flight
         self._speed, self._slip = step.vector(), step.vector()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -12,11 +12,11 @@ from firefrac.assembly.fields import Field, Number, highest, read, total, write
 from firefrac.assembly.vectors import Assembly, assembly
 from firefrac.checks.scene import Scene
 from firefrac.materials.transport import Diffusant, Heat
-from firefrac.problem.variables import StateVariable
 from firefrac.program.stages import Stage
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.courses import Courses
-from firefrac.schemes.doubling import Errors, StepDoubling
+from firefrac.schemes.doubling import StepDoubling
+from firefrac.schemes.error_budget import ErrorBudget
 from firefrac.schemes.parameter_lag import ParameterLag
 from firefrac.schemes.step import Step
 from firefrac.schemes.windows import Windows
@@ -105,7 +105,8 @@ class Pace:
         #: Whether the next step may be shorter than one at a jump.
         (self._is_fine,) = _numbers(step, "is_fine")
         self._doubling, self._parameters = StepDoubling(step, updates), ParameterLag(step, coupled)
-        self._variables = [_Variable(step, v, accuracy) for v in self._doubling.variables]
+        stored = partial(_numbers, step)
+        self._variables = [ErrorBudget(step, v, accuracy, stored) for v in self._doubling.variables]
         self._windows = Windows(step, [v.name for v in self._doubling.variables], accuracy)
         self._force_scale, self._energy_scale = _numbers(step, "force_scale", "energy_scale")
         #: The largest values that this step's tries have met. They outlast a refusal.
@@ -330,80 +331,6 @@ class Pace:
         size, square, count = total(step.grid.comm, [np.abs(forces).sum(), u @ u, u.size])
         works = size * math.sqrt(square / count) > 1e-6 * self._row["elastic"]
         return size if works and size > self._rounded_force else 0.0
-
-
-class _Variable:
-    """Shares the `accuracy` of a variable out among the steps, whose errors add up.
-
-    A step may err by that share of its own change, so that the sum is that share of the whole.
-    Where the variable hardly changes it may err by a few times accuracy² of its scale, since about
-    1/accuracy steps add to an error. Diffusion is allowed more, as far as it forgets an error
-    before the variable's rate has changed.
-    """
-
-    #: That factor for a temperature or a concentration, and for the user's variables.
-    DIFFUSING, OWN = 10.0, 2.0
-    #: That for a temperature or a concentration that keeps its errors.
-    KEEPING = 3.0
-    #: Values are rounding errors if so many steps err by this share of their change, and a
-    #: slight shake of the state changes each as much. A rate that jumps fails the second test.
-    NOISY_STEPS, NOISY = 30, 0.2
-    #: This share of a change that lies ahead counts as its scale, so early errors add little.
-    AHEAD = 0.1
-
-    def __init__(self, step: Step, variable: StateVariable, accuracy: float) -> None:
-        self._name, self._accuracy, self.is_field = variable.name, accuracy, variable.has_conditions
-        self._allowance = (self.DIFFUSING if variable.transport else self.OWN) * accuracy**2
-        self._diffuses = bool(variable.transport)
-        self._values = step.new[variable.name]
-        names = (f"{variable.name}_{kind}" for kind in ("scale", "lowest", "highest", "noisy"))
-        self._scale, self._lowest, self._highest, self._noisy = _numbers(step, *names)
-        self._grid, self._old = step.grid, step.old[variable.name]
-
-    def excess(self, errors: Mapping[str, Errors], scales: dict[Number, float]) -> float:
-        """Its scale is the range that its values surely have, which it notes in `scales`."""
-        self._errors = found = errors[self._name]
-        low, high = self._grid.extremes(np.append(read(self._values), read(self._old)))
-        if float(self._lowest) < float(self._highest):
-            low, high = min(low, float(self._lowest)), max(high, float(self._highest))
-        scale = scales[self._scale] = max(float(self._scale), high - low - found.end)
-        self._range, self._excess = (low, high), 0.0
-        scale = max(scale, 1e-6 * (found.size or found.end))
-        if scale:
-            each = found.end / max(self._accuracy * found.change, 1e-12 * scale)
-            end = min(each**2, found.end / (self._allowed(found) * scale))
-            self._excess = max(end, found.middle / (self._accuracy * scale))
-        return self._excess
-
-    def _allowed(self, found: Errors) -> float:
-        if not (self._diffuses and found.end):
-            return self._allowance
-        # The share of the error that a step forgets, over that by which it changes the rate.
-        ratio = (1 - found.left / found.end) * found.change / (2 * found.end)
-        share = min(max(ratio, 0.0), 1.0) ** 2
-        return share * self._allowance + (1 - share) * self.KEEPING * self._accuracy**2
-
-    def outgrows(self, share: float) -> bool:
-        """Whether it limits a step, which is this share of one in which its range would double."""
-        is_growing = self._errors.change > share * np.ptp(self._range)
-        return bool(is_growing) and self._excess > 0.25 and not self._diffuses
-
-    def expect(self, changes: Mapping[str, float], scales: dict[Number, float]) -> None:
-        if not self._diffuses and (scale := self.AHEAD * changes[self._name]) > float(self._scale):
-            scales[self._scale] = scale
-            if scale > 2 * float(self._scale):
-                scales[self._noisy] = 0.0
-
-    def accept(self, doubling: StepDoubling) -> None:
-        """No step resolves rounding errors, so their scale is raised until they do not count."""
-        write(self._lowest, self._range[0])
-        write(self._highest, self._range[1])
-        if self._excess > 0.25 and self._errors.end > (least := self.NOISY * self._errors.change):
-            is_noisy = doubling.noise(self._name) > least
-            write(self._noisy, (float(self._noisy) + 1) * is_noisy)
-        if float(self._noisy) >= self.NOISY_STEPS:
-            write(self._scale, 100 * np.ptp(self._range) / self._allowance)
-            write(self._noisy, 0.0)
 
 
 def _numbers(step: Step, *names: str) -> list[Number]:

@@ -30,7 +30,7 @@ class Staggered(MidpointScheme):
         felt = (step.new.displacement + step.old.displacement) / 2, step.old.damage
         force = inertia.force + mechanics.force()
         motion = step.displacement(force, felt, inertia.balance, inertia.guess)
-        motion = replace(motion, confined=mechanics.confined(), reacting=inertia.reacting)
+        motion = replace(motion, confined=mechanics.confined(), reacting=step.supported_cells)
         solvers = defaults.displacement(
             self.problem, mechanics, self._step_size(0.0), bool(step.contact)
         )

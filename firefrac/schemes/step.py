@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Collection, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -115,6 +115,11 @@ class Step:
         """Whether a control's factor may stay the same while the body flows."""
         return self.factor is not None and any(m.material.plasticity for m in self.problem.models)
 
+    @cached_property
+    def supported_cells(self) -> np.ndarray:
+        """Those from which the supports, the springs and the tools take their forces."""
+        return self.grid.cells_at(self.loading.supported)
+
     def vector(self) -> fd.Function:
         return fd.Function(self.grid.displacements)
 
@@ -204,10 +209,10 @@ class Step:
         rig, contact = self.loading, self.contact
         floats = contact and free_motions(self.grid, rig.anchored)
         grid, problem = self.grid, self.problem
-        near = grid.nodes_of(grid.displacements, grid.cells_at(rig.supported))
+        near = grid.nodes_of(grid.displacements, self.supported_cells)
         agents = [a.new for a in self.surroundings.agents.values() if a.moves == "displacement"]
         forces = Forces(
-            partial(scales.intact_stiffness, problem) if problem.has_damage else float,
+            partial(scales.intact_stiffness, problem) if problem.has_damage else lambda: 0.0,
             np.flatnonzero(np.repeat(near, grid.dimension)[: len(rig.fixed)]),
             [self.reaction, *agents],
             self._has_inertia,

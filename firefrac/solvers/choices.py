@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from firefrac.errors import InputError
 from firefrac.solvers import options as presets
 from firefrac.solvers.options import (
-    FAST,
     REBUILD,
     SOLVES,
     Options,
@@ -25,7 +24,7 @@ _STARTS = ("snes", "ksp", "pc", "mg", "sub", "mat", "fieldsplit", "npc", "redund
 #: Presets hold settings for sub-solvers that a small or a one-field problem never builds.
 _IN_PRESETS = presets.merge(presets.direct(), presets.multigrid(), presets.fieldsplit(type="schur"))
 #: Those that firefrac reads itself.
-_OURS = (REBUILD, presets.REFRESH, FAST, *MATRICES)
+_OURS = (*presets.OURS, *MATRICES)
 
 
 class Choices:

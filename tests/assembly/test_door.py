@@ -24,10 +24,11 @@ def python(script, *arguments):
 
 
 def test_only_one_package_names_the_internals():
-    """A string that is only a package's name or a file's ending uses none."""
-    words = r"pyop2(?!\")|\btsfc\b|(?<!\")\.dat\b|adjoint_utils"
-    words += r"|\.(dof_dset|node_set|cell_set|cell_node_map)\b"
-    users = {p for p in PACKAGE.rglob("*.py") if re.search(words, p.read_text(encoding="utf-8"))}
+    words = r"pyop2|\btsfc\b|\.dat\b|\.(dof_dset|node_set|cell_set|cell_node_map)\b|adjoint_utils"
+    # A list of packages, and one of files' endings.
+    harmless = r"(?m)^(_SHARED|_AMBIGUOUS, _HEAD) = .*"
+    texts = {p: re.sub(harmless, "", p.read_text(encoding="utf-8")) for p in PACKAGE.rglob("*.py")}
+    users = {path for path, text in texts.items() if re.search(words, text)}
     assert {path.relative_to(PACKAGE).parts[0] for path in users} == {"assembly"}
 
 
