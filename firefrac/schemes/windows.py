@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal
 
 from firefrac.assembly.vectors import Assembly, assembly
+from firefrac.materials.calculus import placeholders
 from firefrac.materials.parameters import Expr
 from firefrac.problem.intervals import ON_INTERVALS, exact, straight
 from firefrac.problem.regions import Region
@@ -28,6 +30,8 @@ DEPTH, KEPT = 24, 1024
 PLACES = 3
 #: A function is abrupt if it changes so many times more in one half of a step than in the other.
 ABRUPT = 8.0
+#: The state in which the user's own densities are searched.
+DAMAGE, STRAIN = 0.3, (0.011, 0.007, 0.005, 0.003, 0.002, 0.004)
 
 
 class Windows:
@@ -42,6 +46,7 @@ class Windows:
         for region in self._step.problem.regions:
             rules = [rule for name, rule in region.rules.items() if name in self._names]
             values = [ufl.as_ufl(value) for _, value, _ in region.limits if region.reads]
+            values += _own_densities(region, values) if region.reads else []
             found.append(StateFunctions(self._step, region, rules, values))
         return [each for each in found if each.in_rules or each.parameters]
 
@@ -65,6 +70,19 @@ class Windows:
         ranks = self._step.grid.comm.allgather((places, is_passed))
         shares = (s for row in zip(*(rank[0] for rank in ranks), strict=True) for s in row if s)
         return list(dict.fromkeys(shares))[:PLACES], any(rank[1] for rank in ranks)
+
+
+def _own_densities(region: Region, parameters: Sequence[Expr]) -> list[Expr]:
+    """Those in which a function of the user's reads the state, under tension and compression."""
+    z, densities = region.densities(region.model.size)
+    (hidden,) = placeholders(1)
+    without = {value: hidden for value in parameters if value.ufl_operands}
+    return [
+        ufl.replace(density, {x: ufl.as_ufl(v) for x, v in zip(z, state, strict=True)})
+        for density in map(ufl.as_ufl, densities.values())
+        if any(s in region.reads for s in extract_coefficients(ufl.replace(density, without)))
+        for state in ((DAMAGE, 0, 0, 0, *(sign * e for e in STRAIN)) for sign in (1, -1))
+    ]
 
 
 class StateFunctions:

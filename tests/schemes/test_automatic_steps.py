@@ -188,8 +188,13 @@ def test_the_time_in_a_window_of_the_temperature(name, end):
     assert history["age"][-1] == pytest.approx(0.025, rel=ACCURACY)
 
 
-def test_a_parameter_in_a_window_of_the_temperature():
-    elasticity = ff.Isotropic(lambda at: 1 - WINDOWS["box"](at.temperature) / 2, 0.0)
+@pytest.mark.parametrize("own", [False, True])
+def test_a_parameter_or_an_own_energy_in_a_window_of_the_temperature(own):
+    def modulus(at):
+        return 1 - WINDOWS["box"](at.temperature) / 2
+
+    energy = ff.StoredEnergy(lambda e, d, at: modulus(at) * ufl.inner(e, e) / 2)
+    elasticity = energy if own else ff.Isotropic(modulus, 0.0)
     material = ff.Material(elasticity, heat=ff.Heat(expansion=0.0, reference=300))
     problem = square(material, OVEN, ff.Displacement(2, x=0.1), prestress=True)
     history = run(ff.QuasiStatic(problem), 1, force=FORCE)
