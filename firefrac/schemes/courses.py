@@ -20,6 +20,8 @@ PIECES = 8
 RESOLUTION = 1e-12
 #: A step's size is found to this share of it.
 PRECISION = 0.03
+#: Below this share of a function's largest value, no swing is followed to its own size.
+FAINT = 1e-3
 
 
 class Miss(NamedTuple):
@@ -32,12 +34,15 @@ class Miss(NamedTuple):
 
 
 class Courses:
-    """A step keeps each function within `accuracy` of its line, and holds no turn. Collective."""
+    """A step keeps each function within `accuracy` of its line, and holds no turn. Collective.
 
-    def __init__(self, problem: Problem, accuracy: float) -> None:
-        self._courses = [
-            Course(timed, accuracy, problem.grid.comm) for timed in timed_values(problem)
-        ]
+    If the body `has_memory`, which may add up cycles however small, a function is judged against
+    its swing in the next longest step, and not against its size.
+    """
+
+    def __init__(self, problem: Problem, accuracy: float, has_memory: bool) -> None:
+        comm, timed = problem.grid.comm, timed_values(problem)
+        self._courses = [Course(each, accuracy, comm, has_memory) for each in timed]
 
     def look_ahead(self, time: float, longest: float, moved: float) -> None:
         """Prepare for the step from `time`. `moved` is the largest displacement at present."""
@@ -91,22 +96,28 @@ class Course:
     against its largest so far, so that small cycles count though large ones follow.
     """
 
-    def __init__(self, timed: Timed, accuracy: float, comm: MPI.Comm) -> None:
+    def __init__(self, timed: Timed, accuracy: float, comm: MPI.Comm, by_swing: bool) -> None:
         self.signal, self._timed, self._accuracy, self._comm = timed.signal, timed, accuracy, comm
+        self._by_swing = by_swing
 
     @np.errstate(all="ignore")
     def look_ahead(self, time: float, longest: float, moved: float) -> None:
         self._batches, self._moved = self._timed.sites.batches(), moved
-        self._origins = [
-            np.nan_to_num(self.signal.course(np.zeros((1, 1)), points), posinf=0, neginf=0)
-            * self._timed.is_level
-            for points in self._batches
-        ]
-        self._so_far = self._largest(0.0, time)
-        self._scale = max(self._so_far, self._largest(time, time + longest))
+        self._origins = [values * self._timed.is_level for values in self._values_at(0.0)]
+        self._so_far = self._largest(0.0, time, self._origins)
+        self._scale = max(self._so_far, self._largest(time, time + longest, self._origins))
         # A level's changes may be the rounding errors of its value.
         noise = 1e-9 * self._highest([np.abs(origin).max() for origin in self._origins])
         self._scale = max(self._scale, float(noise), 1e-300)
+        #: What its line is judged against.
+        self._swing = self._scale
+        if self._by_swing:
+            swing = self._largest(time, time + longest, self._values_at(time))
+            self._swing = min(max(swing, FAINT * self._scale, float(noise)), self._scale)
+
+    def _values_at(self, time: float) -> list[np.ndarray]:
+        values = (self.signal.course(np.full((1, 1), time), points) for points in self._batches)
+        return [np.nan_to_num(each, posinf=0, neginf=0) for each in values]
 
     def _each(self) -> Iterator[tuple[Points, np.ndarray]]:
         return zip(self._batches, self._origins, strict=True)
@@ -122,14 +133,14 @@ class Course:
         even = np.linspace(start, end, PIECES + 1)
         return np.unique(np.concatenate([even, self.signal.corners(start, end)]))[:, None]
 
-    def _largest(self, start: float, end: float) -> float:
-        """Its largest size between two times, to a fifth, by branch and bound."""
+    def _largest(self, start: float, end: float, origins: list[np.ndarray]) -> float:
+        """Its largest distance from the `origins` in a span, to a fifth, by branch and bound."""
         knots = self._knots(start, end)
         starts, ends = (knots[:-1], knots[1:]) if len(knots) > 1 else (knots, knots)
         found = first = 0.0
         for _ in range(25):
             rows = []
-            for points, origin in self._each():
+            for points, origin in zip(self._batches, origins, strict=True):
                 values = (self.signal.course(times, points) for times in (starts, ends))
                 pairs = values, self.signal.bounds(starts, ends, points).value
                 sizes = [np.fmax(*(abs(x - origin) for x in pair)) + 0 * ends for pair in pairs]
@@ -161,7 +172,7 @@ class Course:
     def miss(self, start: float, end: float) -> Miss:
         if len(knots := self._knots(start, end)) < 2:
             return Miss(0.0, 0.0)
-        accuracy, allowed = self._accuracy, self._accuracy * self._scale
+        accuracy, allowed = self._accuracy, self._accuracy * self._swing
         rows, counts = [], np.zeros(2)
         for points, origin in self._each():
             values = self.signal.course(knots, points) - origin
@@ -174,7 +185,8 @@ class Course:
         # The edge of a moving load jumps at one point after another, so it may pass a few at once.
         jumping, loaded = total(self._comm, counts)
         edge = min(at_jumps / allowed, jumping / (accuracy**0.5 * loaded) if loaded else np.inf)
-        turn = back / (accuracy / 2 * max(self._so_far, size, 1e-3 * self._scale))
+        reached = min(max(self._so_far, size, FAINT * self._scale), self._swing)
+        turn = back / (accuracy / 2 * reached)
         excess = max(off / allowed, edge, turn)
         if self._timed.is_velocity:  # the displacement's line misses by an eighth of this
             way = max(self._moved / (end - start), self._scale)

@@ -109,6 +109,7 @@ class Pace:
         self._variables = [ErrorBudget(step, v, accuracy, stored) for v in self._doubling.variables]
         self._windows = Windows(step, [v.name for v in self._doubling.variables], accuracy)
         self._force_scale, self._energy_scale = _numbers(step, "force_scale", "energy_scale")
+        (self._most_elastic,) = _numbers(step, "most_elastic")
         #: The largest values that this step's tries have met. They outlast a refusal.
         self._scales: dict[Number, float] = {}
         #: Whether the step under way is of its choosing, and may be taken again, shorter.
@@ -121,7 +122,8 @@ class Pace:
 
     @cached_property
     def _courses(self) -> Courses:
-        return Courses(self._step.problem, SAFETY * self._accuracy)
+        has_memory = any(variable.own for variable in self._doubling.variables)
+        return Courses(self._step.problem, SAFETY * self._accuracy, has_memory)
 
     def propose(self, time: float, longest: float) -> float:
         """The size of the next step."""
@@ -197,6 +199,8 @@ class Pace:
         may_jump = cracks or self._at_jump
         floor = self._finest * (1 if may_jump else FINER)
         excess = self._force_excess(size, force, largest, error, cracks)
+        if not cracks:
+            excess = max(excess, self._viscous_error(row, force, largest, error) / self._accuracy)
         verdicts = [Verdict(excess, self._shortest if may_jump else floor)]
         verdicts.append(Verdict((self._lag_error(cracks) / self._accuracy) ** 2, floor))
         if self._looks_ahead:
@@ -222,6 +226,7 @@ class Pace:
         write(self._planned, max(planned, float(self._planned) * was_cut_short))
         write(self._is_fine, is_fine)
         write(self._largest, largest)
+        write(self._most_elastic, max(float(self._most_elastic), row["elastic"]))
         write(self._rate, (force - self._start) / size)
         self._keep_scales()
         for variable in self._variables if errors else ():
@@ -272,6 +277,17 @@ class Pace:
             error = max(error, self._courses.miss(self._time + size).bend * change / scale)
         tail = cracks * (TAIL if step.factor is None else STEERED_TAIL)
         return error / (self._accuracy + tail * (1 - height))
+
+    def _viscous_error(
+        self, row: Mapping[str, float], force: float, largest: float, error: float
+    ) -> float:
+        """A viscous body creeps back under no force, and its force drops as soon as it is held."""
+        flowed = abs(row["dissipated"] - self._row["dissipated"])
+        energies = row["elastic"], self._row["elastic"]
+        if flowed + np.ptp(energies) <= 1e-9 * (row["elastic"] + row["dissipated"]):
+            return abs(force - self._start) / largest if largest and row["dissipated"] else 0.0
+        most = max(float(self._most_elastic), *energies)
+        return error * math.sqrt(max(*energies, 0.0) / most) if flowed and most > 0 else 0.0
 
     def _lag_error(self, cracks: bool) -> float:
         difference, energy = self._parameters.in_stress()

@@ -34,8 +34,8 @@ STALLED, NOISE = 1e-8, 1e3
 RESULTANT = 1e-9
 #: Loads along other axes count towards that by this share, since a slender body magnifies them.
 ACROSS = 1e-3
-#: Reactions that miss the loads by this share need a correction.
-BLURRED = 1e-7
+#: Reactions that miss the loads by this share of the `REMEMBERED` ones need no correction.
+FAINT = 1e-10
 #: However large the unknowns grow, rounding excuses no more than this share of the forces.
 CEILING = 1e-2
 #: A body that has broken through has no forces left. This share of its largest then stands in.
@@ -252,10 +252,11 @@ class _Forces:
         remembered = REMEMBERED * test.largest[2]
         loads = np.maximum(self._along + ACROSS * self._loads[2], level.memory * test.largest[2])
         limits = max(level.tolerance, level.noise * RESULTANT) * loads + NOTHING
-        test.is_blurred = False
+        # The sizes of a clamp's forces add up to far more than its reaction, so this is strict.
+        is_rounded = self.square**0.5 > max(level.tolerance, RESULTANT) * force
+        blur = RESULTANT * loads if is_rounded else limits
+        test.is_blurred = bool((self._resultant > np.maximum(blur, FAINT * remembered)).any())
         if (self._resultant > limits).any():
-            blur = np.maximum(limits, BLURRED * np.maximum(loads, ACROSS * remembered))
-            test.is_blurred = bool((self._resultant > blur).any())
             # Rounding errors cancel, except where a support, a spring or a mass takes them.
             grounded = self._jacobian.sums[test.stiff] * self._x[test.stiff]
             limits += 10 * level.noise * ROUNDING * total(test.comm, grounded @ grounded)[0] ** 0.5
