@@ -78,6 +78,8 @@ def _attached(table: list[np.ndarray], data: np.ndarray) -> np.ndarray:
             repeated = all(column[rows[-1]] == column[data[-size - 1]] for column in table)
             if all(kinds) and any(own & _TELLING for own in kinds) and not repeated:
                 return rows
+            if size == 1 and (rest.has_the_peak(rows[0]) or rest.has_the_size(rows[0])):
+                return rows
     return data[:0]
 
 
@@ -113,6 +115,16 @@ class _Data:
 
     def goes_on_with(self, row: int) -> bool:
         return any(0 < steps <= 2 for steps in self._steps_to(row))
+
+    def has_the_peak(self, row: int) -> bool:
+        """Whether it repeats a row, not at an end, in which a column is at its largest."""
+        peaks = (self._rows[np.nan_to_num(np.abs(c[self._rows])).argmax()] for c in self._table)
+        inner = (peak for peak in peaks if peak not in self._rows[[0, -1]])
+        return any(all(column[peak] == column[row] for column in self._table) for peak in inner)
+
+    def has_the_size(self, row: int) -> bool:
+        """Whether it holds the numbers of rows and columns, as some programs write them."""
+        return sorted(column[row] for column in self._table) == [len(self._table), len(self._rows)]
 
     def is_summed_up_apart(self, rows: np.ndarray, alone: bool) -> bool:
         """Rows that are `alone`, at the end of a table in one block, need less evidence."""

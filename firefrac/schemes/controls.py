@@ -19,6 +19,8 @@ Aim = tuple[list[Stage], Control]
 
 #: A target is out of reach once the displacement is this multiple of the body's size.
 FAR = 1e3
+#: The same for the start of a crack in a body that flows.
+FLOWN = 10.0
 #: A crack has gone through once further growth would take this multiple of the displacement.
 THROUGH = 10.0
 
@@ -53,7 +55,7 @@ def crack_growth(step: Step) -> Aim:
 
     def reach() -> float:
         if float(step.clock.start) == 0:
-            return _far(step)
+            return FLOWN * step.grid.extent if step.may_level_off else _far(step)
         return THROUGH * step.grid.extremes(np.abs(read(step.old.displacement)))[1]
 
     size, before, target = Number(), Number(), Number()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import firedrake as fd
 import ufl
 
 from firefrac.assembly.fields import Field
@@ -64,7 +65,13 @@ class Coupled:
         # The coupled solve is built when it is needed, but its options are checked now.
         is_chosen = step.choices.resolve("coupled", {}, bounded=True).is_chosen
         brisk = not is_chosen and defaults.alternates_first(problem, dt)
-        bounded = step.solve("damage", breaking, defaults.damage(problem))
+        alone = breaking
+        if steering and steering.seeks_travel and len(moving) == 1:
+            # At the yield stress, damage raises its own drive and would jump past the control.
+            held = fd.Function(step.new.plastic.function_space())
+            steering.holding = mechanics.flow(into=held)
+            alone = self.damage.equations(lambda model: model.elastic_strain(u, held))
+        bounded = step.solve("damage", alone, defaults.damage(problem))
         both: Alternation = Alternation(
             free,
             bounded,

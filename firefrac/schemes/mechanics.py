@@ -242,9 +242,9 @@ class Mechanics:
         stress = self._total_stress(model, plastic)
         return ufl.as_vector([tensors.contract(stress, b) for b in model.flow_directions])
 
-    def flow(self) -> list[Stage]:
+    def flow(self, into: fd.Function | None = None) -> list[Stage]:
         """Store the result of the return mapping, once the displacement is known."""
-        plastic, grid = self._step.new.plastic, self._step.grid
+        plastic, grid = self._step.new.plastic if into is None else into, self._step.grid
         if plastic is None or self._nodal_flow:
             return []
         q = grid.sampler(plastic.function_space())

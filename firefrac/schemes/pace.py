@@ -104,7 +104,7 @@ class Pace:
         self._planned, self._largest, self._rate = _numbers(step, "step", "force", "rate")
         #: Whether the next step may be shorter than one at a jump.
         (self._is_fine,) = _numbers(step, "is_fine")
-        self._doubling, self._parameters = StepDoubling(step, updates), ParameterLag(step, coupled)
+        self._doubling, self.parameters = StepDoubling(step, updates), ParameterLag(step, coupled)
         stored = partial(_numbers, step)
         self._variables = [ErrorBudget(step, v, accuracy, stored) for v in self._doubling.variables]
         self._windows = Windows(step, [v.name for v in self._doubling.variables], accuracy)
@@ -290,9 +290,9 @@ class Pace:
         return error * math.sqrt(max(*energies, 0.0) / most) if flowed and most > 0 else 0.0
 
     def _lag_error(self, cracks: bool) -> float:
-        difference, energy = self._parameters.in_stress()
+        difference, energy = self.parameters.in_stress()
         scale = math.sqrt(max(energy, 0.0) * self._scale(self._energy_scale, energy))
-        overload = self._parameters.in_strength() * (1 if cracks else ONSET)
+        overload = self.parameters.in_strength() * (1 if cracks else ONSET)
         return max(difference / scale if scale else 0.0, overload)
 
     @cached_property
@@ -305,7 +305,7 @@ class Pace:
         change = {name: abs(value - self._row[name]) for name, value in row.items()}
         lag = self._lag()[0][0] if self._lag else 0.0
         lost = abs(row["numerical"] - self._row["numerical"] + lag)
-        lost += self._parameters.in_hardening()
+        lost += self.parameters.in_hardening()
         supplied = change["work"] + sum(change.get(kind.work, 0.0) for kind in (Heat, Diffusant))
         turned = max(supplied, change["elastic"], change["fracture"] + change["dissipated"])
         cracks = change["fracture"] + change["dissipated_damage"] > CRACKING * turned

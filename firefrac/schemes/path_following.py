@@ -11,6 +11,7 @@ from firefrac.problem.problem import Problem
 from firefrac.program.stages import Stage
 from firefrac.schemes import controls
 from firefrac.schemes.gauge import Gauge
+from firefrac.schemes.parameter_lag import ParameterLag
 from firefrac.schemes.quasistatic import QuasiStatic
 from firefrac.schemes.scheme import StepSize
 from firefrac.schemes.step import Step
@@ -20,6 +21,12 @@ from firefrac.solvers.options import Options
 #: sum of the work does not cut the corner at which it starts.
 _ONSET = (0.0, 1 / 256, 1 / 16, 1.0)
 _END_EARLIER = "To end the run before that, give it an earlier `until` or a condition to `stop` on."
+_FLOWS_FIRST = (
+    "While a body flows and has no damage, that control stands still. To follow its plastic work "
+    "or its limit load, give a gauge as control."
+)
+#: The share by which the first step's stress may be above the strength that its flow has left.
+_OVERLOAD = 0.02
 
 
 class PathFollowing(QuasiStatic):
@@ -82,6 +89,8 @@ class PathFollowing(QuasiStatic):
     def _stages(self) -> list[Stage]:
         stages, problem = super()._stages(), self.problem
         may_reverse = self._dead or problem.field_loadings or problem.preloading
+        if self.control is None and self._step.may_level_off:
+            stages.append(_NoFlowSkipped(self._step, self._pace.parameters))
         return stages if may_reverse else [*stages, _OneWay(self._step)]
 
     def _first_only(self, force: Field) -> list[Stage]:
@@ -117,8 +126,9 @@ class PathFollowing(QuasiStatic):
     def _unresponsive(self, at_once: bool) -> tuple[str, str]:
         if at_once and self.control is None:
             fault = "The control, which is the crack's growth, does not respond to the load"
-            remedy = " To follow a limit load, give a gauge as control." * self._step.may_level_off
-            return fault, f"Check that the loads strain a material that can crack.{remedy}"
+            if self._step.may_level_off:
+                return fault, _FLOWS_FIRST
+            return fault, "Check that the loads strain a material that can crack."
         if at_once:
             return f"{self._gauge} does not respond to the load", "Check its place and direction."
         if self.control is None:
@@ -142,6 +152,17 @@ class _OneWay(Stage):
     def forward(self) -> None:
         (factor, before), (broken, earlier) = map(float, self._factors), map(float, self._energies)
         if factor * before < 0 and broken > earlier:
+            raise Unresponsive
+
+
+class _NoFlowSkipped(Stage):
+    """The first step takes all the flow before the crack at once, and does not feel its work."""
+
+    def __init__(self, step: Step, parameters: ParameterLag) -> None:
+        self._clock, self._parameters = step.clock, parameters
+
+    def forward(self) -> None:
+        if float(self._clock.start) == 0 and self._parameters.in_strength() > _OVERLOAD:
             raise Unresponsive
 
 

@@ -118,6 +118,7 @@ class Alternation:
         mixer = Anderson(system.comm, self._relaxation)
         deadline, laps = self._max_iterations - 1, Laps(system.comm)
         moved, is_running = 0.0, False
+        seeks_travel = bool(self._steering and self._steering.seeks_travel)
         for iteration in range(self._max_iterations):
             self._iteration = iteration
             report(f"alternation {iteration + 1}")
@@ -136,9 +137,11 @@ class Alternation:
                 if self._violation() <= goal:
                     return bounded.refresh()
             x = system.values().copy()
-            if not self._potential and laps.is_circling(x, violation):
+            if (seeks_travel or not self._potential) and laps.is_circling(x, violation):
                 if self._finish(laps.best):
                     return None
+                if seeks_travel:  # the flow follows the damage a step late, so shorter steps help
+                    raise ConvergenceError("alternate minimisation goes in circles")
                 system.assign(x)
                 self._solve_free(self._reduction)
             self._solve_bounded(self._reduction)

@@ -19,6 +19,8 @@ from firefrac.solvers.solve import BoundedSolve
 ITERATIONS, HALVINGS = 30, 6
 #: The share of its target within which a control is met.
 MET = 1e-10
+#: The same before the first step, since young damage answers to the least change of a travel.
+UNMOVED = 1e-15
 #: The least share of that stiffness, and what it grows by with the residual, as by Levenberg.
 STIFFENING, DAMPING = 1e-8, 0.03
 #: The relative size of the differences that stand for derivatives along the factor and a step.
@@ -65,21 +67,21 @@ class Bordered:
         solve, last = self._solve, np.inf
         imbalance, error = solve.imbalance(), self._missed()
         enough = reduction * imbalance.norm
-        for _ in range(ITERATIONS):
+        for iteration in range(ITERATIONS):
+            is_met = abs(error) <= (MET if iteration else UNMOVED)
             report("Newton iterations under the control")
             excess = imbalance.judged(solve.aim).excess
             level = solve.aim.stalled() if excess > last / 2 else solve.aim
-            if abs(error) <= MET and (imbalance.norm <= enough or imbalance.passes(level)):
+            if is_met and (imbalance.norm <= enough or imbalance.passes(level)):
                 return True
             x, norm = self._system.values().copy(), imbalance.norm
-            last = excess if abs(error) <= MET else np.inf
+            last = excess if is_met else np.inf
             with self._stiffened(DAMPING * min(imbalance.judged(Strictness(1.0)).excess, 1.0)):
                 step, change, pressed = self._direction(x, factor, error)
-            # The step that meets the control may well raise the residual.
-            may_rise = abs(error) > MET
             for length in 0.5 ** np.arange(HALVINGS):
                 self._place(x + length * step + pressed, factor + length * change)
-                if (imbalance := solve.imbalance()).norm < norm or may_rise:
+                # The step that meets the control may well raise the residual.
+                if (imbalance := solve.imbalance()).norm < norm or not is_met:
                     break
             if not np.isfinite(imbalance.norm):
                 break

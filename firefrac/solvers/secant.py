@@ -16,25 +16,19 @@ GROWTH = {True: 4.0, False: 30.0}
 
 
 def seek(
-    function: Callable[[float], float],
-    start: Point,
-    step: float,
-    goal: float,
-    rising: bool = False,
-    may_turn: bool = False,
+    function: Callable[[float], float], start: Point, step: float, goal: float, rising: bool = False
 ) -> tuple[Point, Point]:
     """The last two points of a search from `start` for a value within ±`goal`.
 
     It takes the `step` first, and then secant steps. Once the sign has changed they stay in that
     bracket, whose ends it returns if the function jumps. A step in which the function fails is
     shortened. A `rising` function does so from 0 on, and may have a second root below that.
-    If it `may_turn`, that tells the way only where it is flat.
     """
-    points, failures, secant = [start], 0, math.inf
+    points, failures = [start], 0
     across: Point | None = None  # the latest point on the other side of the root
     for _ in range(EVALUATIONS):
         x0, f0 = points[-1]
-        if rising and across is None and (math.isinf(secant) or not may_turn):
+        if rising and across is None:
             step = math.copysign(step, -f0)
             step = -x0 if x0 > 0 > x0 + step else step
         try:

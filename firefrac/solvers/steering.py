@@ -53,6 +53,9 @@ class Steering:
     ) -> None:
         self._factor, self._following, self._control = factor, following, control
         self._may_level_off = may_level_off
+        self.seeks_travel = may_level_off and control.is_indirect
+        #: Stages that compute from the unknowns what the bounded solve holds fixed.
+        self.holding: Sequence[Any] = ()
 
     def around(self, solve: Any, free: BoundedSolve, bounded: BoundedSolve | None) -> "Steering":
         """Take up the `solve`: either `free` itself, or its alternation with `bounded`."""
@@ -62,7 +65,7 @@ class Steering:
         self.outputs: Sequence[Field] = [self._factor, *results]
         self.stored: Sequence[Field] = [*solve.stored, self._factor]
         inputs = dict.fromkeys([self._control.target, *(f for s in self._stages for f in s.inputs)])
-        written = set(self.outputs)
+        written = {*self.outputs, *(f for stage in self.holding for f in stage.outputs)}
         self.inputs: Sequence[Field] = [f for f in inputs if f not in written]
         return self
 
@@ -80,6 +83,14 @@ class Steering:
             self._solve.forward()
 
     def solve_free(self, reduction: float = 0.0) -> None:
+        self._solve_free(reduction)
+        self._hold()
+
+    def _hold(self) -> None:
+        for stage in self.holding:
+            stage.forward()
+
+    def _solve_free(self, reduction: float) -> None:
         if self._bordered and self._solve_bordered(self._bordered, reduction):
             return self._require_within_reach(float(self._factor))
         self._free.solve(reduction)
@@ -126,8 +137,12 @@ class Steering:
                 self._require_within_reach(float(self._factor))
             else:
                 raise ConvergenceError("Newton's method has not found the loads for a travel")
+            self._hold()
             bounded.solve(reduction)
             found[value] = reached()
+            # A body unloads far more steeply than it has flowed, and then takes damage in reverse.
+            if bordered and float(self._factor) * line.factor < 0 < self._error():
+                raise ConvergenceError("only reversed loads are found for a travel")
             return self._error()
 
         # Ending on the chord makes the iteration smooth enough to be extrapolated.
@@ -177,8 +192,7 @@ class Steering:
             step = float(np.clip(step, -abs(start), abs(start))) if start else step
         if start + step == start:
             step = 1e-15 * start
-        # Damage that starts in flowing material takes less flow, the more of it there is.
-        points = seek(missed, first, step, goal, self._control.is_indirect, self._may_level_off)
+        points = seek(missed, first, step, goal, self._control.is_indirect)
         (x0, f0), (x, f) = points
         if abs(f) > max(goal, ROUNDED * self._scale):  # it has ended at a jump
             self._slope, self._jumps = 0.0, self._jumps + 1
@@ -226,6 +240,7 @@ class Steering:
         return reading - target
 
     def refresh(self) -> None:
+        self._hold()
         for stage in self._stages:
             stage.refresh()
 

@@ -58,6 +58,15 @@ def test_a_summary_above_the_data_or_after_each_block(read, count):
     np.testing.assert_array_equal(list(found), np.hstack([data, data]))
 
 
+@pytest.mark.parametrize("count", [20, 4000], ids=["short", "long"])
+def test_the_peak_below_the_data_and_the_size_above_them(read, count):
+    data = curve(count)
+    rows, peak = lines(*data.T), lines(data.T[data[1].argmax()])
+    for text in (f"u,F\n{rows}{peak}", f"u,F\n{count},2\n{rows}"):
+        with pytest.warns(UserWarning, match="is left out"):
+            np.testing.assert_array_equal(list(read(text)), data)
+
+
 def test_a_label_in_a_column_of_text(read):
     data = curve(20)
     with pytest.warns(UserWarning, match="line 22 is left out"):

@@ -256,6 +256,41 @@ def test_many_edges_of_a_window_are_not_taken_for_rounding_errors():
     assert history["age"][-1] == pytest.approx(0.25, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "load, exact",
+    [
+        (lambda t: 1 + 0.002 * ufl.sin(10 * np.pi * t), 0.002 / np.pi),
+        (([0, 0.53, 0.535, 0.54], [1, 1, 1.002, 1]), 1e-5),
+    ],
+)
+def test_a_variable_adds_up_small_cycles_on_a_steady_load(load, exact):
+    def rule(old, new, dt):
+        return old.excess + dt * ufl.max_value(new.stress[0, 0] - 1, 0)
+
+    material = ff.Material(ROD, variables=[ff.HistoryVariable("excess", rule)])
+    problem = square(material, ff.Traction(2, x=load), prestress=True)
+    history = run(ff.QuasiStatic(problem), 1, excess=ff.PointValue("excess", (0.5, 0.5)))
+    assert history["excess"][-1] == pytest.approx(exact, rel=ACCURACY)
+
+
+VISCOUS = ff.Material(ROD, viscosity=ff.KelvinVoigt(relaxation_time=1.0))
+
+
+def test_recovery_under_no_force():
+    load = ff.Traction(2, x=[(0, 0), (1e-6, 0.01), (2, 0.01), (2 + 1e-6, 0)])
+    history = run(ff.QuasiStatic(square(VISCOUS, load)), 20, u=STRETCH)
+    times = np.linspace(0, 20, 2001)
+    exact = 0.01 * (np.exp(-np.maximum(times - 2, 0)) - np.exp(-times))
+    assert miss(history, "u", times, exact) < ACCURACY
+
+
+def test_a_viscous_force_drops_as_soon_as_the_body_is_held():
+    grip = ff.Displacement(2, x=([0, 2], [0, 0.02]))
+    history = run(ff.QuasiStatic(square(VISCOUS, grip)), 10, force=FORCE)
+    times = np.linspace(0.01, 9.99, 500)
+    assert miss(history, "force", times, np.where(times < 2, 0.01 * (1 + times), 0.02)) < ACCURACY
+
+
 def test_relaxation():
     material = ff.Material(ROD, plasticity=ff.Creep(viscosity=1.0))
     problem = square(material, ff.Displacement(2, x=0.1), prestress=True)

@@ -70,7 +70,7 @@ def test_a_gradient_at_the_limit_load():
     assert taylor_rate(taped(forward, [limit]), [limit]) > 1.9
 
 
-@pytest.mark.long
+@pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_a_crack_that_starts_beyond_the_plateau_steers_across_it():
     """A uniform AT1 sheet has (1 - d) ε² = ε_c² in its elastic strain, so σ = 400 (1 - d)^1.5."""
@@ -80,6 +80,28 @@ def test_a_crack_that_starts_beyond_the_plateau_steers_across_it():
     stresses = 400 * (1 - history["d"][1:]) ** 1.5
     assert history["load_factor"][1:] == pytest.approx(stresses, rel=1e-6)
     assert history["strain"][1] > 0.07 and history["d"][-1] == pytest.approx(0.04)
+    assert history["newton_iterations"].sum() < 3000 and imbalance(history) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
+def test_the_gradient_of_a_run_that_its_crack_steers_through_the_flow():
+    mesh = fd.UnitSquareMesh(2, 2)
+    toughness = scalar(mesh, 8 / 3 * 400**2 / E)
+
+    def forward(toughness):
+        problem = sheet(MILD_STEEL, mesh, crack=ff.AT1(toughness, length=1.0))
+        *_, state = ff.PathFollowing(problem, 0.01).steps(0.02)
+        return state.load_factor * state.energy("dissipated")
+
+    assert taylor_rate(taped(forward, [toughness]), [toughness]) > 1.9
+
+
+@pytest.mark.parametrize("top", [300, 30_000])
+def test_a_crack_that_plastic_work_would_start_asks_for_a_gauge(top):
+    """Steered by the crack, the first step would break it at the stress of a brittle sheet."""
+    flow = ff.IsotropicHardening(([0, 1], [300, top]), drive=1.0)
+    with pytest.raises(ff.InputError, match="plastic work .* give a gauge"):
+        run(ff.PathFollowing(sheet(flow, crack=ff.AT1(Gc=20.0, length=1.0))), 0.1)
 
 
 def test_a_limit_load_at_which_no_crack_starts_asks_for_a_gauge():

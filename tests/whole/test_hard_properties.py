@@ -18,7 +18,8 @@ from firefrac.schemes import defaults
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning", "ignore:.*mesh cannot")
 
 WIDE = os.environ.get("FIREFRAC_SEEDS")
-QUICK = [0]
+#: The second breaks through on the large path, and the third moves a very stiff part far.
+QUICK = [0, 29, 133]
 
 
 def history_of(beam, options=None):
