@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -185,12 +185,14 @@ class Region:
             grid, grid.from_inside(value, grid.rule, given), allowed, lambda f: f * measure
         )
 
-    def threshold_limits(self) -> Iterator[tuple[str, Expr, Range]]:
-        """For a threshold of the user's own. One that reads an average is taken on trust."""
+    def threshold_limits(self, **averages: Expr) -> Iterator[tuple[str, Expr, Range]]:
+        """For a threshold of the user's own: with `averages` if it reads them, and else without."""
         crack = self.model.crack
         own: Any = crack.threshold if crack else None
-        if is_function(own) and not (isinstance(own, Checked) or hasattr(own, "radius")):
-            yield f"{type(crack).__name__}: threshold", own(as_past(self.model)), NON_NEGATIVE
+        unchecked = is_function(own) and not isinstance(own, Checked)
+        if unchecked and hasattr(own, "radius") == bool(averages):
+            past = replace(as_past(self.model), **averages)
+            yield f"{type(crack).__name__}: threshold", own(past), NON_NEGATIVE
 
 
 def _damage_limits(model: Model) -> Iterator[tuple[str, Expr, Range]]:

@@ -18,6 +18,7 @@ from firefrac.problem.problem import Problem
 from firefrac.problem.variables import Fields
 from firefrac.program.stages import Assemble, Either, Stage
 from firefrac.schemes import defaults, scales
+from firefrac.schemes.guard import ThresholdGuard
 from firefrac.schemes.step import Step
 from firefrac.schemes.sudden import JumpWatch, SuddenOrSmooth
 from firefrac.solvers.system import Equation
@@ -60,7 +61,11 @@ class DamageRule:
             return model.shear_energy(strain, old.damage) if model.averages_by_mode else 0
 
         pairs = (self._average, lambda m: self._past(m).energy), (self._shear_average, shear)
-        return [self._averaged(*pair) for pair in pairs if pair[0] is not None]
+        stages = [self._averaged(*pair) for pair in pairs if pair[0] is not None]
+        if stages and not self._static:
+            whole, part = self._average, self._shear_average
+            stages += [ThresholdGuard(self._step, average_energy=whole, average_shear_energy=part)]
+        return stages
 
     def _averaged(self, average: fd.Function, energy: Callable[[Model], Expr]) -> Stage:
         step = self._step

@@ -6,13 +6,14 @@ import numpy as np
 
 from firefrac.assembly.fields import anywhere, read
 from firefrac.errors import Refusal
+from firefrac.materials.parameters import Expr
 from firefrac.problem.problem import Problem
 from firefrac.program.stages import Stage
 from firefrac.schemes.step import Step
 
 
 class InputGuard(Stage):
-    """The first stage of a step: for the conditions, and for thresholds, which read the past.
+    """The first stage of a step, for the conditions.
 
     A value that need only be finite makes the step fail anyway, and `diagnosis.py` then names it.
     """
@@ -21,17 +22,25 @@ class InputGuard(Stage):
         loadings = [step.loading, *step.problem.field_loadings.values()]
         self._clock = step.clock
         self._conditions = [limit for loading in loadings for limit in loading.watched]
-        self._thresholds = [
-            (region.label + name, region.limit(value, allowed))
-            for region in step.before.regions
-            for name, value, allowed in region.threshold_limits()
-        ]
 
     def forward(self) -> None:
         for condition in self._conditions:
             start, size = float(self._clock.start), float(self._clock.step)
             condition.require(start, start + condition.share * size)
-        for name, limit in self._thresholds:
+
+
+class ThresholdGuard(Stage):
+    """For the thresholds that read the past alone, or for those that read its `averages` too."""
+
+    def __init__(self, step: Step, **averages: Expr) -> None:
+        self._limits = [
+            (region.label + name, region.limit(value, allowed))
+            for region in step.before.regions
+            for name, value, allowed in region.threshold_limits(**averages)
+        ]
+
+    def forward(self) -> None:
+        for name, limit in self._limits:
             if breach := limit.breach():
                 raise Refusal(f"{name} must be {limit.allowed.description}, but is {breach}.")
 

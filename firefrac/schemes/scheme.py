@@ -24,7 +24,7 @@ from firefrac.program.program import Program
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.diagnosis import diagnosis
 from firefrac.schemes.evolution import Evolution
-from firefrac.schemes.guard import InputGuard
+from firefrac.schemes.guard import InputGuard, ThresholdGuard
 from firefrac.schemes.keeper import Keeper
 from firefrac.schemes.remeshing import Remeshable
 from firefrac.schemes.replays import Replays
@@ -93,7 +93,8 @@ class Scheme(Remeshable):
                 self._lumps_mass, inertia=self._has_inertia, conserving=self._conserves,
             )  # fmt: skip
             self._evolution, self._force = Evolution(step, self._rough_size), step.vector()
-            stages = [InputGuard(step), *self._evolution.opening(), *self._stages()]
+            guards = InputGuard(step), ThresholdGuard(step)
+            stages = [*guards, *self._evolution.opening(), *self._stages()]
             stages += step.ledger.closing()
             stages += filter(None, [step.lookout])
             self._advance = Program(stages, step.store.previous)

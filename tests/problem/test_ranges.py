@@ -6,7 +6,18 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import SCHEMES, SOLID, bar_mesh, brittle, run, scalar, scheme_for, taped, torn_bar
+from bodies import (
+    SCHEMES,
+    SOLID,
+    bar_mesh,
+    brittle,
+    run,
+    scalar,
+    scheme_for,
+    strained,
+    taped,
+    torn_bar,
+)
 
 import firefrac as ff
 
@@ -122,6 +133,24 @@ def test_a_function_of_the_damage_is_refused_once_the_damage_gets_there(parts, m
     scheme = ff.Staggered(problem, dt=0.1, max_cuts=2)
     refusal(scheme, 9.0, match)
     assert scheme.state.damage.dat.data_ro.max() > 0.2
+
+
+class Tiring:
+    """A threshold that is gone once the neighbourhood holds an energy density of 1e-4."""
+
+    radius = 0.2
+
+    def __call__(self, past):
+        return 1e-4 - past.average_energy
+
+
+def test_a_threshold_that_reads_an_average_is_refused_once_that_makes_it_negative():
+    material = brittle(ff.AT1(1.0, 2.0, threshold=Tiring()), split="none", viscous=False)
+    scheme = ff.QuasiStatic(strained(material, xx=lambda t: 0.01 * t), dt=0.1)
+    refusal(scheme, 9.0, "AT1: threshold must be zero or positive")
+    # The energy density of the unit square is uniform, and grows as the square of the time.
+    time, energy = scheme.state.time, float(scheme.state.energy("elastic"))
+    assert energy * (1 - 0.1 / time) ** 2 <= 1e-4 < energy
 
 
 def test_parameters_inside_a_parameter_and_inside_a_matrix():
