@@ -23,9 +23,11 @@ class ErrorBudget:
     DIFFUSING, OWN = 10.0, 2.0
     #: That for a temperature or a concentration that keeps its errors.
     KEEPING = 3.0
-    #: Values are rounding errors if so many steps err by this share of their change, and a
-    #: slight shake of the state changes each as much. A rate that jumps fails the second test.
-    NOISY_STEPS, NOISY = 30, 0.2
+    #: A step is noisy if the geometric mean of its error, and of what a slight shake of the state
+    #: does, is this share of its change. A rate that jumps has the error, but ignores the shake.
+    NOISY = 0.2
+    #: Values are rounding errors if they limit so many steps, and every so many of those is noisy.
+    NOISY_STEPS, SHAKEN = 20, 5
     #: This share of a change that lies ahead counts as its scale, so early errors add little.
     AHEAD = 0.1
 
@@ -83,9 +85,14 @@ class ErrorBudget:
         """No step resolves rounding errors, so their scale is raised until they do not count."""
         write(self._lowest, self._range[0])
         write(self._highest, self._range[1])
-        if self._excess > 0.25 and self._errors.end > (least := self.NOISY * self._errors.change):
-            is_noisy = doubling.noise(self._name) > least
-            write(self._noisy, (float(self._noisy) + 1) * is_noisy)
-        if float(self._noisy) >= self.NOISY_STEPS:
-            write(self._scale, 100 * np.ptp(self._range) / self._allowance)
-            write(self._noisy, 0.0)
+        if self._excess <= 0.25:
+            return
+        count, found = float(self._noisy) + 1, self._errors
+        if count % self.SHAKEN == 0:
+            noise = doubling.noise(self._name)
+            if (found.end * noise) ** 0.5 <= self.NOISY * found.change:
+                count = 0.0
+            elif count >= self.NOISY_STEPS:
+                write(self._scale, max(100 * np.ptp(self._range), noise) / self._allowance)
+                count = 0.0
+        write(self._noisy, count)

@@ -113,9 +113,14 @@ def test_a_history_variable_that_nothing_reads():
     assert miss(history, "rust", times, times**3 / 6) < 0.02
 
 
-def test_rounding_errors_are_not_followed():
+@pytest.mark.parametrize("cells", [1, 2, 3, 7])
+@pytest.mark.parametrize("until", [1, 37.3])
+def test_rounding_errors_are_not_followed(cells, until):
+    """They are erratic in some runs, and in others a solver leaves the same error in each step."""
     material = ff.Material(SOLID, variables=[RUST], heat=ff.Heat(expansion=1e-3))
-    assert run(ff.QuasiStatic(square(material, ff.Temperature(None, lambda t: t))), 1).rows < 150
+    mesh = fd.UnitSquareMesh(cells, cells)
+    problem = square(material, ff.Temperature(None, lambda t: t), mesh=mesh)
+    assert run(ff.QuasiStatic(problem), until).rows < 150
 
 
 @pytest.mark.parametrize("rule", [lambda old, new, dt: old.age + dt, lambda old, new, dt: new.time])
