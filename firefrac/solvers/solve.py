@@ -163,8 +163,7 @@ class BoundedSolve:
         for count in range(PROPOSALS + 1):
             excess, target, _ = imbalance.judged(level)
             if excess <= 1 and not imbalance.has_run_away:
-                # With inertia, the damage may move on within this tolerance, and undo the shift.
-                if fast is self._inexact or not (goal.reduction or self._is_polished):
+                if not goal.reduction:  # each time, since the damage moves within this tolerance
                     fast.balance()
                     self._is_polished = True
                 return True
