@@ -103,10 +103,11 @@ def case(output: Path, images: Path) -> Section:
     third.plot(images / "beams.png", data=trace)
 
     covers = unnotched.peak_range[0] <= peaks.mean() <= unnotched.peak_range[1]
+    covers &= all(warning.kind != "imbalance" for warning in unnotched.warnings)
     off, along = third.peak / LARGE[1].max() - 1, np.interp(LARGE[0], third.x, third.y)
-    measured = "{:.0f} to {:.0f} N".format(*peaks)
+    measured, target = "{:.0f} to {:.0f} N".format(*peaks), "covers it, with closed ledgers"
     checks = [
-        Check("Unnotched peak, from one beam", _peak(unnotched), measured, "covers it", covers),
+        Check("Unnotched peak, from one beam", _peak(unnotched), measured, target, covers),
         Check(
             "100 mm beam's peak, from two", f"{_peak(third)} ({off:+.1%})", "4496 N", "±5%",
             abs(off) <= 0.05,

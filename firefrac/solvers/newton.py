@@ -171,7 +171,7 @@ class Newton:
             self._resolved.read = options_read(self._snes, self._resolved)
         self._counts.newton_iterations += iterations
         self._counts.krylov_iterations += self._snes.getLinearSolveIterations()
-        if (reason := self._snes.getConvergedReason()) <= 0:
+        if (reason := self._reason()) <= 0:
             self._spent = np.iinfo(np.int32).max
             if self._ran_away:
                 raise Runaway("the solution grows without bound")
@@ -180,6 +180,16 @@ class Newton:
                 message += f", with a residual of {self._excess:.2g} times what is allowed"
             raise ConvergenceError(message)
         return self._x.array_r.copy()
+
+    def _reason(self) -> int:
+        """PETSc asks no test when a line search fails, but calls a short step converged.
+
+        For `vinewtonrsls`, every step is short once the unknowns have grown beyond 1 / `snes_stol`.
+        """
+        reason = self._snes.getConvergedReason()
+        is_asked = self._resolved.chosen & {"snes_stol", "snes_convergence_test"}
+        is_false = reason == Reason.CONVERGED_SNORM_RELATIVE and not is_asked
+        return Reason.DIVERGED_LINE_SEARCH if is_false else reason
 
     @property
     def residual(self) -> np.ndarray:
