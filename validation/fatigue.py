@@ -29,6 +29,7 @@ def case(output: Path, images: Path) -> Section:
         measured = "{}; with jumps {}".format(*counts)
         checks.append(Check(f"Cycles to damage, s = {s}", measured, f"{exact:.0f}", "±2%", met))
 
+    run_demo("fatigue", output / "jumps")  # compiles
     jumps = run_demo("fatigue", output / "jumps", images=images)
     long = run_demo("fatigue", output / "long", "--threshold", str(100 * jumps.args.threshold))
     every = run_demo("fatigue", output / "every", "--every-cycle")
@@ -51,7 +52,7 @@ equal to the critical elastic energy, its damage starts after (2/s − 1)/s² cy
 ℓ = {jumps.length} mm, cells of ℓ/{jumps.length / jumps.h:.0f} on the path,
 {jumps.mesh.num_vertices():,} nodes and two steps a cycle. `CycleJumps` at its default `error`
 computes {computed[0]:.0f} of the cycles, and `--every-cycle` all of them. The times include the
-output, and their ratio grows with the life.
+output and leave out compilation. Their ratio grows with the life.
 With a hundred times the threshold, the life is {long.life:,.0f} cycles, of which
 {computed[1]:.0f} are computed, in {long.seconds:.0f} s. The material's numbers are not fitted to an
 alloy, so the Paris exponent is the model's own.

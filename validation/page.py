@@ -24,7 +24,7 @@ This runs the demos at full size, replaces their results in `output/validation`,
 page and its pictures. It fails if a result lies too far from its reference; the limits and the text
 are in `validation/`. Published values are quoted from public repositories and from T. Li's thesis
 (2016), not from the journal papers. All cases together take some hours. The times on this page are
-from one core of a virtual machine with an Intel Xeon at 2 GHz.
+from one core of a virtual machine with an AMD EPYC (Zen 3).
 
 | Case | Quantity | firefrac | Reference |
 |---|---|---|---|
