@@ -11,7 +11,7 @@ help:  ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-10s %s\n", $$1, $$2}'
 
 env:  ## Make .venv; builds Firedrake first if there is none (once, about 20 minutes)
-	@PYTHON="$(PYTHON)" bash scripts/make-env.sh
+	@PYTHON="$(PYTHON)" FROM="$(FROM)" bash scripts/make-env.sh
 
 demo: env  ## Run the demo of a branching crack on an adaptive mesh
 	$(BIN)/python demos/adaptive_branching.py $(ARGS)

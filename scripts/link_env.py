@@ -1,8 +1,8 @@
 """Make the checkout's .venv: this checkout's firefrac on top of the running interpreter's packages.
 
-With --ours the interpreter is the cached build, and the other requirements go into it at pinned
-versions, so that a second clone finds them there. Someone's own Firedrake installation is never
-changed: what it lacks goes into .venv.
+The argument says where the interpreter comes from. "conda" and "debian" are our cached builds, and
+the other requirements go into them at pinned versions, so that a second clone finds them there.
+"existing" is someone's own installation, which is never changed: what it lacks goes into .venv.
 """
 
 import configparser
@@ -29,6 +29,14 @@ DEFAULTS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
+#: Where a conda environment has its compilers and MPI, which Firedrake calls by their bare names.
+CONDA_BIN = Path(sys.base_prefix, "bin") if Path(sys.base_prefix, "conda-meta").is_dir() else None
+if CONDA_BIN and all((CONDA_BIN / name).exists() for name in ("mpicc", "gcc")):
+    # Firedrake does not know GCC by the name that conda's mpicc calls it, and would link no kernel.
+    DEFAULTS |= {"OMPI_CC": "gcc", "OMPI_CXX": "g++"}
+    TOOLS = [str(CONDA_BIN)]
+else:
+    TOOLS = []
 
 
 def requirements() -> list[str]:
@@ -84,6 +92,9 @@ def link() -> None:
     lines = [os.path.relpath(ROOT, SITE)]
     lines += [f"import site; site.addsitedir({path!r})" for path in folders if os.path.isdir(path)]
     lines += [f"import os; os.environ.setdefault{item!r}" for item in DEFAULTS.items()]
+    for tools in TOOLS:
+        path = f"[sys.prefix + '/bin', {tools!r}, *os.get_exec_path()]"
+        lines.append(f"import os, sys; os.environ['PATH'] = ':'.join(dict.fromkeys({path}))")
     (SITE / "firefrac.pth").write_text("\n".join(lines) + "\n")
 
     python = 'exec "$(dirname "$0")/python"'
@@ -94,17 +105,18 @@ def link() -> None:
     lint_imports = "from importlinter.cli import lint_imports_command as main; main()"
     write_command("lint-imports", f'{python} -c "{lint_imports}" "$@"')
     elsewhere = [path for path in os.get_exec_path() if Path(path).parent.name != VENV.name]
-    if mpiexec := shutil.which("mpiexec", path=os.pathsep.join(elsewhere)):
+    if mpiexec := shutil.which("mpiexec", path=os.pathsep.join(TOOLS + elsewhere)):
         exports = " ".join(f'{name}="${{{name}:-{value}}}"' for name, value in DEFAULTS.items())
         write_command("mpiexec", f'export {exports}\nexec {shlex.quote(mpiexec)} "$@"')
 
 
 def main() -> None:
-    ours = "--ours" in sys.argv[1:]
+    route = sys.argv[1]
+    ours = route != "existing"
     if ours:
         complete_cached_build()
     stamp = VENV / "firefrac-env.txt"
-    origin = f"{'built' if ours else 'existing'} {sys.executable}\n"
+    origin = f"{route} {sys.executable}\n"
     wanted = origin + digest(Path(__file__).read_text(), sys.version, ours or requirements()) + "\n"
     if is_current(stamp, wanted):
         return

@@ -17,15 +17,25 @@ if [ -n "${PYTHON:-}" ]; then
       "or leave PYTHON unset to have Firedrake built." >&2
     exit 1
   }
-  exec "$PYTHON" scripts/link_env.py
+  exec "$PYTHON" scripts/link_env.py existing
 fi
 
-remembered=$(sed -n 's/^existing //p' .venv/firefrac-env.txt 2>/dev/null || true)
-for python in "$remembered" python3 python; do
-  if [ -n "$python" ] && has_firedrake "$python"; then
-    exec "$python" scripts/link_env.py
-  fi
-done
+{ read -r route remembered <.venv/firefrac-env.txt; } 2>/dev/null || route= remembered=
+if [ -z "${FROM:-}" ]; then
+  [ "$route" = existing ] || remembered=
+  for python in "$remembered" python3 python; do
+    if [ -n "$python" ] && has_firedrake "$python"; then
+      exec "$python" scripts/link_env.py existing
+    fi
+  done
+fi
 
-python=$(bash scripts/build-firedrake.sh)
-exec "$python" scripts/link_env.py --ours
+# Their set-up makes shell functions of these commands, and exports where the programs are.
+for conda in micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}"; do
+  conda=$(command -v "$conda") && break
+done
+[[ $route =~ ^(conda|debian)$ ]] || route=$([ -n "$conda" ] && echo conda || echo debian)
+route=${FROM:-$route}
+[[ $route =~ ^(conda|debian)$ ]] || { echo "FROM is conda or debian, not $route." >&2; exit 1; }
+python=$(bash "scripts/build-$route.sh" "$conda")
+exec "$python" -s scripts/link_env.py "$route"
