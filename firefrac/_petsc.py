@@ -8,11 +8,11 @@ from contextlib import suppress
 from firedrake.petsc import PETSc
 
 from firefrac._installation import unusable_build
-from firefrac.assembly.compiler import recognise_clang
+from firefrac.assembly.compiler import choose_compiler
 
 if fault := unusable_build():
     raise ImportError(fault)
-recognise_clang()
+choose_compiler()
 
 # CHOLMOD asks for four threads whatever OMP_NUM_THREADS says, which doubles the time that it takes.
 if os.environ.get("OMP_NUM_THREADS") == "1":

@@ -17,6 +17,7 @@ from pyadjoint import stop_annotating
 
 from firefrac.assembly.fields import read, read_nodes, writable
 from firefrac.assembly.nodes import basis_at, cell_nodes, global_numbers, node_count
+from firefrac.assembly.vectors import assembled
 from firefrac.errors import InputError
 from firefrac.materials.variables import is_free_name
 from firefrac.problem.discretisation import is_continuous
@@ -110,12 +111,12 @@ class PointValue(_Probe):
         scalars = problem.grid.scalars
         shares = fd.Function(scalars)
         nodes, weights = _point_weights(shares, self.point)
-        volumes = read(fd.assemble(fd.TestFunction(scalars) * problem.dx))
+        volumes = read(assembled(fd.TestFunction(scalars) * problem.dx))
         writable(shares)[nodes] = weights / volumes[nodes]
         test = variable.view(fd.TestFunction(variable.space))
         if isinstance(entry := test[index] if index else test, ufl.classes.Zero):
             return _weighted_sum(variable.name, nodes[:0], weights[:0])
-        weights = read(fd.assemble(shares * entry * problem.dx))
+        weights = read(assembled(shares * entry * problem.dx))
         return _weighted_sum(variable.name, np.flatnonzero(weights), weights[weights != 0])
 
 
@@ -179,8 +180,7 @@ class CrackTip(_Probe):
     def _prepare(self, state: Any) -> Reader:
         mesh, threshold = state.problem.mesh, self.threshold
         comm, dimension = mesh.comm, mesh.geometric_dimension
-        vectors = fd.VectorFunctionSpace(mesh, state.damage.ufl_element())
-        x = read_nodes(fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh)))
+        x = state.problem.grid.vertices[: read(state.damage).size]
         coordinate = x[:, _index(self, (dimension,))[0]].copy()
         if self.origin is not None:
             reach = np.linalg.norm(x - _vector(self.origin, dimension), axis=1)

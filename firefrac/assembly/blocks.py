@@ -62,6 +62,7 @@ class Blocks:
 
     def update(self) -> np.ndarray:
         """Linearise at the present values. Returns the diagonal, until the next product."""
+        self._jacobian.count()
         if (patch := self._patch) is None:
             self._renew(self._all, None)
         else:

@@ -14,14 +14,16 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
+#: PyOP2 gives GCC 15 only -O2, at which our loops over the nodes are not vectorised.
+PLAIN = ("-O3", "-w")
 # The code is already vectorised and free of common subexpressions, so little optimisation is asked
-# for. Arithmetic stays in its written order, on which the discrete gradients rely.
-FLAGS = ("-O1", "-ffp-contract=fast", "-fno-associative-math", "-fno-finite-math-only", "-w")
-#: The first fuses multiplications and additions. The others save time, most of it that of
-#: allocating registers in long bodies, and make the code no slower. Clang has none of them.
+# for. Arithmetic stays as it is written, on which the discrete gradients and the interpreter rely.
+FLAGS = ("-O1", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=on")
+#: These save time, most of it that of allocating registers in long bodies, and make the code no
+#: slower. Clang has none of them.
 GCC_FLAGS = (
-    "-fexpensive-optimizations", "-fno-tree-pta", "-fira-region=one",
-    "--param=ira-max-conflict-table-size=0", "-fno-ira-share-spill-slots",
+    "-fno-tree-pta", "-fira-region=one", "--param=ira-max-conflict-table-size=0",
+    "-fno-ira-share-spill-slots",
 )  # fmt: skip
 
 
@@ -45,13 +47,13 @@ def c_function(
     code: str,
     name: str,
     comm: Any,
-    options: tuple[str, ...] = ("-w",),
+    options: tuple[str, ...] = (),
     libraries: tuple[str, ...] = ("-lm",),
 ) -> Any:
     """Compile C, or find it in Firedrake's cache. Collective, and only for use in an `attempt`."""
     from pyop2.compilation import load
 
-    function = getattr(load(code, "c", options, libraries, comm=comm), name)
+    function = getattr(load(code, "c", (*PLAIN, *options), libraries, comm=comm), name)
     function.restype = None
     return function
 
@@ -66,18 +68,21 @@ def address(array: np.ndarray | None) -> ctypes.c_void_p:
     return ctypes.c_void_p(None if array is None else array.ctypes.data)
 
 
-def recognise_clang() -> None:
-    """PyOP2 takes the Clang of Debian and Ubuntu for an unknown compiler, and builds no library."""
+def choose_compiler() -> None:
+    """Once, or PyOP2 would ask for its name and version at every kernel. Collective."""
     names = [os.environ.get(name, "") for name in ("OMPI_CC", "MPICH_CC")]
-    if sys.platform != "linux" or not any("clang" in name for name in names):
-        return
     with suppress(ImportError, AttributeError):  # another Firedrake finds compilers in its own way
         from pyop2 import compilation
         from pyop2.configuration import configuration
 
         class Clang(compilation.LinuxClangCompiler):
+            """PyOP2 takes that of Debian and Ubuntu for an unknown one, and builds no library."""
+
             _ld = None  # it links by itself, and needs no lld
             _ldflags = ("-shared",)
 
-        if not (compilation._compiler or configuration["ldflags"]):
-            compilation.set_default_compiler(Clang)
+        is_clang = sys.platform == "linux" and any("clang" in name for name in names)
+        if not compilation._compiler:
+            name = petsctools.get_petscvariables()["CC"]
+            is_clang &= not configuration["ldflags"]
+            compilation.set_default_compiler(Clang if is_clang else name)

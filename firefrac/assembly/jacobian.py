@@ -135,7 +135,13 @@ class Jacobian:
         self.add(cells)
         return self._completed()
 
+    def count(self) -> None:
+        """Tell the loops of an assembly. Collective, which `add` is not."""
+        for loop in self._loops:
+            loop.tiers.count()
+
     def _completed(self) -> np.ndarray:
+        self.count()
         values = _joined([self.sums, *(compute() for *_, compute in self._others)])
         values[self._layout[1]] = 0.0
         return values

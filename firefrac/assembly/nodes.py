@@ -133,6 +133,15 @@ def tagged_cells(mesh: Any, tags: Any) -> np.ndarray:
     return np.unique(cells[cells < cell_count(mesh)])
 
 
+def boundary_facets(mesh: Any, tags: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For each exterior facet with one of some tags: its owned cell, and its number in that."""
+    facets = mesh.topology.exterior_facets
+    cells, numbers = facets.facet_cell[:, 0], facets.local_facet_dat.data_ro_with_halos.ravel()
+    chosen = np.arange(len(cells)) if tags == "everywhere" else facets.subset(tags).indices
+    chosen = chosen[cells[chosen] < cell_count(mesh)]
+    return cells[chosen], numbers[chosen]
+
+
 def cell_subset(mesh: Any, cells: np.ndarray) -> Any:
     """The `subdomain_data` of a measure that may skip all other cells. Collective."""
 

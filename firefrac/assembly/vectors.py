@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives
 
 from firefrac.assembly.coupling import couplings, is_coupling
 from firefrac.assembly.fast import attempt
-from firefrac.assembly.fields import Field, read, read_local, terminals, total
-from firefrac.assembly.nodes import cell_count, incidence, tagged_cells
+from firefrac.assembly.fields import Field, read, read_local, terminals, total, write
+from firefrac.assembly.nodes import boundary_facets, cell_count, incidence, tagged_cells
 
 if TYPE_CHECKING:
     from firefrac.assembly.kernels.loop import CellLoop
@@ -24,7 +24,7 @@ def fuse(
     arrays: Sequence[np.ndarray],
     blocks: Sequence[np.ndarray | None],
 ) -> tuple[list["CellLoop"], list[ufl.Form]]:
-    """One loop for each set of cells, and what is left of each form for Firedrake to assemble.
+    """One loop for each set of cells or facets, and what is left of each form for Firedrake.
 
     Couplings are in neither.
     """
@@ -34,9 +34,10 @@ def fuse(
         for integral in form.integrals():
             if is_coupling(integral):
                 continue
-            if integral.integral_type() == "cell":
+            if integral.integral_type() in ("cell", "exterior_facet"):
                 where = (
                     integral.ufl_domain(),
+                    integral.integral_type(),
                     integral.subdomain_id(),
                     id(integral.subdomain_data()),
                 )
@@ -60,20 +61,23 @@ def _cell_loop(integrals: Sequence[list[ufl.Integral]], *targets: Any) -> "CellL
     from firefrac.assembly.kernels.loop import CellLoop
 
     forms = [ufl.Form(list(map(_everywhere, parts))) for parts in integrals]
-    return CellLoop(forms, _cells(integrals[0][0]), *targets)
+    return CellLoop(forms, *_places(integrals[0][0]), *targets)
 
 
 def _everywhere(integral: ufl.Integral) -> ufl.Integral:
-    mesh, rule = integral.ufl_domain(), integral.metadata()
-    return ufl.Integral(integral.integrand(), "cell", mesh, "everywhere", rule, None)
+    kind, mesh, rule = integral.integral_type(), integral.ufl_domain(), integral.metadata()
+    return ufl.Integral(integral.integrand(), kind, mesh, "everywhere", rule, None)
 
 
-def _cells(integral: ufl.Integral) -> np.ndarray:
+def _places(integral: ufl.Integral) -> tuple[np.ndarray, np.ndarray | None]:
+    """The owned cells of an integral; and if it is over facets, which one of each."""
     mesh, tags = integral.ufl_domain(), integral.subdomain_id()
+    if integral.integral_type() != "cell":
+        return boundary_facets(mesh, tags)
     if integral.subdomain_data() is not None:
         cells = integral.subdomain_data().indices
-        return np.unique(cells[cells < cell_count(mesh)])
-    return np.arange(cell_count(mesh)) if tags == "everywhere" else tagged_cells(mesh, tags)
+        return np.unique(cells[cells < cell_count(mesh)]), None
+    return np.arange(cell_count(mesh)) if tags == "everywhere" else tagged_cells(mesh, tags), None
 
 
 class Assembly:
@@ -121,6 +125,7 @@ class Assembly:
             array.fill(0.0)
         for loop in self._loops:
             loop(only)
+            loop.tiers.count()
         if self._comm.size > 1 and self._loops:
             for dat in self._dats:
                 self._loops[0].send_ghosts(dat)
@@ -181,6 +186,15 @@ def spread(form: ufl.Form, test: Any) -> ufl.Form:
 def test_space(form: ufl.Form) -> Any:
     arguments = form.arguments()
     return arguments[0].function_space() if arguments else None
+
+
+def assembled(form: ufl.Form) -> Any:
+    """For a form that is needed once: its number, or a Function that holds its vector."""
+    (values,) = assembly(form)()
+    if (space := test_space(form)) is None:
+        return values.item()
+    write(function := fd.Function(space), values)
+    return function
 
 
 def assembly(*forms: ufl.Form) -> Assembly:

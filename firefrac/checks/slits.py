@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from firefrac.assembly.fields import read, total, write
-from firefrac.assembly.vectors import Assembly, assembly
+from firefrac.assembly.vectors import Assembly, assembled, assembly
 from firefrac.checks.scene import Finding, Scene
 from firefrac.exchange import gathered
 from firefrac.materials import tensors
@@ -155,7 +155,7 @@ def _new_area(shift: fd.Function) -> float:
     """The rate at which a shift of the points widens a slit: half of what the boundary gains."""
     n = ufl.FacetNormal(shift.function_space().mesh())
     stretch = ufl.div(shift) - ufl.dot(n, ufl.grad(shift) * n)
-    area = fd.assemble(stretch * ufl.ds(metadata=gauss(2)), annotate=False) / 2
+    area = assembled(stretch * ufl.ds(metadata=gauss(2))) / 2
     return area if area > 0 else np.inf
 
 

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from firefrac.assembly.fields import read, write
+from firefrac.assembly.vectors import assembled, assembly
 from firefrac.output.files import head, is_blank
 from firefrac.output.frames import read_index, write_index
 from firefrac.output.stress import whole_stress
@@ -73,19 +74,19 @@ class Series:
         shown["stress"], gaps = whole_stress(state)
 
         # What jumps between cells or lives on quadrature points is averaged around each vertex.
-        self._fields, self._forms = [], {}
+        self._fields, self._integrals = [], {}
         for name, value in shown.items():
             if isinstance(value, fd.Function) and is_continuous(value.function_space()):
                 self._fields.append(value)
             else:
                 space = grid.shaped(grid.scalars.ufl_element(), value.ufl_shape)
                 self._fields.append(average := fd.Function(space, name=name))
-                self._forms[average] = fd.inner(value, fd.TestFunction(space)) * dx
-        self._volumes = read(fd.assemble(fd.TestFunction(grid.scalars) * dx))
+                self._integrals[average] = assembly(fd.inner(value, fd.TestFunction(space)) * dx)
+        self._volumes = read(assembled(fd.TestFunction(grid.scalars) * dx))
         #: The vertices at which a material does not say what the stress is across the plane.
         self._unknown = np.zeros(len(self._volumes), dtype=bool)
         if gaps is not None:
-            self._unknown = read(fd.assemble(gaps * fd.TestFunction(grid.scalars) * dx)) > 0
+            self._unknown = read(assembled(gaps * fd.TestFunction(grid.scalars) * dx)) > 0
 
     def write(self) -> None:
         if self._state.problem is not self._problem:
@@ -94,9 +95,9 @@ class Series:
         self.count += 1
 
     def _write(self) -> None:
-        for average, form in self._forms.items():
+        for average, integrate in self._integrals.items():
             volumes = np.repeat(self._volumes, average.function_space().block_size)
-            values = read(fd.assemble(form)) / volumes
+            values = integrate()[0] / volumes
             if average is self._fields[-1]:
                 values.reshape(-1, 9)[self._unknown, 8] = np.nan
             write(average, values)

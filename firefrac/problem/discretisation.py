@@ -23,6 +23,7 @@ from firefrac.assembly.fields import (
     write_local,
 )
 from firefrac.assembly.nodes import cell_nodes, cell_subset, node_count, on_cells, summed
+from firefrac.assembly.vectors import assembled
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
 from firefrac.problem import memory
@@ -273,7 +274,7 @@ class Discretisation:
         """
         if space not in self._weights:
             rule, total = self.own_rule(space), sum(entries(fd.TestFunction(space)))
-            weights = fd.assemble(total * ufl.dx(metadata=rule), annotate=False)
+            weights = assembled(total * ufl.dx(metadata=rule))
             self._weights[space] = 1 / read_local(weights)
         return self._weights[space]
 
@@ -294,7 +295,7 @@ class Discretisation:
             return 1
         test = fd.TestFunction(self.scalars)
         wanted, given = (
-            fd.assemble(self.girth(rule) * test * ufl.dx(metadata=rule), annotate=False)
+            assembled(self.girth(rule) * test * ufl.dx(metadata=rule))
             for rule in (self.rule, self.nodal_rule(self.scalars))
         )
         return self.constant_field(self.scalars, read_local(wanted) / read_local(given))
@@ -375,8 +376,7 @@ class Discretisation:
         return (corners * self.volumes) ** (1 / self.dimension)
 
     def cell_integrals(self, integrand: Expr, measure: ufl.Measure) -> np.ndarray:
-        form = integrand * fd.TestFunction(self.cells) * measure
-        return read(fd.assemble(form, annotate=False)).copy()
+        return read(assembled(integrand * fd.TestFunction(self.cells) * measure)).copy()
 
     def extremes(self, values: np.ndarray) -> tuple[float, float]:
         """The smallest and the largest of some values on all ranks."""

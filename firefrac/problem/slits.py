@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from firefrac.assembly.fields import read_nodes
+from firefrac.assembly.vectors import assembled
 from firefrac.problem.discretisation import Discretisation, gauss
 
 #: At a tip, the normals of the two faces cancel to this share. It admits notches of up to 23°.
@@ -30,7 +31,7 @@ def find_tips(grid: Discretisation) -> Tips:
     mesh, n = grid.mesh, grid.dimension
     test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=2 * n + 1))
     parts = ufl.as_vector([1, *ufl.FacetNormal(mesh), *ufl.SpatialCoordinate(mesh)])
-    sums = read_nodes(fd.assemble(ufl.dot(parts, test) * ufl.ds(metadata=gauss(2)), annotate=False))
+    sums = read_nodes(assembled(ufl.dot(parts, test) * ufl.ds(metadata=gauss(2))))
     outside = sums[:, 0] > 1e-12 * sums[:, 0].max(initial=0)
     means = np.zeros((len(sums), 2 * n))
     means[outside] = sums[outside, 1:] / sums[outside, :1]

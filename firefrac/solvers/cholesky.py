@@ -37,7 +37,7 @@ class Cholesky:
             for name in ("SUITESPARSE_INCLUDE", "SUITESPARSE_LIB")
         )
         create, destroy, self._factorise, self._solve = (
-            c_function(source, name, comm, ("-w", *include), tuple(libraries))
+            c_function(source, name, comm, tuple(include), tuple(libraries))
             for name in ("create", "destroy", "factorise", "solve")
         )
         self._handle, self._is_definite = ctypes.c_void_p(), False

@@ -9,7 +9,7 @@ from pyop2 import compilation
 
 import firefrac as ff
 from firefrac.assembly.jacobian import Jacobian, Numbering
-from firefrac.assembly.kernels import emit, loop, unroll
+from firefrac.assembly.kernels import loop, plan, unroll
 from firefrac.assembly.vectors import assembly
 from firefrac.solvers import zone
 
@@ -26,7 +26,7 @@ def compare_with_firedrake(mesh, degree):
     energy = density * fd.dx(degree=2) + fd.Constant(2) * d * u[1] ** 2 * fd.ds(2, degree=2)
     force = fd.derivative(energy, u)
     fused = assembly(energy, force)
-    assert len(fused._loops) == 1
+    assert len(fused._loops) == 2 and not fused._general
     value, vector = fused()
     assert value[0] == pytest.approx(fd.assemble(energy), rel=1e-12)
     assert vector == pytest.approx(fd.assemble(force).dat.data_ro.ravel(), abs=1e-11)
@@ -59,7 +59,7 @@ def test_kernels_in_parallel():
 
 @pytest.mark.parametrize("long", [0, 10**6], ids=["as many lanes as there are", "four lanes"])
 def test_each_operation_in_each_width(long, monkeypatch):
-    monkeypatch.setattr(emit, "LONG", long)
+    monkeypatch.setattr(plan, "LONG", long)
     space = fd.VectorFunctionSpace(fd.UnitSquareMesh(7, 3), "CG", 1, dim=3)  # 42 cells
     u = fd.Function(space)
     u.dat.data[:] = np.random.default_rng(0).integers(-2, 3, u.dat.data.shape)

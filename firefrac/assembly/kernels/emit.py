@@ -1,27 +1,23 @@
-"""C source for a graph: one loop over the cells, several cells to a vector register."""
+"""C source for a plan: one loop over the cells, several cells to a vector register."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 
 import numpy as np
 
+from firefrac.assembly.compiler import with_index
 from firefrac.assembly.kernels.graph import BASIS, CELL, UNIFORM, Graph
+from firefrac.assembly.kernels.plan import Outputs, Plan, Target, blocks_of, roots
 from firefrac.assembly.kernels.unroll import FUNCTIONS, ElementTensor
 
 #: A processor overlaps the passes of a short loop only. So a body is cut into stages of this many
 #: operations, each for a batch of cells; unless it is so long that what they hand on costs more.
 STAGE, MOST_STAGED = 45, 200
-#: A second body is compiled if it has less than this share of the operations.
-WORTH = 0.8
-#: With fewer operations, moving the data of eight cells costs more than their arithmetic saves.
-LONG = 300
-
-PRELUDE = files(__package__).joinpath("lanes.h").read_text(encoding="utf-8")
 
 TEMPLATES = {
     "add": "{0} + {1}",
     "mul": "{0} * {1}",
+    "fma": "FMA({0}, {1}, {2})",
     "inverse": "1.0 / {0}",
     "select": "SELECT({0}, {1}, {2})",
     "minimum": "SELECT(COMPARE({0}, <, LT, {1}), {0}, {1})",
@@ -38,74 +34,33 @@ MASKS = {"~": "~{0}", "&": "{0} & {1}", "|": "{0} | {1}"} | {
 }
 
 
-@dataclass(frozen=True)
-class Target:
-    """Where an element tensor is added.
-
-    A vector goes through the cell-to-node map `table`. A matrix is stored as one dense block for
-    each pair of nodes, and `table` gives the block for each pair of a cell's nodes.
-    """
-
-    data: int
-    table: int | None = None
-    nodes: tuple[int, ...] = ()
-    blocks: tuple[int, ...] = ()
+def prelude(is_long: bool) -> str:
+    macros = files(__package__).joinpath("lanes.h").read_text(encoding="utf-8")
+    return with_index("#define IS_LONG\n" * is_long + macros)
 
 
-Outputs = Sequence[tuple[ElementTensor, Target]]
-
-
-def emit(
-    graph: Graph, outputs: Outputs, widths: dict[int, int], integer: str, sparse: Collection[int]
-) -> str:
-    """`void loop(long count, const integer *cells, void **arguments)`; NULL is the first cells.
-
-    `widths` gives the row length of each argument that is an index table, with a row for each cell.
-    Every other argument is an array of doubles. Cells on which the `sparse` ones vanish get a
-    shorter body, if that saves enough.
-    """
-    order = graph.schedule(roots(outputs))
+def emit(plan: Plan) -> str:
+    """`void loop(long count, const Index *cells, void **arguments)`; NULL is the first cells."""
+    graph, widths = plan.graph, plan.widths
+    order = graph.schedule([*roots([*plan.full, *plan.short]), *(plan.zeros or [])])
     leaves = [graph.ops[n] for n in order if graph.ops[n][0] in ("load", "uniform")]
-    arrays = {op[1] for op in leaves} | {target.data for _, target in outputs}
-    sums = [target.data for _, target in outputs if target.table is None]
-    zeros = [n for n in order if graph.ops[n][0] == "load" and graph.ops[n][1] in sparse]
-    short = _shortened(graph, outputs, zeros)
-    order = graph.schedule(roots([*outputs, *(short or [])]))
+    arrays = {op[1] for op in leaves} | {target.data for _, target in plan.full}
+    sums = [target.data for _, target in plan.full if target.table is None]
 
-    lines = ["#define IS_LONG"] * (_work(graph, short or outputs) >= LONG)
-    lines += [PRELUDE, f"void loop(long count, const {integer} *cells, void **arguments) {{"]
+    lines = [prelude(plan.is_long), "void loop(long count, const Index *cells, void **arguments) {"]
     lines += [f"double *restrict a{k} = arguments[{k}];" for k in sorted(arrays)]
-    lines += [f"const {integer} *restrict m{k} = arguments[{k}];" for k in widths]
+    lines += [f"const Index *restrict m{k} = arguments[{k}];" for k in widths]
     lines += [f"V sum{k} = B(0.0);" for k in sums]
     lines += [_statement(graph, n) for n in order if graph.levels[n] <= UNIFORM]
-    bits = [
-        f"((I *)a{data})[(long)m{table}[c*{widths[table]} + {node}]*{size} + {component}]"
-        for _, data, table, node, size, component in (graph.ops[n] for n in zeros)
-    ]
+    entry = "((I *)a{})[(long)m{}[c*{} + {}]*{} + {}]"
+    bits = [entry.format(*plan.place(n)) for n in plan.zeros or []]
     # Sorting a chunk's cells first costs far less than a branch for every few of them.
-    lines += ["CHUNKS {", f"SORT({' | '.join(bits) if short is not None else 1})"]
-    for k, body in enumerate([short, outputs]):
+    lines += ["CHUNKS {", f"SORT({' | '.join(bits) or 1})"]
+    for k, body in enumerate([plan.short, plan.full]):
         lines += _body(graph, body, widths, k) if body else []
     lines += ["}"]
     lines += [f"a{k}[0] += TOTAL(sum{k});" for k in sums]
     return "\n".join([*lines, "}", ""])
-
-
-def roots(outputs: Outputs) -> list[int]:
-    return [int(n) for tensor, _ in outputs for n in tensor.nodes.flat]
-
-
-def _work(graph: Graph, outputs: Outputs) -> int:
-    return sum(graph.levels[n] >= CELL for n in graph.schedule(roots(outputs)))
-
-
-def _shortened(graph: Graph, outputs: Outputs, zeros: Sequence[int]) -> Outputs | None:
-    if not zeros or any(len(target.nodes) > 1 for _, target in outputs):
-        return None
-    lookup = np.vectorize(graph.without(zeros, roots(outputs)).get)
-    short = [(replace(tensor, nodes=lookup(tensor.nodes)), target) for tensor, target in outputs]
-    short = [output for output in short if (output[0].nodes != graph.zero).any()]
-    return short if _work(graph, short) < WORTH * _work(graph, outputs) else None
 
 
 def _body(graph: Graph, outputs: Outputs, widths: dict[int, int], which: int) -> list[str]:
@@ -117,11 +72,12 @@ def _body(graph: Graph, outputs: Outputs, widths: dict[int, int], which: int) ->
     # Read the node numbers again for this; keeping them would spill them.
     scatter = ['__asm__("" : "+r"(at));', "VALID"]
     scatter += [line for output in outputs for line in _scatter(graph, *output, widths)]
-    if not STAGE < len(steps) <= MOST_STAGED or any(tensor.rolled for tensor, _ in outputs):
+    work = sum(1 + (graph.ops[n][0] == "fma") for n in steps)
+    if not STAGE < work <= MOST_STAGED or any(tensor.rolled for tensor, _ in outputs):
         body = [*gather, *(_statement(graph, n) for n in steps), *scatter]
         return [f"BATCHES({which}) GROUPS {{ CELLS({which})", *body, "}"]
 
-    stages = [part.tolist() for part in np.array_split(steps, -(-len(steps) // STAGE))]
+    stages = [part.tolist() for part in np.array_split(steps, -(-work // STAGE))]
     made = [{*loads, *stages[0]}, *map(set, stages[1:]), set()]
     needed = [{k for n in stage for k in graph.operands(n)} for stage in stages]
     needed.append(set(roots(outputs)))
@@ -188,12 +144,8 @@ def _scatter(
     lines = [f"{{ ROWS(m{target.table}, {widths[target.table]})"]
     lines += [f"for (int j = 0; j < {target.nodes[-1]}; j++) {{" if tensor.rolled else "{"]
     lines += [_statement(graph, n) for n in graph.schedule(nodes) if graph.levels[n] == BASIS]
-    # A vector is a matrix with one test node of one component.
-    (rows, columns), (height, width) = ((1, *sizes)[-2:] for sizes in (target.nodes, target.blocks))
-    blocks = tensor.nodes.reshape(rows, height, -1, width).swapaxes(1, 2)
-    for a, b in np.ndindex(blocks.shape[:2]):
-        parts = {k: int(n) for k, n in enumerate(blocks[a, b].flat) if n != graph.zero}
-        entry = f"{a * columns} + {'j' if tensor.rolled else b}"
-        moves = " ".join(_moves("ADD", target.data, height * width, parts))
-        lines += [f"{{ AT({entry}) {moves} }}"]
+    size, blocks = blocks_of(graph, tensor, target)
+    for column, parts in blocks.items():
+        moves = " ".join(_moves("ADD", target.data, size, parts))
+        lines += [f"{{ AT({column}{' + j' * tensor.rolled}) {moves} }}"]
     return [*lines, "} }"]

@@ -1,5 +1,6 @@
 """Straight-line scalar arithmetic with constant folding and shared subexpressions."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -150,6 +151,35 @@ class Graph:
                 new.setdefault(node, node)
             else:
                 new[node] = rules.get(name, partial(self.apply, name))(*operands)
+        return new
+
+    def contracted(self, roots: Sequence[int]) -> dict[int, int]:
+        """What each node becomes if a product that only one sum needs is fused into it, as "fma".
+
+        That changes the rounding, so it is decided here and not by a compiler.
+        """
+        order = self.schedule(roots)
+        uses = Counter([*roots, *(k for n in order for k in self.operands(n))])
+        new: dict[int, int] = {}
+
+        def factors(node: int, level: int) -> Nodes:
+            name, *operands = self.ops[node]
+            if name != "mul" or uses[node] > 1 or self.levels[node] != level:
+                return ()
+            a, b = operands
+            if self.value(a) != -1:
+                return new[a], new[b]
+            inner = factors(b, level)
+            return inner and (self.apply("mul", a, inner[0]), inner[1])
+
+        for node in order:
+            name, operands = self.ops[node][0], self.operands(node)
+            for term, rest in (operands[::-1], operands) if name == "add" else ():
+                if product := factors(term, self.levels[node]):
+                    new[node] = self.apply("fma", *product, new[rest])
+                    break
+            else:
+                new[node] = self.apply(name, *map(new.__getitem__, operands)) if operands else node
         return new
 
     def schedule(self, roots: Sequence[int]) -> list[int]:

@@ -46,7 +46,7 @@ typedef int64_t I __attribute__((may_alias));
 #define GROUPS for (long g = 0; g < BATCH && LANES*g < left; g++)
 #define CELLS(k) const long *at = lists[k] + n##k - left + LANES*g;
 
-#define ROW(l, m, w) __typeof__(*m) *r##l = m + at[l]*w;
+#define ROW(l, m, w) const Index *r##l = m + at[l]*w;
 #define NODE(l, n) const long i##l = r##l[n];
 #define ENTRY(l, p, s) (p)[i##l*s],
 #define ADD_ENTRY(l, p, s, a) (p)[i##l*s] += a[l];
@@ -64,6 +64,7 @@ enum { LT = 17, LE = 18, GT = 30, GE = 29, EQ = 0, NE = 4, AS_ROUNDED = 4 };
 #define VALID const M valid = left - 8*g < 8 ? (1 << (left - 8*g)) - 1 : 255;
 #define KEEP(x) SELECT(valid, x, B(0.0))
 #define SQRT(a) __builtin_ia32_sqrtpd512_mask(a, a, -1, AS_ROUNDED)
+#define FMA(a, b, c) __builtin_ia32_vfmaddpd512_mask(a, b, c, -1, AS_ROUNDED)
 #define SELECT(m, a, b) __builtin_ia32_blendmpd_512_mask(b, a, m)
 #define JOIN4(p, i, j, k, l) __builtin_ia32_insertf64x4_mask( \
   __builtin_ia32_pd512_256pd(JOIN(PAIR(p, i), PAIR(p, j))), JOIN(PAIR(p, k), PAIR(p, l)), 1, B(0.0), -1)
@@ -83,6 +84,11 @@ typedef Bits M;
 #define COMPARE(a, op, name, b) ((M)(a op b))
 #define VALID const M valid = (M)((M){0, 1, 2, 3} < left - 4*g);
 #define KEEP(x) ((V)(valid & (M)x))
+#if defined(__FMA__) && !defined(__clang__)
+#define FMA(a, b, c) __builtin_ia32_vfmaddpd256(a, b, c)
+#else
+#define FMA(a, b, c) (a*b + c)
+#endif
 #if defined(__AVX__) && !defined(__clang__)
 #define SQRT(a) __builtin_ia32_sqrtpd256(a)
 #define SELECT(m, a, b) __builtin_ia32_blendvpd256(b, a, (V)(m))

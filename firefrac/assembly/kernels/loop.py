@@ -1,4 +1,4 @@
-"""Compile, cache and run one pass over the cells for several forms."""
+"""Generate, cache and run one pass over the cells for several forms."""
 
 import ctypes
 from collections import deque
@@ -16,49 +16,63 @@ from pyop2 import op2
 from pyop2.caching import memory_and_disk_cache
 from pyop2.configuration import configuration
 
-from firefrac.assembly.compiler import address, c_function, flags
+from firefrac.assembly.compiler import address
 from firefrac.assembly.fields import is_mostly_zero, is_uniform, terminals
-from firefrac.assembly.kernels.emit import Target, emit, roots
+from firefrac.assembly.kernels.bytecode import Bytecode, encode
+from firefrac.assembly.kernels.emit import emit
 from firefrac.assembly.kernels.graph import CELL, UNIFORM, Graph
-from firefrac.assembly.kernels.unroll import Unsupported, unroll
-from firefrac.assembly.nodes import cell_count
+from firefrac.assembly.kernels.plan import Target, plan, roots
+from firefrac.assembly.kernels.tiers import Tiers
+from firefrac.assembly.kernels.unroll import FACET, Unsupported, unroll
+from firefrac.assembly.nodes import cell_count, cell_nodes
+
+_FOLDER = Path(configuration["cache_dir"]) / "firefrac"
 
 
 class CellLoop:
     """Adds the integrals of `forms` over `cells` into `arrays`, ghost entries included.
 
-    `blocks[i]` is the table of block positions if `forms[i]` is a matrix. Raises `Unsupported`.
+    `blocks[i]` is the table of block positions if `forms[i]` is a matrix. Integrals over exterior
+    facets have a cell for each facet, and in `facets` its number there. Raises `Unsupported`.
     """
 
     def __init__(
         self,
         forms: Sequence[ufl.Form],
         cells: np.ndarray,
+        facets: np.ndarray | None,
         arrays: Sequence[np.ndarray],
         blocks: Sequence[np.ndarray | None],
     ) -> None:
         self._mesh = mesh = forms[0].ufl_domain()
         for name in ("halo_valid", "local_to_global_begin", "local_to_global_end"):
             getattr(mesh.coordinates.dat, name)  # fail now, while the general path is still open
-        self._cells = None if len(cells) == cell_count(mesh) else cells.astype(PETSc.IntType)
+        # The tables have a row for each cell of the mesh, or for each facet of the loop.
+        self._owners = slice(None) if facets is None else cells
+        is_all = facets is not None or len(cells) == cell_count(mesh)
+        self._cells = None if is_all else cells.astype(PETSc.IntType)
         self._recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=2)
         self._arguments: list[np.ndarray] = []
         self._tables: dict[Any, int] = {}
         self._widths: dict[int, int] = {}
         read = [[mesh.coordinates, *terminals(form)] for form in forms]
         sources = {f: self._source(f) for f in dict.fromkeys(f for fs in read for f in fs)}
+        if facets is not None:
+            sources[FACET] = self._argument(np.arange(6.0)), self._table(facets[:, None]), 1
         targets = list(map(self._target, forms, arrays, blocks))
 
-        described = [
+        described: list[Any] = [
             (form.signature(), [sources[f] for f in fs])
             for form, fs in zip(forms, read, strict=True)
         ]
         sparse = [source[0] for f, source in sources.items() if is_mostly_zero(f)]
         layout = targets, self._widths, sparse
+        described.append(sources.get(FACET))
         key = sha256(repr((_generator(), described, layout)).encode()).hexdigest()
-        code, used = _generate(key, forms, sources, *layout, comm=mesh.comm)
-        if used is None:
-            raise Unsupported(code)
+        generated = _generate(key, forms, sources, *layout, comm=mesh.comm)
+        if isinstance(generated, str):
+            raise Unsupported(generated)
+        source, bytecode, used = generated
         #: The Functions and Constants that the result depends on.
         self.inputs = [f for fs in read for f in fs[1:] if sources[f][0] in used]
         self._exchanged = [f.dat for f in self.inputs if not is_uniform(f) and mesh.comm.size > 1]
@@ -66,7 +80,8 @@ class CellLoop:
         pointers = [array.ctypes.data for array in self._arguments]
         arguments = (ctypes.c_void_p * len(pointers))(*pointers)
         self._call = ctypes.c_long(len(cells)), address(self._cells), arguments
-        self._function = c_function(code, "loop", mesh.comm, flags(mesh.comm))
+        #: Tell it of every assembly, with `count`.
+        self.tiers = Tiers(source, bytecode, len(pointers), len(cells), _FOLDER, mesh.comm)
 
     def __call__(self, only: np.ndarray | None = None) -> None:
         """Run over all of the loop's cells, or those that a mask marks which never changes."""
@@ -74,12 +89,13 @@ class CellLoop:
             if not dat.halo_valid:
                 dat.data_ro_with_halos  # noqa: B018 (reading it updates the ghost values)
         if only is None:
-            return self._function(*self._call)
+            return self.tiers.function(*self._call)
         cells = next((cells for mask, cells in self._recent if mask is only), None)
         if cells is None:
-            cells = np.flatnonzero(only) if self._cells is None else self._cells[only[self._cells]]
+            rows = only[self._owners]
+            cells = np.flatnonzero(rows) if self._cells is None else self._cells[rows[self._cells]]
             self._recent.append((only, cells := cells.astype(PETSc.IntType, copy=False)))
-        self._function(ctypes.c_long(len(cells)), address(cells), self._call[2])
+        self.tiers.function(ctypes.c_long(len(cells)), address(cells), self._call[2])
 
     @staticmethod
     def send_ghosts(dat: Any) -> None:
@@ -106,7 +122,7 @@ class CellLoop:
             raise Unsupported(f"a field of the element {element}")
         key = (scalar, frozenset(space.boundary_set))
         if key not in self._tables:
-            self._tables[key] = self._table(space.cell_node_map().values_with_halo)
+            self._tables[key] = self._table(cell_nodes(space, ghosts=True)[self._owners])
         return self._tables[key]
 
     def _source(self, terminal: Any) -> tuple[int, ...]:
@@ -120,7 +136,7 @@ class CellLoop:
         spaces = [argument.function_space() for argument in form.arguments()]
         if not spaces:
             return Target(self._argument(array))
-        table = self._node_map(spaces[0]) if blocks is None else self._table(blocks)
+        table = self._node_map(spaces[0]) if blocks is None else self._table(blocks[self._owners])
         nodes = tuple(int(space.cell_node_map().arity) for space in spaces)
         return Target(self._argument(array), table, nodes, tuple(s.block_size for s in spaces))
 
@@ -135,7 +151,7 @@ def _generator() -> str:
 @memory_and_disk_cache(
     hashkey=lambda key, *_, **__: key,
     get_comm=lambda *_, comm: comm,
-    cachedir=str(Path(configuration["cache_dir"]) / "firefrac"),
+    cachedir=str(_FOLDER),
 )
 def _generate(
     key: str,
@@ -146,8 +162,8 @@ def _generate(
     sparse: Sequence[int],
     *,
     comm: Any,
-) -> tuple[str, set[int] | None]:
-    """The C source and the arguments that it reads; or why there is none, and None."""
+) -> tuple[str, Bytecode, set[int]] | str:
+    """The loop in C and in bytecode, and the arguments that it reads; or why there is none."""
     graph = Graph()
 
     def load_entry(terminal: Any, entry: int) -> int:
@@ -160,8 +176,9 @@ def _generate(
     try:
         tensors = [unroll(form, graph, load_entry) for form in forms]
     except Unsupported as error:
-        return str(error), None
+        return str(error)
     outputs = [(t, target) for t, target in zip(tensors, targets, strict=True) if t is not None]
     order = graph.schedule(roots(outputs))
     used = {graph.ops[n][1] for n in order if graph.ops[n][0] in ("load", "uniform")}
-    return emit(graph, outputs, widths, f"{np.dtype(PETSc.IntType).name}_t", sparse), used
+    planned = plan(graph, outputs, widths, sparse)
+    return emit(planned), encode(planned), used

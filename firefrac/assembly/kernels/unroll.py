@@ -1,4 +1,4 @@
-"""From a UFL cell integral, through TSFC's tensor algebra (GEM), to scalar graph nodes."""
+"""From a UFL integral, through TSFC's tensor algebra (GEM), to scalar graph nodes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ OPERATORS = {
     gem.LogicalNot: "~",
 }
 
+FACET = "facet_0"
+
 Position = int | tuple[int, ...]  # a tuple holds an index's value in each pass of a rolled loop
 Loader = Callable[[Any, int], int]
 
@@ -47,9 +49,10 @@ class ElementTensor:
 
 
 def unroll(form: ufl.Form, graph: Graph, load: Loader) -> ElementTensor | None:
-    """The element tensor of a form over all cells; None if it is zero.
+    """The element tensor of a form over all cells or all exterior facets; None if it is zero.
 
-    `load(terminal, i)` gives the node for entry `i` of a terminal's values on the cell.
+    `load(terminal, i)` gives the node for entry `i` of a terminal's values on the cell. The
+    terminal `FACET` stands for the number that the facet has in its cell.
     """
     # The passes left out take most of UFL's time, and the graph has no use for them.
     estimate = any("quadrature_degree" not in i.metadata() for i in form.integrals())
@@ -93,14 +96,14 @@ def _assignments(indices: Sequence[gem.Index]) -> list[dict[gem.Index, Any]]:
 def _builder(data: Any) -> tuple[KernelBuilder, dict[str, Any]]:
     """TSFC's kernel builder, and the UFL terminal behind each of its variable names."""
     (integral_data,) = data.integral_data
-    mesh = integral_data.domain
+    mesh, kind = integral_data.domain, integral_data.integral_type
     originals = data.reduced_coefficients
     info = TSFCIntegralDataInfo(
         domain=mesh,
-        integral_type="cell",
+        integral_type=kind,
         subdomain_id=integral_data.subdomain_id,
         domain_number=0,
-        domain_integral_type_map={mesh: "cell"},
+        domain_integral_type_map={mesh: kind},
         arguments=data.preprocessed_form.arguments(),
         coefficients=[data.function_replace_map[f] for f in originals],
         coefficient_split={},
@@ -114,7 +117,7 @@ def _builder(data: Any) -> tuple[KernelBuilder, dict[str, Any]]:
     builder.set_cell_sizes([mesh])
     builder.set_coefficients()
     builder.set_constants(data.constants)
-    terminals = {"coords_0": mesh.coordinates}
+    terminals = {"coords_0": mesh.coordinates, FACET: FACET}
     terminals |= {f"w_{k}": f for k, f in enumerate(originals)}
     terminals |= {f"c_{k}": c for k, c in enumerate(data.constants)}
     return builder, terminals
@@ -188,6 +191,8 @@ class _Unroller:
         raise Unsupported(kind.__name__)
 
     def _entry(self, tensor: Any, where: tuple[Position, ...], at: dict[Any, Position]) -> int:
+        if unknown := [k for k, p in enumerate(where) if isinstance(p, gem.VariableIndex)]:
+            return self._on_any_facet(tensor, where, at, unknown[0])
         if isinstance(tensor, gem.ComponentTensor):
             inner = at | dict(zip(tensor.multiindex, where, strict=True))
             return self.scalar(tensor.children[0], inner)
@@ -198,6 +203,17 @@ class _Unroller:
         if isinstance(tensor, gem.ListTensor) and not any(isinstance(p, tuple) for p in where):
             return self.scalar(tensor.array[where], at)
         raise Unsupported(type(tensor).__name__)
+
+    def _on_any_facet(self, tensor: Any, where: Any, at: dict[Any, Position], axis: int) -> int:
+        """The entry of a tensor whose `axis` is indexed by the facet's number."""
+        graph, number = self.graph, self.load(where[axis].expression.children[0].name, 0)
+        result, *others = (
+            self._entry(tensor, (*where[:axis], k, *where[axis + 1 :]), at)
+            for k in range(tensor.shape[axis])
+        )
+        for k, other in enumerate(others, 1):
+            result = graph.select(graph.apply("==", number, graph.literal(k)), other, result)
+        return result
 
     def _table(self, look_up: Callable[[Any], Any], where: tuple[Position, ...]) -> int:
         passes = max((len(p) for p in where if isinstance(p, tuple)), default=1)
@@ -213,8 +229,8 @@ class _Unroller:
         ((offset, strided),) = node.dim2idxs
         for index, stride in strided:
             (position,) = _positions([index], at)
-            if isinstance(position, tuple):
-                raise Unsupported("a coefficient indexed by the basis")
+            if not isinstance(position, int):
+                raise Unsupported("a coefficient indexed by the basis or the facet")
             offset += position * stride
         try:
             return self.load(node.children[0].name, int(offset))
@@ -222,7 +238,9 @@ class _Unroller:
             raise Unsupported(node.children[0].name) from error
 
 
-def _positions(indices: Sequence[Any], at: dict[Any, Position]) -> tuple[Position, ...]:
-    if any(isinstance(index, gem.VariableIndex) for index in indices):
-        raise Unsupported("an index known only at run time")
-    return tuple(at[index] if isinstance(index, gem.Index) else int(index) for index in indices)
+def _positions(indices: Sequence[Any], at: dict[Any, Position]) -> tuple[Any, ...]:
+    """An index that is known only at run time stays as it is."""
+    return tuple(
+        at[i] if isinstance(i, gem.Index) else i if isinstance(i, gem.VariableIndex) else int(i)
+        for i in indices
+    )
