@@ -17,9 +17,9 @@ from firefrac.assembly.kernels.bytecode import Bytecode, Interpreter
 
 #: Rough seconds: of the compiler, to start and for each instruction; and of the interpreter, for
 #: each instruction and cell.
-START, COMPILING, INTERPRETING = 0.1, 1e-4, 3e-10
+START, COMPILING, INTERPRETING = 0.1, 2e-4, 6e-10
 #: The share of the compiler's time that interpreting may take first.
-PATIENCE = 0.3
+PATIENCE = 0.5
 
 
 class Tiers:
