@@ -1,4 +1,4 @@
-"""Measurements that use the public names alone, so that the release can take them too.
+"""Measurements that use the public names alone, so that any revision can take them too.
 
 `python rivals.py NAME ARGUMENTS` prints one as JSON.
 """

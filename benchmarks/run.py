@@ -1,16 +1,18 @@
-"""Time firefrac beside plain Firedrake and the release, against targets. Run nothing beside it."""
+"""Time firefrac beside plain Firedrake or a git revision. Run nothing beside it."""
 
 import argparse
 import os
 import sys
 import time
-from collections.abc import Iterator
-from subprocess import CalledProcessError
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from subprocess import CalledProcessError, run
 from tempfile import TemporaryDirectory
 
-from harness import SCHEMES, Row, launch, measure
-from opponent import beam, compiling, reductions, release, tearing
-from release import in_turns
+import revision
+from harness import SCHEMES, Row, cold, launch, measure
+from turns import in_turns
 
 
 def _against_baseline(label: str, target: float, r: dict) -> Row:
@@ -45,6 +47,37 @@ def quasistatic() -> Iterator[Row]:
     yield _against_baseline("Quasi-static notched tension", 6, measure("tension"))
 
 
+def beam() -> Iterator[Row]:
+    seconds = measure("beam", 12, 3600, script="rivals.py")["seconds"]
+    first, later = seconds[:7], seconds[7:]
+    yield "Slanted beam, 7 steps", f"{sum(first):.0f} s", "", None
+    ratio = max(later) / max(first)
+    text = f"{ratio:.1f} times the slowest of those: {', '.join(f'{s:.0f}' for s in later)} s"
+    yield "Slanted beam, steps 8 to 12", text, "≤ 3 times", ratio <= 3 and len(later) == 5
+
+
+def tearing() -> Iterator[Row]:
+    r = measure("tearing", script="rivals.py")
+    text = f"{r['cuts']} cuts in {r['cut']} of {r['steps']} steps, {r['seconds']:.0f} s"
+    yield "Finite-strain tearing", text, "under 5% of the steps", r["cut"] < 0.05 * r["steps"]
+
+
+def reductions() -> Iterator[Row]:
+    with TemporaryDirectory() as folder:
+        source, counter = Path(__file__).with_name("reductions.c"), f"{folder}/reductions.so"
+        run(["mpicc", "-shared", "-fPIC", source, "-o", counter], check=True)
+        for name, limit in zip(SCHEMES, (20, 80), strict=True):
+            r = measure("reductions", name, script="rivals.py", ranks=2, LD_PRELOAD=counter)
+            count = r["reductions"]
+            yield f"Reductions in a step, {name}", f"{count:.1f}", f"≤ {limit}", count <= limit
+
+
+def compiling() -> Iterator[Row]:
+    for name in ("Staggered", "QuasiStatic"):
+        seconds = cold("first_steps", name, script="rivals.py")["seconds"]
+        yield f"Compiling a 3D spectral model, {name}", f"{seconds:.1f} s", "", None
+
+
 def fast_paths() -> Iterator[Row]:
     """Each of the solvers' fast paths on its best case, which takes turns with and without it."""
     explicit, staggered = ["stretch", "Explicit", "AT1", 200], ["stretch", "Staggered", "AT1", 200]
@@ -58,7 +91,7 @@ def fast_paths() -> Iterator[Row]:
         "Their small factorisation of broken cells": ("band", ["beam", 9]),
         "Alternation in place of the coupled solve": ("alternation", monolithic),
     }.items():
-        jobs = (launch("release.py", c[0], c[1:], 1) for c in (case, ["without", path, *case]))
+        jobs = (launch("turns.py", c[0], c[1:], 1) for c in (case, ["without", path, *case]))
         ours, plain = in_turns(*jobs)["steps"]
         text = f"{1 - ours / plain:.0%} of the time: {ours:.3g} against {plain:.3g} s"
         yield f"{label} saves", text, "≥ 20%", ours <= 0.8 * plain
@@ -97,7 +130,7 @@ def plates() -> Iterator[Row]:
     for name in SCHEMES:
         row, large = _growth(name, 2, (173, 549), 20)
         yield row
-        jobs = (launch("release.py", "block", [name, 2, 549, 100], count) for count in (1, 2))
+        jobs = (launch("turns.py", "block", [name, 2, 549, 100], count) for count in (1, 2))
         one, two = in_turns(*jobs)["steps"]
         text = f"{one / two:.2f} times: {10 * two:.3g} against {10 * one:.3g} ms a step"
         yield f"Two ranks, {name}, {large['nodes']} nodes", text, "≥ 1.7 times", one >= 1.7 * two
@@ -225,6 +258,7 @@ def ranks() -> Iterator[Row]:
         return measure(name, *arguments, ranks=count, script="ranks.py")
 
     os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+    os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
     for dimension, times in ((2, 3), (3, 2)):
         with TemporaryDirectory() as folder:
@@ -252,32 +286,47 @@ def _memory(found: dict[int, dict], moment: str, dimension: int) -> Row:
     return label, text, "beyond imports, on 8 ≤ 40% of that on 2", eight <= 0.4 * two
 
 
-_SPEED = (explicit, staggered, monolithic, quasistatic, beam, tearing, reductions, compiling)
-_SPEED += (fast_paths, heat, plates, cubes, endurance, start, adjoint)
-_ADAPTIVE = (adaptive_plates, adaptive_impact)
-GROUPS = {f.__name__: f for f in (*_SPEED, *_ADAPTIVE, checks, tables, profile, release, ranks)}
+_DEFAULT = (explicit, staggered, monolithic, quasistatic, compiling, start, adjoint, profile)
+_DEFAULT += (reductions, tearing, tables)
+_LARGE = (beam, plates, cubes, endurance, adaptive_plates, adaptive_impact, ranks, heat, fast_paths)
+_LARGE += (checks,)
+GROUPS = {group.__name__: group for group in (*_DEFAULT, *_LARGE)}
+LARGE = [group.__name__ for group in _LARGE]
 
 
-def _rows(name: str) -> Iterator[Row]:
+def _rows(name: str, group: Callable[[], Iterator[Row]]) -> Iterator[Row]:
     """Those of a group, and its time. A measurement that fails ends its own group alone."""
     start = time.monotonic()
     try:
-        yield from GROUPS[name]()
+        yield from group()
     except CalledProcessError as error:
         yield f"The group {name}", str(error), "runs to its end", False
     print(f"The group {name} took {time.monotonic() - start:.0f} s.", file=sys.stderr, flush=True)
 
 
-def main() -> int:
+def _chosen() -> dict[str, Callable[[], Iterator[Row]]]:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)}; by default all")
-    names = parser.parse_args().groups or list(GROUPS)
-    if unknown := set(names) - set(GROUPS):
-        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}")
+    parser.add_argument("--large", action="store_true", help=f"also run {', '.join(LARGE)}")
+    parser.add_argument("--against", metavar="REVISION", help="race this git revision instead")
+    args, groups = parser.parse_args(), dict(GROUPS)
+    if args.against:
+        try:
+            package = revision.package_of(args.against)
+        except CalledProcessError:
+            parser.error(f"git has no firefrac at {args.against!r}")
+        groups = {name: partial(revision.against, package, name) for name in revision.GROUPS}
+    if unknown := [name for name in args.groups if name not in groups]:
+        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(groups)}.")
+    names = args.groups or [name for name in groups if args.large or name not in LARGE]
+    return {name: groups[name] for name in names}
+
+
+def main() -> int:
+    groups, missed = _chosen(), 0
     print("| Case | Measured | Target |\n|---|---|---|", flush=True)
-    missed = 0
-    for name in names:
-        for label, text, target, met in _rows(name):
+    for name, group in groups.items():
+        for label, text, target, met in _rows(name, group):
             missed += met is False
             print(
                 f"| {label} | {text} | {target}{', **missed**' if met is False else ''} |",

@@ -8,14 +8,21 @@ import platform
 import shutil
 import sys
 from collections.abc import Iterator
+from textwrap import indent
 from typing import NamedTuple
 
 HOW_TO_GET_FIREDRAKE = """\
 firefrac needs Firedrake, which pip cannot install without PETSc and MPI. Either
-  - run `make env` in a firefrac checkout (Debian 12) and use its .venv/bin/python, or
+  - run `make env` in a firefrac checkout, with conda or on Debian 12, and use .venv/bin/python, or
   - follow https://www.firedrakeproject.org/install.html, activate that environment, and run
     `pip install .` in the checkout.
 `python -m firefrac check` lists what is missing."""
+
+HOW_TO_GET_GMSH = """\
+The specimens, geometry files and .msh files of format 4 need Gmsh's Python module. Get it with
+`pip install gmsh`, which also needs the system's libGLU and libXft. PyPI has none for Linux on
+ARM. There, use `conda install -c conda-forge python-gmsh`, or for the system's own Python
+`apt install python3-gmsh`."""
 
 #: The releases of Firedrake on which all tests have passed.
 TESTED_FIREDRAKE = ("2026.10.0",)
@@ -79,6 +86,9 @@ def _packages() -> Iterator[CheckLine]:
             importlib.import_module(module)
         except Exception as error:
             absent = isinstance(error, ModuleNotFoundError) and error.name == module
+            if absent and module == "gmsh":
+                yield CheckLine(distribution, f"no (optional)\n{indent(HOW_TO_GET_GMSH, '    ')}")
+                continue
             if module in _WITH_FIREDRAKE:
                 remedy = HOW_TO_GET_FIREDRAKE
             elif absent:

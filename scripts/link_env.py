@@ -58,6 +58,7 @@ def is_current(stamp: Path, text: str) -> bool:
 def pip_install(python: Path | str, *options: str) -> None:
     print("Installing the Python requirements", flush=True)
     command = [str(python), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    command += ["--root-user-action", "ignore"] * (python == sys.executable)
     # To resolve a conflict pip would try other releases of these, and compile a PETSc for each.
     command += ["--only-binary", "petsc,petsc4py,firedrake"]
     if subprocess.run([*command, *options, *requirements()]).returncode:

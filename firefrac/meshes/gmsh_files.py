@@ -10,7 +10,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from firefrac._installation import HOW_TO_GET_GMSH
 from firefrac.errors import InputError
+from firefrac.meshes import gmsh_worker
 from firefrac.meshes.meshio_files import convert, load
 from firefrac.meshes.raw import MAX_ELEMENTS, Block, Group, RawMesh, check_size
 from firefrac.text import decode
@@ -87,7 +89,7 @@ def run_gmsh(file: Path, job: str) -> RawMesh:
     """Have Gmsh open a file, in a process of its own. The jobs are those of `gmsh_worker`."""
     with TemporaryDirectory() as folder:
         target = Path(folder, "mesh.pickle")
-        worker = Path(__file__).with_name("gmsh_worker.py")
+        worker = gmsh_worker.__file__
         # -P keeps the modules beside the worker from hiding others of the same name.
         command = list(map(str, (sys.executable, "-P", worker, job, file, target, MAX_ELEMENTS)))
         process = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
@@ -96,6 +98,8 @@ def run_gmsh(file: Path, job: str) -> RawMesh:
             cause = " ".join(dict.fromkeys(lines[:2] + lines[-1:])) or (
                 "it crashed" if process.returncode else "the script has an Exit command"
             )
+            if process.returncode == gmsh_worker.NO_GMSH:
+                raise ImportError(f"{cause}. {HOW_TO_GET_GMSH}", name="gmsh")
             if job == "names":
                 raise InputError(f"It cannot be read: {cause}. Export it again.")
             raise InputError(f"Gmsh stopped: {cause}. Open the file in Gmsh and correct it.")

@@ -17,9 +17,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
+#: The exit status if Gmsh cannot be imported.
+NO_GMSH = 69
+
 
 def main(job: str, source: str, target: str, limit: str) -> None:
-    import gmsh
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(NO_GMSH)
 
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Verbosity", 1)
@@ -98,7 +105,5 @@ def _content(model: Any, job: str) -> tuple[Any, ...]:
 if __name__ == "__main__":
     try:
         main(*sys.argv[1:])
-    except (ImportError, OSError) as error:
-        sys.exit(f"{error} (it needs `pip install gmsh` and the system's libGLU and libXft)")
     except Exception as error:
         sys.exit(str(error))

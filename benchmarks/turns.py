@@ -1,4 +1,4 @@
-"""Race this checkout against the released firefrac, which is taken from the git history.
+"""Race two versions of a case, or of firefrac.
 
 Each runs in a process of its own, and they take turns of a fraction of a second, so that a drifting
 machine slows both alike. As a script, this is one of the two processes.
@@ -11,35 +11,17 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-RELEASE = "ada49a6"
 ROOT = Path(__file__).resolve().parents[1]
 
 #: The name of a time, and the work that counts towards it. Work without a name is not timed.
 Turns = Iterator[tuple[str, Callable[[], object]]]
 
 
-@contextmanager
-def released() -> Iterator[str]:
-    """A folder that holds the release's package."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "firefrac"], cwd=ROOT, stdout=subprocess.PIPE, check=True
-    )
-    with TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        yield folder
-
-
-def race(folder: str, command: list[str], environment: dict) -> dict[str, list[float]]:
-    """For each time that a case names, the seconds of this checkout and of the release."""
-    return in_turns((command, environment), (command, environment), paths=(ROOT, folder))
-
-
 def in_turns(*two: tuple[list[str], dict], paths: tuple = (ROOT, ROOT)) -> dict[str, list[float]]:
-    """The same for any two commands, each with its environment and its firefrac."""
+    """For each time that a case names, the seconds of two commands, each with its firefrac."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     seconds: dict[str, list[float]] = {}
     with ExitStack() as stack:
