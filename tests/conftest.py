@@ -1,7 +1,7 @@
 """Set-up shared by all tests: MPI that can be started from inside pytest, and folders."""
 
+import gc
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -44,21 +44,8 @@ if WORLD.size == 1:
             os.unsetenv(name)
 
 
-def pytest_addoption(parser):
-    parser.addoption("--part", metavar="K/N", help="run the Kth of N parts of the selected tests")
-
-
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(config, items):
-    """Neighbours stay in the same part, since they share kernels."""
-    if text := config.getoption("--part"):
-        match = re.fullmatch(r"(\d+)/(\d+)", text)
-        k, n = map(int, match.groups()) if match else (0, 0)
-        if not 1 <= k <= n:
-            raise pytest.UsageError(f"--part takes K/N with K from 1 to N, not {text!r}")
-        start, stop = (len(items) * end // n for end in (k - 1, k))
-        config.hook.pytest_deselected(items=items[:start] + items[stop:])
-        items[:] = items[start:stop]
+def pytest_collection_finish():
+    gc.freeze()  # or each search for garbage would go through all imported modules
 
 
 def pytest_runtest_makereport(item, call):

@@ -1,4 +1,4 @@
-"""Dynamic branching: one gated set-up, and what the notch, the mesh and the step each do to it."""
+"""Dynamic branching: the demo, and what the notch, the mesh and the step each do to it."""
 
 import shutil
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from page import Check, Section
 import firefrac as ff
 from firefrac.nearest import search_tree
 
-#: Cells in the length ℓ. The demo as it stands, with the last of these, is the gated run.
+#: Cells in the length ℓ. The demo as it stands has the last of these.
 REFINEMENTS = (2, 3, 4)
 #: Each differs from the demo in one respect.
 VARIANTS = {
@@ -65,28 +65,13 @@ class Run:
         )
 
 
-def case(output: Path, images: Path) -> Section:
-    runs = {}
-    for cells in reversed(REFINEMENTS):
-        for name, options in VARIANTS.items():
-            folder = output / f"{cells}{''.join(options)}"
-            gated = not runs
-            demo = run_demo(
-                "branching", folder, "--cells", str(cells), *options, images=gated and images
-            )
-            runs[name, cells] = Run.of(demo)
-            print(name, cells, runs[name, cells], flush=True)
-            if not gated:
-                shutil.rmtree(folder / "fields")
-    return section(runs)
-
-
 def _near(time: float, reference: tuple[float, float]) -> bool:
     return (1 - ALLOWANCE) * reference[0] <= time <= (1 + ALLOWANCE) * reference[1]
 
 
-def section(runs: dict[tuple[str, int], Run]) -> Section:
-    run, margin = runs["As the demo", REFINEMENTS[-1]], f"±{ALLOWANCE:.0%}"
+def case(output: Path, images: Path) -> Section:
+    run = Run.of(run_demo("branching", output, "--cells", str(REFINEMENTS[-1]), images=images))
+    margin = f"±{ALLOWANCE:.0%}"
     checks = [
         Check("Start", f"{run.start:.1f} µs", "10 to 11 µs", margin, _near(run.start, START)),
         Check(
@@ -106,19 +91,10 @@ def section(runs: dict[tuple[str, int], Run]) -> Section:
             not run.leaves,
         ),
     ]
-    return Section(checks, _text(runs))
+    return Section(checks, _text(run))
 
 
-def _text(runs: dict[tuple[str, int], Run]) -> str:
-    demo, bare, unmirrored, halved = (runs[name, REFINEMENTS[-1]] for name in VARIANTS)
-    rows = "\n".join(
-        f"| {name} | ℓ/{cells} | {run.start:.1f} "
-        f"| {'none' if np.isnan(run.branching) else f'{run.branching:.1f}'} | {run.speed:.2f} "
-        f"| {run.lopsided:.1f} | {run.energy:.3f} | {'yes' if run.leaves else 'no'} |"
-        for name in VARIANTS
-        for cells in REFINEMENTS
-        for run in [runs[name, cells]]
-    )
+def _text(demo: Run) -> str:
     return f"""
 ## Branching
 
@@ -141,7 +117,33 @@ speed is Li's. The Rayleigh speed is 2125 m/s.
 The start has a closed form too. A sharp crack under the two plane waves, of total stress σ and
 speed c, has K = 2σ √((1 − 2ν) c t/π)/(1 − ν) at a time t after they arrive. That reaches the
 toughness of the finest mesh at {demo.griffith:.1f} µs.
+"""
 
+
+def variants(output: Path, images: Path) -> Section:
+    runs = {}
+    for cells in reversed(REFINEMENTS):
+        for name, options in VARIANTS.items():
+            folder = output / f"{cells}{''.join(options)}"
+            runs[name, cells] = Run.of(
+                run_demo("branching", folder, "--cells", str(cells), *options)
+            )
+            print(name, cells, runs[name, cells], flush=True)
+            shutil.rmtree(folder / "fields")
+    return Section([], _text_of_variants(runs))
+
+
+def _text_of_variants(runs: dict[tuple[str, int], Run]) -> str:
+    demo, bare, unmirrored, halved = (runs[name, REFINEMENTS[-1]] for name in VARIANTS)
+    rows = "\n".join(
+        f"| {name} | ℓ/{cells} | {run.start:.1f} "
+        f"| {'none' if np.isnan(run.branching) else f'{run.branching:.1f}'} | {run.speed:.2f} "
+        f"| {run.lopsided:.1f} | {run.energy:.3f} | {'yes' if run.leaves else 'no'} |"
+        for name in VARIANTS
+        for cells in REFINEMENTS
+        for run in [runs[name, cells]]
+    )
+    return f"""
 ### What the notch, the mesh and the step contribute
 
 Each set-up differs from the demo in one respect. The energy is the fracture energy that the run

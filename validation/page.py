@@ -14,17 +14,17 @@ _INTRODUCTION = """\
 # Validation
 
 ```sh
-make validate                              # every case
+make validate                              # all but the large cases, within an hour on two cores
 make validate ARGS="surfing branching"     # only these; the others keep their results
-make validate ARGS="long_tests.2"          # one part of a long case; `long_tests` is all of them
-make validate ARGS="--jobs 2"              # two cases at a time, each with a log of its own
+make validate ARGS="properties.2"          # one part of a case; `properties` is all four
+make validate ARGS=--large                 # the large cases too, which `--help` lists
 ```
 
 This runs the demos at full size, replaces their results in `output/validation`, and writes this
-page and its pictures. It fails if a result lies too far from its reference; the limits and the text
-are in `validation/`. Published values are quoted from public repositories and from T. Li's thesis
-(2016), not from the journal papers. All cases together take some hours. The times on this page are
-from one core of a virtual machine with an AMD EPYC (Zen 3).
+page and its pictures. It runs `JOBS=2` cases at a time, each with a log in that folder. It fails if
+a result lies too far from its reference; the limits and the text are in `validation/`. Published
+values are quoted from public repositories and from T. Li's thesis (2016), not from the journal
+papers. The times on this page are from one core of a virtual machine with an AMD EPYC (Zen 3).
 
 | Case | Quantity | firefrac | Reference |
 |---|---|---|---|

@@ -1,22 +1,15 @@
-"""The wide draw of the property tests, and the other tests that take too long."""
+"""The property tests on many seeds."""
 
 import os
-import re
 import subprocess
 import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 from page import Check, Section
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"
-SEEDS, HARD_SEEDS = "0:40", "0:200"
-PARTS = 4
-#: The exit status of pytest when it has nothing to run.
-NO_TESTS = 5
 
 _TEXT = """
 ## Properties of drawn cases
@@ -29,7 +22,6 @@ dynamic run must agree with a quasi-static one, and plane stress with a thin pla
 of revolution must agree with a solid, and a run that its grip steers with one that it does not. On
 springs and under a platen, the ledger must close in any units. The fast paths of large problems
 must give its energies to 1e-4.
-`FIREFRAC_SEEDS=7,100:120` takes other seeds than those in the table.
 """
 _HARD_TEXT = """
 ## Bodies that are hard to solve
@@ -42,51 +34,22 @@ the three must agree to 1e-4 in the force, the motion, the damage and the energi
 """
 
 
-def in_parts(name: str, case: Callable[[int, Path, Path], Section]) -> dict[str, Any]:
-    """A case for each part, so that parts can run side by side and each keeps its result."""
-    return {f"{name}.{part}": partial(case, part) for part in range(1, PARTS + 1)}
+def _drawn(file: str, seeds: range, text: str, output: Path, images: Path) -> Section:
+    (report := output / "report.xml").unlink(missing_ok=True)
+    command = [sys.executable, "-m", "pytest", TESTS / "whole" / file, f"--junitxml={report}"]
+    environment = os.environ | {"FIREFRAC_SEEDS": f"{seeds.start}:{seeds.stop}"}
+    status = subprocess.run(command, env=environment).returncode
+    sound = sum(len(test) == 0 for test in ElementTree.parse(report).iter("testcase"))
+    quantity = f"Cases with every property, seeds {seeds[0]} to {seeds[-1]}"
+    return Section([Check(quantity, f"{sound} of {len(seeds)}", "", "all", status == 0)], text)
 
 
-def _pytest(part: int, report: Path, *arguments: str, seeds: str = "") -> int:
-    report.unlink(missing_ok=True)
-    options = [f"--part={part}/{PARTS}", f"--junitxml={report}"]
-    command = [sys.executable, "-m", "pytest", *arguments, *options]
-    return subprocess.run(command, env=os.environ | {"FIREFRAC_SEEDS": seeds}).returncode
-
-
-def _check(quantity: str, report: Path, met: bool) -> Check:
-    tests = list(ElementTree.parse(report).iter("testcase"))
-    sound = sum(len(test) == 0 for test in tests)
-    return Check(quantity, f"{sound} of {len(tests)}", "", "all", met)
-
-
-def _seeds_in(report: Path) -> str:
-    """The seeds that have run, in words, since each part may have been given others."""
-    names = [test.get("name", "") for test in ElementTree.parse(report).iter("testcase")]
-    seeds = [int(seed) for name in names for seed in re.findall(r"\[(\d+)\]", name)]
-    if len(seeds) > 1 and seeds == list(range(seeds[0], seeds[-1] + 1)):
-        return f"{seeds[0]} to {seeds[-1]}"
-    return ", ".join(map(str, seeds)) or "none"
-
-
-def long_tests(part: int, output: Path, images: Path) -> Section:
-    text = (
-        "## Long tests\n\nThe tests with the mark `long` take too long to compile for `make test`."
+#: Each name has four parts, which can run side by side.
+CASES = {
+    f"{name}.{k + 1}": partial(_drawn, file, range(k * size, (k + 1) * size), text * (k == 0))
+    for name, file, size, text in (
+        ("properties", "test_properties.py", 10, _TEXT),
+        ("hard_bodies", "test_hard_properties.py", 50, _HARD_TEXT),
     )
-    report = output / "report.xml"
-    status = _pytest(part, report, str(TESTS), "-m", "long")
-    check = _check(f"Tests that pass, part {part} of {PARTS}", report, status == 0)
-    return Section([check], text if part == 1 else "")
-
-
-def _drawn(name: str, seeds: str, text: str, part: int, output: Path, images: Path) -> Section:
-    report, seeds = output / "report.xml", os.environ.get("FIREFRAC_SEEDS", seeds)
-    status = _pytest(part, report, str(TESTS / "whole" / name), seeds=seeds)
-    # With fewer seeds than parts, some parts are empty.
-    met = status in (0, NO_TESTS)
-    check = _check(f"Cases with every property, seeds {_seeds_in(report)}", report, met)
-    return Section([check], text if part == 1 else "")
-
-
-case = partial(_drawn, "test_properties.py", SEEDS, _TEXT)
-hard_case = partial(_drawn, "test_hard_properties.py", HARD_SEEDS, _HARD_TEXT)
+    for k in range(4)
+}

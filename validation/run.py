@@ -41,6 +41,7 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "crack_volumes": conditions.crack_volumes,
     "growing_crack": conditions.growing_crack,
     "branching": branching.case,
+    "branching_variants": branching.variants,
     "quadrature": quadrature.case,
     "kalthoff_winkler": dynamic.kalthoff_winkler,
     "crack_3d": dynamic.crack_3d,
@@ -57,12 +58,13 @@ CASES: dict[str, Callable[[Path, Path], Section]] = {
     "hydrogen": hydrogen.case,
     "calibration": calibration.case,
     "beams": beams.case,
-    **properties.in_parts("properties", properties.case),
-    **properties.in_parts("hard_bodies", properties.hard_case),
-    **properties.in_parts("long_tests", properties.long_tests),
+    **properties.CASES,
 }
+#: Left out unless they are named, or --large is given.
+LARGE = ["branching_variants", "quadrature"]
+LARGE += [name for name in properties.CASES if not name.endswith(".1")]
 #: These start first when several cases run at a time.
-LONGEST = ("properties", "long_tests", "quadrature", "fatigue", "branching", "calibration", "beams")
+LONGEST = ("properties", "quadrature", "branching_variants", "fatigue", "hard_bodies", "beams")
 
 
 def whole(name: str) -> str:
@@ -93,6 +95,7 @@ def run_apart(name: str, output: Path, docs: Path) -> list[str]:
     command = [sys.executable, __file__, name, f"--output={output}", f"--docs={docs}"]
     # Some cases start two ranks, which must not spin on a core that another case needs.
     sharing = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    sharing["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # its name in Open MPI 5
     start, log = time.monotonic(), output / f"{name}.log"
     with open(log, "w") as file:
         job = subprocess.run(command, stdout=file, stderr=file, env=sharing | os.environ)
@@ -104,6 +107,7 @@ def run_apart(name: str, output: Path, docs: Path) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--large", action="store_true", help=f"also run {', '.join(LARGE)}")
     parser.add_argument("--output", type=Path, default=ROOT / "output/validation", metavar="DIR")
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", metavar="DIR")
     parser.add_argument("--jobs", type=int, default=1, help="cases to run at the same time")
@@ -113,9 +117,10 @@ def main() -> None:
     if COMM_WORLD.size > 1:
         parser.error("run this without mpiexec; it starts the parallel case itself")
 
-    names = list(dict.fromkeys(name for word in args.cases or CASES for name in named(word)))
+    names = list(dict.fromkeys(name for word in args.cases for name in named(word)))
+    names = names or [name for name in CASES if args.large or name not in LARGE]
     folders = args.output, args.docs
-    if args.jobs > 1:
+    if args.jobs > 1 and len(names) > 1:
         names.sort(key=lambda name: whole(name) not in LONGEST)
         with ThreadPoolExecutor(args.jobs) as pool:
             misses = list(pool.map(lambda name: run_apart(name, *folders), names))

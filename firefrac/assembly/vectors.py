@@ -34,7 +34,7 @@ def fuse(
         for integral in form.integrals():
             if is_coupling(integral):
                 continue
-            if integral.integral_type() in ("cell", "exterior_facet"):
+            if _has_loop(integral):
                 where = (
                     integral.ufl_domain(),
                     integral.integral_type(),
@@ -55,6 +55,12 @@ def fuse(
             for k, integrals in group.items():
                 left[k] += integrals
     return loops, [expand_derivatives(ufl.Form(i)) if i else ufl.Form([]) for i in left]
+
+
+def _has_loop(integral: ufl.Integral) -> bool:
+    """TSFC reorders the points on a hexahedron's face at run time, which a loop cannot do."""
+    kind, cell = integral.integral_type(), integral.ufl_domain().ufl_cell()
+    return kind == "cell" or (kind == "exterior_facet" and cell != ufl.hexahedron)
 
 
 def _cell_loop(integrals: Sequence[list[ufl.Integral]], *targets: Any) -> "CellLoop":

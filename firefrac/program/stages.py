@@ -1,6 +1,5 @@
 """A time step is a list of stages. Each computes fields from others, and knows its derivative."""
 
-import gc
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Protocol
 
@@ -11,6 +10,7 @@ from firefrac.assembly.derivatives import Derivatives
 from firefrac.assembly.fields import Field, Values, Versions, Watch, read, write
 from firefrac.assembly.vectors import assembly
 from firefrac.logs import log_stage
+from firefrac.solvers.garbage import free_solvers
 
 
 class Stage(Protocol):
@@ -101,7 +101,7 @@ class Either(Stage):
         if not self._switch[0]:
             if self._other is not None and self._builds == 1:
                 self._other = None
-                gc.collect()  # a solver holds its matrices in reference cycles
+                free_solvers()
             return self._usual
         if self._other is None:
             self._other, self._builds = self._make_other(), self._builds + 1

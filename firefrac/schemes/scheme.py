@@ -32,7 +32,7 @@ from firefrac.schemes.state import State
 from firefrac.schemes.step import Step
 from firefrac.schemes.timeline import Timeline, checked_size
 from firefrac.solvers.choices import Choices
-from firefrac.solvers.garbage import Leftovers, collect_garbage, free_earlier_solvers
+from firefrac.solvers.garbage import Leftovers, collect_garbage, free_solvers
 from firefrac.solvers.options import Options
 
 StepSize = float | Callable[[float], float]
@@ -68,7 +68,8 @@ class Scheme(Remeshable):
         self.dt, self.max_cuts = dt, max_cuts
         self._comm, self._timeline = problem.mesh.comm, Timeline()
         self._leftovers, self._replays = Leftovers(self._comm), Replays()
-        free_earlier_solvers(self._comm)
+        free_solvers()
+        collect_garbage(self._comm)
         problem.refresh()
         self._choices = Choices(options or {}, list(problem.field_loadings))
         self._build(problems.opened(problem) if problem.adapt else problem)

@@ -2,11 +2,14 @@
 
 import gc
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from firedrake.petsc import PETSc
 
-_parts: WeakSet[Any] = WeakSet()
+#: A search for reference cycles takes tenths of a second, which this many unknowns are worth.
+WORTH = 10_000
+
+_unknowns: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 
 def collect_garbage(comm: Any) -> None:
@@ -14,29 +17,26 @@ def collect_garbage(comm: Any) -> None:
     PETSc.garbage_cleanup(comm)
 
 
-def track(part: Any) -> None:
-    """Take note of an object that lives as long as some solver's matrices do."""
-    _parts.add(part)
+def track(part: Any, unknowns: int) -> None:
+    """Take note of an object that lives as long as the matrices of some solver do."""
+    _unknowns[part] = unknowns
 
 
-def free_earlier_solvers(comm: Any) -> None:
-    """Collect those in reference cycles too, such as the last scheme's in a parameter sweep."""
-    if _parts:  # the search takes a tenth of a second
+def free_solvers() -> None:
+    """Collect those in reference cycles, such as the last scheme's in a parameter sweep."""
+    if sum(_unknowns.values()) > WORTH:
         gc.collect()
-    collect_garbage(comm)
 
 
 class Leftovers:
     """Meshes that are no longer used, which are collected once they are worth the search."""
-
-    WORTH = 20_000
 
     def __init__(self, comm: Any) -> None:
         self._comm, self._nodes = comm, 0
 
     def add(self, nodes: int) -> None:
         self._nodes += nodes
-        if self._nodes > self.WORTH:
+        if self._nodes > 2 * WORTH:
             self._nodes = 0
             gc.collect()
         collect_garbage(self._comm)

@@ -93,7 +93,7 @@ class System:
         spaces = [equation.function.function_space() for equation in equations]
         self.numbering = Numbering(spaces)
         self.comm = self.numbering.comm
-        track(self.numbering)
+        track(self.numbering, self.numbering.size)
         self.fixed = self.pack([e.fixed for e in equations], 0.0).astype(bool)
         self.fixed_rows = np.flatnonzero(self.fixed)
         self._assembly = Assembly([equation.form for equation in equations], spaces, self.comm)

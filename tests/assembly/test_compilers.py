@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from bodies import brittle, run, some_long, torn_bar
+from bodies import brittle, run, some_slow, torn_bar
 
 import firefrac as ff
 
@@ -19,7 +19,7 @@ def tear():
     return [history[name][-1] for name in ("fracture", "elastic", "work", "imbalance")]
 
 
-@pytest.mark.parametrize("kind", some_long(["clang", "no AVX"], "no AVX"))
+@pytest.mark.parametrize("kind", some_slow(["clang", "no AVX"], "no AVX"))
 def test_other_compilers_and_processors(kind, tmp_path):
     if kind == "clang" and not (shutil.which("clang") or os.environ.get("CI")):
         pytest.skip("Clang is not installed")
@@ -30,6 +30,7 @@ def test_other_compilers_and_processors(kind, tmp_path):
         "no AVX": {"PYOP2_CFLAGS": "-mno-avx"},
     }[kind]
     environment = os.environ | settings | {"PYOP2_CACHE_DIR": str(tmp_path)}
+    environment["FIREFRAC_ALWAYS_COMPILE"] = "1"
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     done = subprocess.run(
         [sys.executable, __file__], env=environment, capture_output=True, text=True

@@ -4,14 +4,45 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import bar_mesh, brittle, run, scalar, scheme_for, some_long, torn_bar
+from bodies import bar_mesh, brittle, run, scalar, scheme_for, some_slow, torn_bar
 from pyop2 import compilation
 
 import firefrac as ff
+from firefrac.assembly.compiler import c_function, flags
 from firefrac.assembly.jacobian import Jacobian, Numbering
-from firefrac.assembly.kernels import loop, plan, unroll
+from firefrac.assembly.kernels import loop, plan, tiers, unroll
+from firefrac.assembly.kernels.bytecode import Interpreter
 from firefrac.assembly.vectors import assembly
 from firefrac.solvers import zone
+
+
+@pytest.fixture
+def both_ways(monkeypatch):
+    """Every pass over the cells is interpreted and compiled, and must give the same bits."""
+    passes, build = [], loop.CellLoop.__init__
+
+    class Both:
+        def __init__(self, source, code, arguments, cells, folder, comm):
+            compiled = c_function(source, "loop", comm, flags(comm))
+            self.ways, self.count = (Interpreter(code, arguments, comm), compiled), lambda: None
+
+        def function(self, *call):
+            before, results = [array.copy() for array in self.arrays], []
+            for way in self.ways:
+                for array, values in zip(self.arrays, before, strict=True):
+                    array[:] = values
+                way(*call)
+                results.append(np.concatenate(self.arrays))
+            passes.append(np.array_equal(*results, equal_nan=True))
+
+    def watched(self, forms, cells, facets, arrays, blocks):
+        build(self, forms, cells, facets, arrays, blocks)
+        self.tiers.arrays = arrays
+
+    monkeypatch.setattr(loop, "Tiers", Both)
+    monkeypatch.setattr(loop.CellLoop, "__init__", watched)
+    yield
+    assert passes and all(passes)
 
 
 def compare_with_firedrake(mesh, degree):
@@ -40,9 +71,9 @@ def compare_with_firedrake(mesh, degree):
 
 @pytest.mark.parametrize(
     ("cells", "degree"),
-    some_long([("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)], ("quadrilaterals", 1)),
+    some_slow([("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)], ("quadrilaterals", 1)),
 )
-def test_kernels(cells, degree):
+def test_kernels(cells, degree, both_ways):
     square = cells != "tetrahedra"
     mesh = (
         fd.UnitSquareMesh(3, 3, quadrilateral=cells[0] == "q")
@@ -53,12 +84,12 @@ def test_kernels(cells, degree):
 
 
 @pytest.mark.parallel(2)
-def test_kernels_in_parallel():
+def test_kernels_in_parallel(both_ways):
     compare_with_firedrake(fd.UnitSquareMesh(5, 3), 2)
 
 
 @pytest.mark.parametrize("long", [0, 10**6], ids=["as many lanes as there are", "four lanes"])
-def test_each_operation_in_each_width(long, monkeypatch):
+def test_each_operation_in_each_width(long, monkeypatch, both_ways):
     monkeypatch.setattr(plan, "LONG", long)
     space = fd.VectorFunctionSpace(fd.UnitSquareMesh(7, 3), "CG", 1, dim=3)  # 42 cells
     u = fd.Function(space)
@@ -75,6 +106,56 @@ def test_each_operation_in_each_width(long, monkeypatch):
     assert vector == pytest.approx(fd.assemble(forms[1]).dat.data_ro.ravel(), abs=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("make", "degree"),
+    [
+        (lambda: fd.UnitSquareMesh(3, 2), 2),
+        (lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True), 2),
+        (lambda: fd.UnitCubeMesh(1, 1, 1), 1),
+        pytest.param(lambda: fd.UnitCubeMesh(2, 1, 1, hexahedral=True), 1, marks=pytest.mark.slow),
+    ],
+)
+def test_the_boundary_gives_what_the_divergence_theorem_does(make, degree, both_ways):
+    mesh = make()
+    x = mesh.coordinates.dat.data
+    x += 0.2 * np.roll(x, 1, axis=1) * (1 + x)
+    V = fd.VectorFunctionSpace(mesh, "CG", degree)
+    u, w = fd.Function(V), fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
+    u.dat.data[:] = np.random.default_rng(0).random(u.dat.data.shape)
+    outward = ufl.dot(w * u, fd.FacetNormal(mesh)) * fd.ds(degree=6)
+    (flux,), (inside,) = (assembly(f)() for f in (outward, ufl.div(w * u) * fd.dx(degree=6)))
+    assert flux == pytest.approx(inside, abs=1e-13) and np.abs(flux).max() > 0.05
+
+
+@pytest.mark.parametrize("name", ["Explicit", pytest.param("Staggered", marks=pytest.mark.slow)])
+def test_a_crack_grows_the_same_interpreted_and_compiled(name, both_ways):
+    mesh = fd.RectangleMesh(26, 11, 1, 0.5)  # more cells than a chunk, and no whole number of lanes
+    material = brittle(split="Spectral", viscous=name != "Explicit")
+    scheme = getattr(ff, name)(torn_bar(material, mesh), None if name == "Explicit" else 0.1)
+    history = run(scheme, 2.5)
+    assert history["fracture"][-1] > 1.5 * history["fracture"][0]
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_loop_is_compiled_once_it_has_run_often_and_from_then_on(monkeypatch, shared_tmp_path):
+    def is_compiled(integral):
+        return not isinstance(integral._loops[0].tiers.function, Interpreter)
+
+    monkeypatch.setattr(loop, "_FOLDER", shared_tmp_path)
+    monkeypatch.delenv("FIREFRAC_ALWAYS_COMPILE", raising=False)
+    monkeypatch.setattr(tiers, "PATIENCE", 0.02)
+    x = fd.SpatialCoordinate(fd.UnitSquareMesh(31, 31))
+    form, other = (x[k] ** 2 * fd.dx(degree=2) for k in (0, 1))
+    integral = assembly(form)
+    results = [(is_compiled(integral), integral()[0][0]) for _ in range(1000)]
+    compiled, values = zip(*results, strict=True)
+    assert not compiled[5] and compiled[-1]
+    assert set(values) == {values[0]} and values[0] == pytest.approx(1 / 3)
+    assert is_compiled(assembly(form)) and not is_compiled(assembly(other))
+    monkeypatch.setenv("FIREFRAC_ALWAYS_COMPILE", "1")
+    assert is_compiled(assembly(other))
+
+
 @pytest.mark.filterwarnings("ignore:firefrac cannot build")
 def test_what_is_too_large_goes_to_firedrake(monkeypatch):
     monkeypatch.setattr(unroll, "MAX_OPERATIONS", 5)
@@ -86,7 +167,7 @@ def test_what_is_too_large_goes_to_firedrake(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "crack"),
-    [("Explicit", "AT1"), pytest.param("Staggered", "Cohesive", marks=pytest.mark.long)],
+    [("Explicit", "AT1"), pytest.param("Staggered", "Cohesive", marks=pytest.mark.slow)],
 )
 def test_runs_equal_the_general_path(name, crack, monkeypatch):
     def final():
@@ -133,6 +214,7 @@ def test_other_numbers_compile_nothing(monkeypatch):
         run(ff.Staggered(problem, dt=0.1 * k), 0.5 * k)
         return codes
 
+    monkeypatch.setenv("FIREFRAC_ALWAYS_COMPILE", "1")
     load = compilation.load
     first = sources(1.1)
     assert first

@@ -13,7 +13,7 @@ from bodies import (
     run,
     scalar,
     scheme_for,
-    some_long,
+    some_slow,
     taped,
     taylor_rate,
     torn_bar,
@@ -93,7 +93,7 @@ def family(name, comm=MPI.COMM_WORLD, viscous=False):
 
 @pytest.mark.parametrize(
     "name",
-    some_long(FAMILIES, "second gradient", "plastic gradient", "creep", "nonlocal", "quadratic"),
+    some_slow(FAMILIES, "second gradient", "plastic gradient", "creep", "nonlocal", "quadratic"),
 )
 def test_ledger_and_gradient(name):
     parameter, problem = family(name, viscous=name == "creep")
@@ -108,7 +108,7 @@ def test_ledger_and_gradient(name):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("half", [0, 1])
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_ranks_agree_with_one(half):
     for name in list(FAMILIES)[half::2]:
         shared, alone = (
@@ -122,10 +122,10 @@ def test_two_ranks_agree_with_one(half):
             )
 
 
-@pytest.mark.parametrize("scheme", some_long(SCHEMES[1:], "Monolithic"))
+@pytest.mark.parametrize("scheme", some_slow(SCHEMES[1:], "Monolithic"))
 @pytest.mark.parametrize(
     "name",
-    some_long(
+    some_slow(
         ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"], "neo-Hookean"
     ),
 )

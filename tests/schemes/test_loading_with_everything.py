@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import firefrac as ff
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")]
 
 HELD, BOTH = ff.Displacement(1, x=0, y=0), ff.Displacement([1, 2], x=0, y=0)
 FLAW = ff.Precrack((0.54, 0.17), (0.54, 0.33))

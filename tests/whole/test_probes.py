@@ -131,7 +131,7 @@ def test_impossible_probes_are_refused():
         ff.CrackTip(threshold=90)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_point_value_in_quadrilaterals_and_hexahedra(dimension):
     solid = dimension == 3

@@ -7,7 +7,7 @@ from typing import Any
 
 # How often a value changes: never, per call, per cell, per basis function of a rolled loop.
 LITERAL, UNIFORM, CELL, BASIS = range(4)
-LEAVES = ("literal", "uniform", "load", "table")
+LEAVES = ("literal", "uniform", "load", "table", "input")
 
 Nodes = tuple[int, ...]
 
@@ -138,6 +138,19 @@ class Graph:
         if op[0] == "mul" and self.levels[op[1]] == LITERAL:
             return op[1], op[2]
         return self.one, node
+
+    def adopt(self, other: "Graph", roots: Sequence[int], load: Callable[..., int]) -> list[int]:
+        """The roots of another graph in this one, with what `load` gives for each "input"."""
+        new: dict[int, int] = {}
+        for node in other.schedule(roots):
+            name, *given = other.ops[node]
+            if name == "input":
+                new[node] = load(*given)
+            elif name in LEAVES:
+                new[node] = self.leaf(other.levels[node], name, *given)
+            else:
+                new[node] = self.apply(name, *(new[n] for n in given))
+        return [new[root] for root in roots]
 
     def without(self, zeros: Collection[int], roots: Sequence[int]) -> dict[int, int]:
         """What each node that the roots need becomes if some leaves are zero."""

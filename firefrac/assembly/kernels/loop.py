@@ -3,7 +3,8 @@
 import ctypes
 from collections import deque
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
@@ -12,8 +13,9 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyop2 import op2
-from pyop2.caching import memory_and_disk_cache
+from pyop2.caching import disk_only_cache, memory_and_disk_cache
 from pyop2.configuration import configuration
 
 from firefrac.assembly.compiler import address
@@ -23,7 +25,7 @@ from firefrac.assembly.kernels.emit import emit
 from firefrac.assembly.kernels.graph import CELL, UNIFORM, Graph
 from firefrac.assembly.kernels.plan import Target, plan, roots
 from firefrac.assembly.kernels.tiers import Tiers
-from firefrac.assembly.kernels.unroll import FACET, Unsupported, unroll
+from firefrac.assembly.kernels.unroll import FACET, ElementTensor, Unsupported, unroll
 from firefrac.assembly.nodes import cell_count, cell_nodes
 
 _FOLDER = Path(configuration["cache_dir"]) / "firefrac"
@@ -55,7 +57,7 @@ class CellLoop:
         self._arguments: list[np.ndarray] = []
         self._tables: dict[Any, int] = {}
         self._widths: dict[int, int] = {}
-        read = [[mesh.coordinates, *terminals(form)] for form in forms]
+        read = [_inputs(form)[1:] for form in forms]
         sources = {f: self._source(f) for f in dict.fromkeys(f for fs in read for f in fs)}
         if facets is not None:
             sources[FACET] = self._argument(np.arange(6.0)), self._table(facets[:, None]), 1
@@ -148,6 +150,29 @@ def _generator() -> str:
     return f"{sha256(sources).hexdigest()} {version('firedrake')} {PETSc.IntType}"
 
 
+def _inputs(form: ufl.Form) -> list[Any]:
+    return [FACET, form.ufl_domain().coordinates, *terminals(form)]
+
+
+@disk_only_cache(
+    hashkey=lambda form: (_generator(), form.signature()),
+    get_comm=lambda _: MPI.COMM_SELF,
+    cachedir=str(_FOLDER),
+)
+def _unrolled(form: ufl.Form) -> tuple[Graph, ElementTensor | None] | str:
+    """Loops share most of their forms, so each has a graph of its own, which reads `_inputs`."""
+    graph, positions = Graph(), {terminal: k for k, terminal in enumerate(_inputs(form))}
+
+    def load(terminal: Any, entry: int) -> int:
+        level = CELL if terminal is FACET or not is_uniform(terminal) else UNIFORM
+        return graph.leaf(level, "input", positions[terminal], entry)
+
+    try:
+        return graph, unroll(form, graph, load)
+    except Unsupported as error:
+        return str(error)
+
+
 @memory_and_disk_cache(
     hashkey=lambda key, *_, **__: key,
     get_comm=lambda *_, comm: comm,
@@ -166,18 +191,20 @@ def _generate(
     """The loop in C and in bytecode, and the arguments that it reads; or why there is none."""
     graph = Graph()
 
-    def load_entry(terminal: Any, entry: int) -> int:
-        data, *located = sources[terminal]
+    def load(inputs: list[Any], k: int, entry: int) -> int:
+        data, *located = sources[inputs[k]]
         if not located:
             return graph.leaf(UNIFORM, "uniform", data, entry)
         table, size = located
         return graph.leaf(CELL, "load", data, table, entry // size, size, entry % size)
 
-    try:
-        tensors = [unroll(form, graph, load_entry) for form in forms]
-    except Unsupported as error:
-        return str(error)
-    outputs = [(t, target) for t, target in zip(tensors, targets, strict=True) if t is not None]
+    outputs = []
+    for form, target in zip(forms, targets, strict=True):
+        if isinstance(own := _unrolled(form), str):
+            return own
+        if (tensor := own[1]) is not None:
+            nodes = graph.adopt(own[0], tensor.nodes.ravel().tolist(), partial(load, _inputs(form)))
+            outputs.append((replace(tensor, nodes=np.reshape(nodes, tensor.nodes.shape)), target))
     order = graph.schedule(roots(outputs))
     used = {graph.ops[n][1] for n in order if graph.ops[n][0] in ("load", "uniform")}
     planned = plan(graph, outputs, widths, sparse)
