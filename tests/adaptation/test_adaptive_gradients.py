@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import adaptive_bar, pulled, run, scalar, scaled, some_slow, taped, taylor_rate
+from bodies import adaptive_bar, pulled, run, scalar, scaled, taped, taylor_rate
 from checkpoint_schedules import Revolve
 from firedrake.adjoint import get_working_tape, set_working_tape
 
@@ -19,7 +19,7 @@ def coarse():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore:Remeshing has changed")
 @pytest.mark.parametrize(
-    "name", some_slow(["Explicit", "QuasiStatic", "Staggered"], "Explicit", "Staggered")
+    "name", ["Explicit", "QuasiStatic", "Staggered"]
 )
 def test_taylor_rate_for_a_number_and_a_field_of_the_first_mesh(name):
     mesh, sizes = coarse(), []
@@ -89,7 +89,6 @@ def test_a_replay_that_leaves_the_fine_cells_says_so():
         functional(scaled(controls, 0.1))
 
 
-@pytest.mark.slow
 def test_a_fit_from_far_off_finds_the_toughness_from_a_curve_and_a_field():
     def model(mesh, Gc):
         return ff.QuasiStatic(adaptive_bar(mesh, Gc, size=1 / 30), dt=0.1)

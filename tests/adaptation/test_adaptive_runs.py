@@ -15,7 +15,6 @@ from bodies import (
     imbalance,
     run,
     scalar,
-    some_slow,
     torn_bar,
 )
 
@@ -38,7 +37,7 @@ def remeshings(history):
     return np.count_nonzero(np.diff(history["nodes"]))
 
 
-@pytest.mark.parametrize("name", some_slow(SCHEMES, "Monolithic"))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_every_scheme_agrees_with_the_uniform_mesh_and_closes_its_ledger(name):
     def pull(t):  # a sudden start would send a wave that the first mesh cannot hold
         return 0.012 * t**2
@@ -199,7 +198,7 @@ def test_an_initial_crack_between_the_nodes_is_found():
     assert 0.5 < ff.CrackLength()(state) < 0.7
 
 
-@pytest.mark.parametrize("quadrature", some_slow(["nodal", 2], 2))
+@pytest.mark.parametrize("quadrature", ["nodal", 2])
 def test_a_history_variable_is_carried(quadrature):
     """Its closed form is the time plus its initial value."""
     age = ff.HistoryVariable("age", lambda old, new, dt: old.age + dt, initial=2.0)
@@ -209,7 +208,7 @@ def test_a_history_variable_is_carried(quadrature):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", some_slow(["QuasiStatic", "Explicit"], "Explicit"))
+@pytest.mark.parametrize("name", ["QuasiStatic", "Explicit"])
 def test_a_run_resumes_on_its_mesh_and_on_another_number_of_ranks(name, shared_tmp_path):
     def go(comm, until, **options):
         scheme = stepper(name, adaptive_bar(fd.RectangleMesh(6, 3, 1, 0.5, comm=comm)))

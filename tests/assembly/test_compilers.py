@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from bodies import brittle, run, some_slow, torn_bar
+from bodies import brittle, run, torn_bar
 
 import firefrac as ff
 
@@ -19,7 +19,7 @@ def tear():
     return [history[name][-1] for name in ("fracture", "elastic", "work", "imbalance")]
 
 
-@pytest.mark.parametrize("kind", some_slow(["clang", "no AVX"], "no AVX"))
+@pytest.mark.parametrize("kind", ["clang", "no AVX"])
 def test_other_compilers_and_processors(kind, tmp_path):
     if kind == "clang" and not (shutil.which("clang") or os.environ.get("CI")):
         pytest.skip("Clang is not installed")

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import bar_mesh, brittle, run, scalar, scheme_for, some_slow, torn_bar
+from bodies import bar_mesh, brittle, run, scalar, scheme_for, torn_bar
 from pyop2 import compilation
 
 import firefrac as ff
@@ -71,7 +71,7 @@ def compare_with_firedrake(mesh, degree):
 
 @pytest.mark.parametrize(
     ("cells", "degree"),
-    some_slow([("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)], ("quadrilaterals", 1)),
+    [("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)],
 )
 def test_kernels(cells, degree, both_ways):
     square = cells != "tetrahedra"
@@ -112,8 +112,9 @@ def test_each_operation_in_each_width(long, monkeypatch, both_ways):
         (lambda: fd.UnitSquareMesh(3, 2), 2),
         (lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True), 2),
         (lambda: fd.UnitCubeMesh(1, 1, 1), 1),
-        pytest.param(lambda: fd.UnitCubeMesh(2, 1, 1, hexahedral=True), 1, marks=pytest.mark.slow),
+        (lambda: fd.UnitCubeMesh(2, 1, 1, hexahedral=True), 1),
     ],
+    ids=["triangles", "quadrilateral", "tetrahedra", "hexahedra"],
 )
 def test_the_boundary_gives_what_the_divergence_theorem_does(make, degree, both_ways):
     mesh = make()
@@ -127,7 +128,7 @@ def test_the_boundary_gives_what_the_divergence_theorem_does(make, degree, both_
     assert flux == pytest.approx(inside, abs=1e-13) and np.abs(flux).max() > 0.05
 
 
-@pytest.mark.parametrize("name", ["Explicit", pytest.param("Staggered", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["Explicit", "Staggered"])
 def test_a_crack_grows_the_same_interpreted_and_compiled(name, both_ways):
     mesh = fd.RectangleMesh(26, 11, 1, 0.5)  # more cells than a chunk, and no whole number of lanes
     material = brittle(split="Spectral", viscous=name != "Explicit")
@@ -167,7 +168,7 @@ def test_what_is_too_large_goes_to_firedrake(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "crack"),
-    [("Explicit", "AT1"), pytest.param("Staggered", "Cohesive", marks=pytest.mark.slow)],
+    [("Explicit", "AT1"), ("Staggered", "Cohesive")],
 )
 def test_runs_equal_the_general_path(name, crack, monkeypatch):
     def final():

@@ -61,7 +61,6 @@ def test_ranges_end_where_a_refitted_model_leaves_the_band(tmp_path):
     assert (tmp_path / "band.png").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_ranges_and_a_band_on_two_ranks(shared_tmp_path):
     test_ranges_end_where_a_refitted_model_leaves_the_band(shared_tmp_path)
@@ -146,7 +145,7 @@ def tearing(model, mesh, until, snapshots):
     return ff.Experiment(model, mesh, data, until=until, snapshots=snapshots)
 
 
-@pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("adaptive", [False, True])
 def test_few_snapshots_give_the_same_derivatives(adaptive):
     def adapted(mesh, Gc):
         return ff.Staggered(adaptive_bar(mesh, 0.27 * Gc), 0.1)
@@ -157,7 +156,6 @@ def test_few_snapshots_give_the_same_derivatives(adaptive):
     assert few == pytest.approx(whole, rel=1e-7) and np.abs(whole).min() > 0
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_the_states():
     mesh = fd.RectangleMesh(120, 60, 1, 0.5)
     model, unknowns = partial(torn, dt=0.002), {"Gc": ff.Unknown(1e-3, 1e-4, 1e-2)}

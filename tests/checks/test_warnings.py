@@ -131,7 +131,6 @@ def test_collapse(shared_tmp_path):
         loaded.step()
 
 
-@pytest.mark.slow
 def test_collapse_with_a_split_and_above_the_plastic_limit():
     """A bar carries √(3 E Gc/(8ℓ)) = 0.05 under AT1, and √(3/2) σ_Y = 0.061 if it flows."""
     cracking = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.15), ff.Spectral())

@@ -13,7 +13,6 @@ from bodies import (
     run,
     scalar,
     scheme_for,
-    some_slow,
     taped,
     taylor_rate,
     torn_bar,
@@ -93,7 +92,7 @@ def family(name, comm=MPI.COMM_WORLD, viscous=False):
 
 @pytest.mark.parametrize(
     "name",
-    some_slow(FAMILIES, "second gradient", "plastic gradient", "creep", "nonlocal", "quadratic"),
+    FAMILIES,
 )
 def test_ledger_and_gradient(name):
     parameter, problem = family(name, viscous=name == "creep")
@@ -108,7 +107,6 @@ def test_ledger_and_gradient(name):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("half", [0, 1])
-@pytest.mark.slow
 def test_two_ranks_agree_with_one(half):
     for name in list(FAMILIES)[half::2]:
         shared, alone = (
@@ -122,12 +120,10 @@ def test_two_ranks_agree_with_one(half):
             )
 
 
-@pytest.mark.parametrize("scheme", some_slow(SCHEMES[1:], "Monolithic"))
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
 @pytest.mark.parametrize(
     "name",
-    some_slow(
-        ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"], "neo-Hookean"
-    ),
+    ["viscoplastic", "plastic gradient", "healing", "neo-Hookean", "nonlocal"],
 )
 def test_other_schemes(name, scheme):
     problem = family(name)[1]

@@ -11,7 +11,6 @@ from bodies import (
     peak,
     run,
     scalar,
-    some_slow,
     strained,
     torn_bar,
 )
@@ -131,7 +130,6 @@ def test_bilinear_softening_follows_its_two_lines(knee, share):
         )
 
 
-@pytest.mark.slow
 def test_a_bar_has_peterssons_curve():
     mesh = fd.RectangleMesh(200, 1, 10, 0.05, quadrilateral=True)
     flaw = 1 - 0.01 * ufl.exp(-((fd.SpatialCoordinate(mesh)[0] - 5) ** 2))
@@ -143,7 +141,6 @@ def test_a_bar_has_peterssons_curve():
     assert stress == pytest.approx(line, abs=0.003)
 
 
-@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_the_column_of_the_drive():
     """In shear ψ is 2(1 + ν) times Rankine's drive: damage frees that multiple of its cost."""
@@ -154,7 +151,6 @@ def test_the_column_of_the_drive():
     assert history["dissipated_drive"][-1] == pytest.approx(1.6 * history["fracture"][-1], rel=0.01)
 
 
-@pytest.mark.slow
 def test_a_star_convex_crack_under_pressure_is_stiffer_and_stable():
     """It has three times the intact bulk modulus, which the explicit step must allow for."""
     mesh = bar_mesh()
@@ -167,7 +163,6 @@ def test_a_star_convex_crack_under_pressure_is_stiffer_and_stable():
     assert limits[1] < 0.75 * limits[0] and not history.warnings
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_a_clamped_prism_is_solved_where_alternation_goes_in_circles():
     crack = ff.Cohesive(0.07, 2.5, 3.0, "bilinear", criterion=ff.DruckerPrager(30.0))
@@ -183,7 +178,7 @@ class Fourfold(ff.AT1):
         return ufl.dot(g, g) + 8 * (g[0] * g[1]) ** 2 / (ufl.dot(g, g) + 1e-12)
 
 
-@pytest.mark.parametrize("own, degrees", some_slow([(False, 30), (True, 30)], (True, 30)))
+@pytest.mark.parametrize("own, degrees", [(False, 30), (True, 30)])
 def test_a_profile_has_the_energy_of_its_direction(own, degrees):
     """AT1's profile, widened by a = √(n·An), stores Gc a for each length."""
     c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))

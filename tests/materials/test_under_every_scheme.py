@@ -12,7 +12,6 @@ from bodies import (
     run,
     scalar,
     scheme_for,
-    some_slow,
     taped,
     taylor_rate,
     torn_bar,
@@ -75,7 +74,7 @@ def functional(kind, name, mesh):
 
 
 @pytest.mark.parametrize(
-    "kind, name", some_slow(CASES, *set(CASES) - {("DruckerPrager", "Staggered")})
+    "kind, name", CASES
 )
 def test_a_bar_breaks_with_a_closed_ledger(kind, name):
     mesh = bar_mesh()
@@ -90,13 +89,17 @@ def test_a_bar_breaks_with_a_closed_ledger(kind, name):
         assert abs(history["numerical"][-1]) < 0.02 * history["work"][-1]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind, name", CASES)
+#: A stage's derivatives do not depend on the material, so each part takes two of the schemes.
+PAIRS = [("Staggered", "Monolithic"), ("Explicit", "QuasiStatic")]
+
+
+@pytest.mark.parametrize(
+    "kind, name", [(k, name) for n, k in enumerate(PARTS) for name in PAIRS[(n + 1) % 2]]
+)
 def test_the_gradient_is_exact(kind, name):
     assert taylor_rate(*functional(kind, name, bar_mesh())) >= 1.9
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("kind, name", [(k, SCHEMES[(n + 1) % 4]) for n, k in enumerate(PARTS)])
 def test_two_ranks_give_the_value_and_the_gradient_of_one(kind, name):

@@ -25,7 +25,6 @@ MODES = ff.ModeSensitive(lambda d: (1 - d) ** 2, lambda d: 1 - 0.9 * d)
 AVERAGES = ff.CoupledCriterion(1e-4, 1e-2, 1e-3, 0.3, shear_energy=4e-3)
 
 
-@pytest.mark.slow
 def test_damage_creeps_by_a_dissipation_of_ones_own():
     """With g = 1 - d and a held strain, ζ′(ḋ) = ψ = 2G e²."""
     crack = ff.BulkDamage(1.0, dissipation=lambda rate, past: 1e-3 * rate + 0.1 * rate**3 / 3)
@@ -44,7 +43,6 @@ def test_viscosity_follows_each_mode():
     assert Numeric(model.viscous_potential(rate, ufl.as_ufl(0.5)))({}) == pytest.approx(exact)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("xx, xy", [(1, 0), (0, 1)])
 def test_separate_averages_set_the_onset(xx, xy):
     """ψ = base + extra (1 - ψ_sph/energy - ψ_dev/shear_energy), with the averages a step late."""
@@ -72,7 +70,6 @@ def test_the_barrier_is_a_power_that_damage_spares(q):
     assert energy({z: -1e-10}) == pytest.approx(BULK / 2 * 9e-20, rel=1e-7, abs=0)
 
 
-@pytest.mark.slow
 def test_a_stress_gradient_makes_waves_disperse():
     """A standing wave has ω² = c²k²(1 + ℓ²k²), and damage spares the second term."""
     for damage, g in ((None, 1.0), (0.5, 0.25)):

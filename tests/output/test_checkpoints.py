@@ -18,7 +18,6 @@ import firedrake as fd
 import numpy as np
 import pytest
 import slit_plate
-from bodies import some_slow
 from slit_plate import (
     DT,
     assert_complete,
@@ -187,7 +186,6 @@ def test_a_disk_that_is_full_for_one_rank_is_an_error_on_all(shared_tmp_path):
     assert seen == [2, 3] and not list(parent.glob("partial*"))
 
 
-@pytest.mark.slow
 def test_the_mesh_is_written_once_and_again_only_if_it_is_damaged(stopped):
     def names():
         return [path.name[:-9] + str(int(path.name[-9:])) for path in sorted(parent.iterdir())]
@@ -224,7 +222,7 @@ def test_the_ranks_share_the_reading_for_a_checksum(shared_tmp_path):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("fallocate", some_slow([True, False], False))
+@pytest.mark.parametrize("fallocate", [True, False])
 def test_room_for_the_mesh_is_found_without_writing(shared_tmp_path, monkeypatch, fallocate):
     """What is asked for is enough, and is less than half as much again."""
     mesh = ff.refine_mesh(fd.UnitCubeMesh(6, 6, 6)) if fallocate else fd.UnitCubeMesh(12, 12, 12)
@@ -248,7 +246,6 @@ def test_room_for_the_mesh_is_found_without_writing(shared_tmp_path, monkeypatch
         mesh_file.save(shared_tmp_path, mesh, ranks)
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_periodic_mesh_resumes_on_other_ranks(shared_tmp_path):
     def periodic(comm):
@@ -358,7 +355,7 @@ def check_resumes_with_plastic_strain(folder, scheme):
     assert mean > 0.01
 
 
-@pytest.mark.parametrize("scheme", some_slow([ff.Explicit, ff.QuasiStatic], ff.Explicit))
+@pytest.mark.parametrize("scheme", [ff.Explicit, ff.QuasiStatic])
 def test_schemes_with_state_of_their_own_resume_with_plastic_strain(tmp_path, scheme):
     check_resumes_with_plastic_strain(tmp_path, scheme)
 

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import some_slow
 from matplotlib.image import imread
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
@@ -37,7 +36,7 @@ def cracked(mesh):
 
 @pytest.mark.filterwarnings("ignore:constrained_layout")
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("cells", some_slow(MESHES, *set(MESHES) - {"tetrahedra"}))
+@pytest.mark.parametrize("cells", MESHES)
 def test_the_pictures_are_those_of_the_whole_mesh(shared_tmp_path, cells):
     folder, state = shared_tmp_path, cracked(mesh := MESHES[cells]())
     place = [0.8, 0.8, 0.5][: mesh.geometric_dimension]

@@ -3,7 +3,6 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from bodies import some_slow
 from matplotlib.collections import PolyCollection
 from matplotlib.image import imread
 from PIL import Image
@@ -58,7 +57,7 @@ def check_picture_of_a_crack(folder):
     assert (imread(folder / "crack.png")[..., :3].max(axis=2) < 0.1).mean() > 0.03
 
 
-@pytest.mark.parametrize("quadrilateral, degree", some_slow([(True, 1), (False, 2)], (False, 2)))
+@pytest.mark.parametrize("quadrilateral, degree", [(True, 1), (False, 2)])
 def test_the_series_holds_the_stress(tmp_path, quadrilateral, degree):
     mesh = fd.UnitSquareMesh(3, 2, quadrilateral=quadrilateral)
     results = check_uniform_stretch(tmp_path, mesh, degree=degree)

@@ -10,7 +10,7 @@ import pytest
 import released_runs
 import stored_runs
 import ufl
-from bodies import bar_mesh, brittle, some_slow
+from bodies import bar_mesh, brittle
 from released_runs import HALF, UNTIL
 from stored_runs import GAUGE
 
@@ -37,7 +37,7 @@ def test_a_released_run_resumes_as_if_unbroken(released):
 
 
 @pytest.mark.parametrize(
-    "name", some_slow(["plastic_sheet", "viscous_sheet", "plastic_hexahedra"], "plastic_hexahedra")
+    "name", ["plastic_sheet", "viscous_sheet", "plastic_hexahedra"]
 )
 def test_a_released_inelastic_state_is_migrated(released, name):
     folder = released / name
@@ -78,13 +78,12 @@ def unpacked(sample, folder):
     return folder
 
 
-@pytest.mark.parametrize("sample", some_slow(SAMPLES, "runs-format-1-late", "runs-format-3"))
-@pytest.mark.parametrize("name", some_slow(stored_runs.RUNS, "adaptive", "gauss_points"))
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize("name", stored_runs.RUNS)
 def test_a_stored_run_opens_and_goes_on_in_the_present_format(tmp_path, sample, name):
     check_stored_run(unpacked(sample, tmp_path) / name)
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("name", stored_runs.RUNS)
@@ -114,7 +113,6 @@ def check_stored_run(folder):
     assert not list(folder.glob("checkpoints/nodes-*"))
 
 
-@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_a_stored_calibration_of_a_field_resumes(shared_tmp_path, sample):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from bodies import LAME, SHEAR, SOLID, some_slow, strained
+from bodies import LAME, SHEAR, SOLID, strained
 
 import firefrac as ff
 
@@ -57,14 +57,14 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", some_slow(CASES, "NeoHookean", "Plasticity"))
+@pytest.mark.parametrize("name", CASES)
 def test_plane_strain(tmp_path, name):
     material, law = CASES[name]
     stress = frame(tmp_path, material)["stress"]
     np.testing.assert_allclose(stress, np.broadcast_to(law(STRAIN), stress.shape), atol=1e-9)
 
 
-@pytest.mark.parametrize("embedded", some_slow([None, False], False))
+@pytest.mark.parametrize("embedded", [None, False])
 def test_a_damaged_body_keeps_its_pressure(tmp_path, embedded):
     crack = ff.AT1(Gc=10.0, length=1.0, residual_stiffness=0.0)
     stress = frame(tmp_path, ff.Material(SOLID, crack, ff.VolDev(embedded)), 0.5)["stress"]

@@ -15,7 +15,6 @@ from bodies import (
     scalar,
     scaled,
     scheme_for,
-    some_slow,
     taped,
     taylor_rate,
     torn_bar,
@@ -80,7 +79,7 @@ def slope(functional, controls, direction):
         return sum(g._ad_dot(h) for g, h in zip(functional.derivative(), direction, strict=True))
 
 
-@pytest.mark.parametrize("name", some_slow(SCHEMES, *SCHEMES[:3]))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_each_kind_of_control(name):
     controls, forward = model(name)
     functional = taped(forward, controls)

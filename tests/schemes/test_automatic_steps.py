@@ -344,7 +344,6 @@ def test_the_gradient_through_steps_that_a_variable_has_chosen():
     assert taylor_rate(taped(forward, [E]), [E]) >= 1.9
 
 
-@pytest.mark.slow
 def test_a_burst_of_heat_cracks_an_adaptive_body():
     mesh = fd.RectangleMesh(6, 3, 1, 0.5)
     x = fd.SpatialCoordinate(mesh)[0]

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import SCHEMES, SOLID, bar_mesh, imbalance, run, scheme_for, some_slow
+from bodies import SCHEMES, SOLID, bar_mesh, imbalance, run, scheme_for
 
 import firefrac as ff
 
@@ -23,7 +23,6 @@ def test_a_platen_pushes_once_it_has_closed_its_gap_and_never_pulls():
     )
 
 
-@pytest.mark.slow
 def test_a_body_stays_at_rest_once_the_tool_has_left():
     platen = ff.Contact(2, x=([0, 1, 2], [0, -0.01, 0.01]))
     problem = ff.Problem(bar_mesh(), ff.Material(SOLID), [ff.Displacement(1, x=0, y=0), platen])
@@ -39,7 +38,6 @@ def half_space(cells=40):
     return mesh
 
 
-@pytest.mark.slow
 def test_a_ball_takes_the_force_of_hertz():
     ball = ff.Contact(4, y=lambda t: -0.01 * t, radius=100, centre=(0, 100))
     conditions = [ff.Displacement([2, 3], x=0, y=0), ball]
@@ -53,7 +51,6 @@ def test_a_ball_takes_the_force_of_hertz():
     assert -history["force"] == pytest.approx(hertz, rel=0.02) and imbalance(history) < 1e-9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loading", ["roller", "force"])
 @pytest.mark.parametrize("dimension, options", [(2, None), (3, None), (3, ff.multigrid())])
 def test_a_beam_that_only_rests_on_rollers_shares_its_load_by_the_lever(
@@ -87,7 +84,7 @@ def test_a_beam_that_only_rests_on_rollers_shares_its_load_by_the_lever(
 IMPACTS = [("Explicit", 1), ("Staggered", 1), ("Staggered", 2), ("Explicit", 2), ("Monolithic", 1)]
 
 
-@pytest.mark.parametrize("name, degree", some_slow(IMPACTS, *IMPACTS[1:]))
+@pytest.mark.parametrize("name, degree", IMPACTS)
 def test_a_rod_that_hits_a_wall_presses_on_it_while_a_wave_goes_there_and_back(name, degree):
     mesh = fd.RectangleMesh(100, 1, 1, 0.01, quadrilateral=True)
     wall = ff.Contact(2, x=0, gap=0.0203)
@@ -107,7 +104,6 @@ def test_a_rod_that_hits_a_wall_presses_on_it_while_a_wave_goes_there_and_back(n
     assert impulse == pytest.approx(2, rel=0.06 if name == "Monolithic" else 0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES[:3])
 def test_a_hammer_does_the_work_of_the_wave_that_it_sends(name):
     mesh = fd.RectangleMesh(200, 1, 1, 0.005, quadrilateral=True)
@@ -119,7 +115,16 @@ def test_a_hammer_does_the_work_of_the_wave_that_it_sends(name):
     assert imbalance(history) < 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Staggered", "Monolithic"])
+def test_the_force_of_a_wall_gives_the_rod_its_change_of_momentum(name):
+    mesh = fd.RectangleMesh(10, 1, 1, 0.1, quadrilateral=True)
+    problem = ff.Problem(mesh, ROD, [ff.Contact(2, x=0, gap=0.0203)], initial_velocity=(0.1, 0))
+    scheme, force = scheme_for(name, problem, 0.05), ff.Reaction(2, "x")
+    impulse = sum(0.05 * force(state) for state in scheme.steps(1.0))
+    momentum = fd.assemble(scheme.state.velocity[0] * fd.dx)
+    assert momentum < 0.005 and impulse == pytest.approx(momentum - 0.01, rel=1e-8)
+
+
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_pre_stress_rests_on_a_floor(name):
     conditions = [ff.Contact(3, y=0), ff.Displacement(1, x=0), ff.BodyForce(y=-0.01)]
@@ -128,7 +133,6 @@ def test_a_pre_stress_rests_on_a_floor(name):
     assert history["force"] == pytest.approx(0.005) and np.abs(history["kinetic"]).max() < 1e-16
 
 
-@pytest.mark.slow
 def test_a_load_that_lifts_the_body_off_ends_the_run():
     conditions = [ff.Contact(3, y=0), ff.Displacement(1, x=0), ff.BodyForce(y=lambda t: t - 1.2)]
     with pytest.warns(ff.ResultWarning, match="lift"):
@@ -155,7 +159,6 @@ def test_tools_that_cannot_be_are_refused():
             attempt()
 
 
-@pytest.mark.slow
 def test_a_tool_cannot_push_through_a_support():
     conditions = [ff.Displacement(1, x=0, y=0), ff.Contact(4, y=lambda t: -0.01 * t, gap=0.015)]
     scheme = ff.QuasiStatic(ff.Problem(bar_mesh(), ROD, conditions), 1.0)

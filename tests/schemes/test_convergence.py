@@ -84,7 +84,6 @@ def test_crack_profiles(crack, profile):
     assert history["fracture"] == pytest.approx(2.0 * 0.005, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_dynamic_schemes_converge_to_one_solution():
     """With growing damage. Only the monolithic scheme is of first order in the motion."""
     crack = ff.AT2(Gc=1e-3, length=0.15, viscosity=2e-3)
@@ -151,7 +150,6 @@ def test_strengths(crack, strength):
     assert history["force"][-1] < 0.99 * strength
 
 
-@pytest.mark.slow
 def test_cohesive_softening_does_not_depend_on_the_length():
     """Linear softening: the opening is (2 Gc/f)(1 - σ/f), and the bar stretches by σL/E besides."""
     for length in (0.1, 0.05):

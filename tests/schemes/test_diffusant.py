@@ -11,7 +11,6 @@ from bodies import (
     run,
     scalar,
     scheme_for,
-    some_slow,
     taped,
     taylor_rate,
     torn_bar,
@@ -37,7 +36,7 @@ def hanging(diffusant, *conditions, cells=40, **keywords):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("plane", some_slow(["strain", "stress"], "stress"))
+@pytest.mark.parametrize("plane", ["strain", "stress"])
 def test_a_sealed_body_keeps_its_diffusant_and_gathers_it_under_tension(plane):
     diffusant = ff.Diffusant(1.0, drift=3.0)
     scheme = ff.QuasiStatic(
@@ -66,7 +65,6 @@ def test_the_drift_carries_a_steady_flow():
     assert history["diffusant_gained"] == pytest.approx(history["diffusant_supplied"], rel=1e-9)
 
 
-@pytest.mark.slow
 def test_a_drift_that_varies_moves_nothing_under_a_uniform_stress():
     mesh = fd.RectangleMesh(40, 2, 1, 0.05)
     diffusant = ff.Diffusant(1.0, drift=lambda at: 300 / at.temperature, reference=1.0)
@@ -78,7 +76,6 @@ def test_a_drift_that_varies_moves_nothing_under_a_uniform_stress():
     assert gathered(scheme.state)[1] == pytest.approx(1.0, abs=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("swelling", [0.001, 0.1])
 def test_swelling_between_walls_pushes_the_diffusant_on(swelling):
     """σ_H = -Eβc/3 makes the steady flux -D(1 + bEβc/3)∇c, and long steps must find it."""
@@ -116,7 +113,6 @@ def charged(name, D=0.05, drift=20.0, Gc=2e-3, **keywords):
     return scheme_for(name, problem)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_charged_bar_breaks_with_a_closed_ledger_and_a_gradient(name):
@@ -136,7 +132,6 @@ def test_a_charged_bar_breaks_with_a_closed_ledger_and_a_gradient(name):
     assert min(taylor_rate(functional, controls, only=k) for k in range(3)) >= 1.9
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_remeshing_keeps_the_diffusant():
     scheme = charged("QuasiStatic", mesh=fd.RectangleMesh(4, 2, 1, 0.5), adapt=ff.Adaptive(0.04))

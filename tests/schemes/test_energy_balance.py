@@ -18,7 +18,6 @@ from bodies import (
     imbalance,
     run,
     scheme_for,
-    some_slow,
     torn_bar,
 )
 
@@ -44,7 +43,7 @@ def rupture(scheme, until=6.0):
 
 
 @pytest.mark.parametrize(
-    ("split", "dimension"), some_slow(product(SPLITS, [2, 3]), ("Spectral", 3), ("none", 3))
+    ("split", "dimension"), list(product(SPLITS, [2, 3]))
 )
 def test_staggered_rupture(split, dimension):
     for crack in CRACKS:
@@ -55,7 +54,7 @@ def test_staggered_rupture(split, dimension):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("crack", some_slow(CRACKS, "AT2", "Cohesive"))
+@pytest.mark.parametrize("crack", CRACKS)
 def test_staggered_rupture_in_parallel(crack):
     for dimension in (2, 3):
         for split in SPLITS:

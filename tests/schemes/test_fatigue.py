@@ -12,7 +12,6 @@ from bodies import (
     peak,
     run,
     scalar,
-    some_slow,
     strained,
     taped,
     taylor_rate,
@@ -72,7 +71,7 @@ def test_the_damage_and_the_ledger_follow_the_closed_form_when_the_undegraded_en
     assert history["skipped_cycles"].sum() > 0.9 * cycles
 
 
-@pytest.mark.parametrize("split", some_slow(["Spectral", "VolDev"], "VolDev"))
+@pytest.mark.parametrize("split", ["Spectral", "VolDev"])
 def test_a_squeezed_plate_tires_as_the_solid_does(split):
     """With λ = G = 0.4, equal strains -e in the plane thicken it by 2e/3."""
     crack = ff.AT1(GC, LENGTH, fatigue=ff.Fatigue(W1))
@@ -91,7 +90,6 @@ def test_a_strain_that_changes_its_sign_within_a_step_counts_in_full(low, dt):
     assert total == pytest.approx(0.02**2 / 2 * (1 + 3 * each_cycle), rel=1e-7)
 
 
-@pytest.mark.slow
 def test_calibrate_finds_the_threshold_from_the_peak_forces():
     def model(mesh, threshold):
         return ff.CycleJumps(
@@ -121,7 +119,6 @@ def cracking(mesh, threshold=0.006, reach=0.02):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.slow
 def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
     probes = {"force": ff.Reaction(2, "x")}
     every = run(ff.QuasiStatic(cracking(bar_mesh(comm=MPI.COMM_SELF)), dt=1.0), 301, **probes)

@@ -14,7 +14,6 @@ from bodies import (
     run,
     scalar,
     scheme_for,
-    some_slow,
     taped,
     taylor_rate,
     torn_bar,
@@ -75,7 +74,7 @@ def test_convection_and_a_flux_meet_their_series():
     assert values(scheme.state.temperature) == pytest.approx(5 + 3 / 1.5 + 3 / 0.5 * (1 - x))
 
 
-@pytest.mark.parametrize("cells", some_slow(["triangles", "quads", "P2"], "quads", "P2"))
+@pytest.mark.parametrize("cells", ["triangles", "quads", "P2"])
 @pytest.mark.parametrize("bath", [ff.Temperature(1, 20.0), ff.Convection(1, 1e7, 20.0)], ids=str)
 def test_a_sudden_quench_never_undershoots(bath, cells):
     keywords = {"quads": {"quadrature": 3}, "P2": {"degree": 2}}.get(cells, {})
@@ -113,7 +112,7 @@ def test_a_crack_insulates_only_if_it_degrades_the_conductivity():
 BODIES = ["stress", "strain", "3D", "Spectral", "Anisotropic", "viscous", "plastic", "P2", "hexes"]
 
 
-@pytest.mark.parametrize("body", some_slow(BODIES, *BODIES[2:]))
+@pytest.mark.parametrize("body", BODIES)
 def test_free_and_held_expansion(body):
     """A prescribed temperature, which needs neither conductivity nor capacity."""
     solid = body in ("3D", "hexes")
@@ -201,7 +200,7 @@ def danilovskaya(xi, tau):
     return np.exp(tau - xi) * (tau > xi) - both / 2
 
 
-@pytest.mark.parametrize("name", some_slow(SCHEMES[:3], "Monolithic"))
+@pytest.mark.parametrize("name", SCHEMES[:3])
 def test_danilovskayas_wave_converges(name):
     """The front is a jump, about which any scheme rings, so this is the impulse up to τ = 2."""
     assert danilovskaya(1, np.array([0.5, 1.5, 2])) == pytest.approx(
@@ -222,7 +221,7 @@ def test_danilovskayas_wave_converges(name):
     assert errors[1] < min(0.01, errors[0])
 
 
-@pytest.mark.parametrize("name", some_slow(SCHEMES, "Monolithic", "Explicit"))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_the_adiabatic_stretch(name):
     """Steel in SI units, slowly pulled to 200 MPa."""
     heat = ff.Heat(0.0, 3.6e6, expansion=1.2e-5, reference=293.0, feedback=True)
@@ -235,7 +234,7 @@ def test_the_adiabatic_stretch(name):
     assert cooling == pytest.approx(-293 * 1.2e-5 * 2e8 / 3.6e6, rel=0.003)
 
 
-@pytest.mark.parametrize("name", some_slow(["Staggered", "Explicit"], "Explicit"))
+@pytest.mark.parametrize("name", ["Staggered", "Explicit"])
 def test_feedback_feeds_no_wave(name):
     """Without conduction a vibration is reversible. A lagging temperature would make it grow."""
     heat = ff.Heat(0.0, 1.0, expansion=0.01, reference=100.0, feedback=True)
@@ -259,7 +258,7 @@ def warm_bar(plastic=False, capacity=1.0, **keywords):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("plastic", some_slow([False, True], True))
+@pytest.mark.parametrize("plastic", [False, True])
 def test_energy_is_conserved_through_rupture(plastic):
     """With a thermal energy that is worked out here, from the last state alone."""
     bath = ff.Convection(4, 0.02, 0.99)
@@ -282,7 +281,7 @@ def test_energy_is_conserved_through_rupture(plastic):
     assert thermal == pytest.approx(history["heat_gained"][-1], abs=1e-10 * history["work"][-1])
 
 
-@pytest.mark.parametrize("name", some_slow(SCHEMES, *SCHEMES[:3]))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_plastic_work_heats_the_body(name):
     """Simple shear at the yield stress: cΔθ = σ_Y |π|."""
     mesh = fd.UnitSquareMesh(1, 1)
@@ -313,7 +312,7 @@ def test_the_threshold_of_thermal_shock():
 
 
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("name", some_slow(SCHEMES, *SCHEMES[:3]))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_a_quench_closes_the_ledger_and_has_a_gradient(name):
     history = run(quenched(name, 9.0), 1.0, d=peak)
     assert history["d"][-1] > 0.1
@@ -331,7 +330,6 @@ def test_a_quench_closes_the_ledger_and_has_a_gradient(name):
     assert min(taylor_rate(functional, controls, only=k) for k in range(3)) >= 1.9
 
 
-@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_the_gradient_with_feedback():
     mesh = bar_mesh()
@@ -346,7 +344,6 @@ def test_the_gradient_with_feedback():
     assert taylor_rate(taped(forward, controls), controls) >= 1.9
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_calibrate_recovers_a_heat_transfer_coefficient_and_the_toughness():
     def model(mesh, h, Gc):
@@ -376,7 +373,6 @@ def test_a_run_with_feedback_is_resumed(tmp_path):
     assert np.ptp(ff.load_results(tmp_path).frame()["temperature"]) > 1e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_an_adaptive_quench_keeps_its_heat():
@@ -388,7 +384,6 @@ def test_an_adaptive_quench_keeps_its_heat():
     assert np.abs(history["imbalance"]).max() < 1e-9 * history["thermal_work"].max()
 
 
-@pytest.mark.slow
 def test_thermal_cycles_cause_fatigue():
     """A bar between walls that is cooled to half its critical strain lasts 12 cycles."""
     crack = ff.AT1(Gc=0.08 / 3, length=1.0, fatigue=ff.Fatigue(0.005))
@@ -401,7 +396,6 @@ def test_thermal_cycles_cause_fatigue():
         ff.CycleJumps(problem, dt=0.5)
 
 
-@pytest.mark.slow
 def test_feedback_at_finite_strain():
     """A stiffness in proportion to θ is entropic, so all the work that is not motion warms it."""
     heat = ff.Heat(0.01, 1.0, reference=1.0, feedback=True)

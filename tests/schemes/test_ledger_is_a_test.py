@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import SCHEMES, bar_mesh, brittle, imbalance, run, scheme_for, some_slow, torn_bar
+from bodies import SCHEMES, bar_mesh, brittle, imbalance, run, scheme_for, torn_bar
 
 import firefrac as ff
 from firefrac.program.stages import Stage
@@ -53,7 +53,7 @@ def double_at_the_source(scheme, column):
 
 
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("name", some_slow(SCHEMES, "Monolithic", "Explicit"))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_each_broken_column_shows(name, monkeypatch):
     factors = {column: fd.Constant(1.0) for column in FORMS}
     for column, (owner, method, position) in FORMS.items():

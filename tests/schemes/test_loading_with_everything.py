@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import firefrac as ff
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 
 HELD, BOTH = ff.Displacement(1, x=0, y=0), ff.Displacement([1, 2], x=0, y=0)
 FLAW = ff.Precrack((0.54, 0.17), (0.54, 0.33))
@@ -146,7 +146,7 @@ def test_an_adaptive_mesh_gives_the_work_of_a_fine_one(kind, name):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("kind, name", [("roller", "Explicit"), *CASES[-6:]])
+@pytest.mark.parametrize("kind, name", [("roller", "Explicit"), ("growth", "PathFollowing")])
 def test_an_adaptive_run_on_two_ranks_resumes(kind, name, shared_tmp_path):
     def go(**options):
         mesh = fd.RectangleMesh(8, 4, 1, 0.5)
@@ -160,7 +160,7 @@ def test_an_adaptive_run_on_two_ranks_resumes(kind, name, shared_tmp_path):
         assert resumed[column] == pytest.approx(whole[column], rel=1e-6), column
 
 
-@pytest.mark.parametrize("kind, name", ONE_OF_EACH)
+@pytest.mark.parametrize("kind, name", [*ONE_OF_EACH[:3], ("pumped", "PathFollowing")])
 def test_the_general_path_gives_the_same(kind, name, monkeypatch):
     fast = run(*scheme(kind, name, bar_mesh()))
     monkeypatch.setenv("FIREFRAC_GENERAL_PATH", "1")

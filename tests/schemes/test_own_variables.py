@@ -12,7 +12,6 @@ from bodies import (
     imbalance,
     run,
     scalar,
-    some_slow,
     strained,
     taped,
     taylor_rate,
@@ -39,7 +38,6 @@ RUST = {"rust": ff.PointValue("rust", (0.55, 0.3)), "force": ff.Reaction(2, "x")
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.slow
 def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_path):
     alone = run(rusting(bar_mesh(comm=MPI.COMM_SELF)), 3.0, **RUST)
     assert alone["force"][-1] < 0.9 * alone["force"][1] and imbalance(alone) < 1e-9
@@ -65,7 +63,7 @@ def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
-@pytest.mark.parametrize("name", some_slow(["Staggered", "Monolithic"], "Monolithic"))
+@pytest.mark.parametrize("name", ["Staggered", "Monolithic"])
 def test_a_slow_dynamic_run_frees_the_same_energy(name):
     static = rusting(bar_mesh())
     material = replace(static.problem.material, density=1e-4)

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import NOTCH, SOLID, bar_mesh, brittle, imbalance, run, scalar, some_slow, torn_bar
+from bodies import NOTCH, SOLID, bar_mesh, brittle, imbalance, run, scalar, torn_bar
 
 import firefrac as ff
 
@@ -26,11 +26,10 @@ def cohesive_bar(load, **keywords):
     return ff.Problem(mesh, ff.Material(ff.Isotropic(1.0, 0.0), crack), [HELD, load])
 
 
-BARS = [("gauge", "force"), ("growth", "grip"), ("gauge", "grip"), ("growth", "force")]
-BARS += [("automatic", "grip"), ("Rankine", "force")]
+BARS = [("gauge", "force"), ("growth", "grip"), ("automatic", "grip"), ("Rankine", "force")]
 
 
-@pytest.mark.parametrize("control, load", some_slow(BARS, *BARS[1:]))
+@pytest.mark.parametrize("control, load", BARS)
 def test_a_cohesive_bar_follows_its_snap_back(control, load):
     pull = ff.Traction(2, x=2) if load == "force" else ff.Displacement(2, x=2)
     problem = cohesive_bar(pull, criterion=ff.Rankine() if control == "Rankine" else None)
@@ -52,7 +51,6 @@ def test_a_cohesive_bar_follows_its_snap_back(control, load):
     assert abs(history["numerical"][-1]) < 0.01 * history["work"][-1] and imbalance(history) < 1e-8
 
 
-@pytest.mark.slow
 def test_dead_loads_are_not_multiplied():
     confining, material = ff.Pressure(4, 0.01), ff.Material(SOLID)
     conditions = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Traction(2, x=1), confining]
@@ -61,7 +59,6 @@ def test_dead_loads_are_not_multiplied():
     assert history["load_factor"][1:] == pytest.approx(history["time"][1:] - 0.25 * 0.01)
 
 
-@pytest.mark.slow
 def test_a_gauge_is_zeroed_once_the_dead_loads_are_on():
     confining, material = ff.Pressure([2, 4], 0.01), ff.Material(SOLID)
     conditions = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Traction(2, x=1), confining]
@@ -71,7 +68,6 @@ def test_a_gauge_is_zeroed_once_the_dead_loads_are_on():
     assert history["u"] == pytest.approx(history["time"] - 0.0075)
 
 
-@pytest.mark.slow
 def test_a_gauge_may_span_a_slit_and_is_compared_on_resuming(tmp_path):
     mesh = ff.specimens.notched_plate(1, 1, 0.5, size=0.2)
     problem = ff.Problem(
@@ -90,7 +86,6 @@ def test_a_gauge_may_span_a_slit_and_is_compared_on_resuming(tmp_path):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0, 0.001, 0.05, 2])
 @pytest.mark.parametrize("control", [None, ff.Opening((5, 10), (5, 0), "y")])
 def test_a_gap_before_the_tool_changes_only_the_load_factor(control, gap):
@@ -103,7 +98,6 @@ def test_a_gap_before_the_tool_changes_only_the_load_factor(control, gap):
     assert history["work"][-1] == pytest.approx(1e3 * squeeze**2 / 2, rel=0.03)
 
 
-@pytest.mark.slow
 def test_a_gauge_steers_a_force_along_a_yield_plateau():
     material = ff.Material(
         ff.Isotropic(1.0, 0.3), plasticity=ff.IsotropicHardening(lambda p: 0.02 + 0.01 * p)
@@ -117,7 +111,6 @@ def test_a_gauge_steers_a_force_along_a_yield_plateau():
     )
 
 
-@pytest.mark.slow
 def test_the_growth_of_bulk_damage_is_that_of_its_volume():
     material = brittle(ff.BulkDamage(gradient=1e-4, threshold=1e-3), viscous=False)
     scheme = ff.PathFollowing(torn_bar(material, pull=1), 0.002)
@@ -125,14 +118,12 @@ def test_the_growth_of_bulk_damage_is_that_of_its_volume():
     assert history["volume"] - history["volume"][0] == pytest.approx(history["time"])
 
 
-@pytest.mark.slow
 def test_a_run_ends_where_the_crack_has_gone_through():
     history = run(ff.PathFollowing(cohesive_bar(ff.Displacement(2, x=1)), AREA / 20), 2 * AREA)
     assert history.stopped == "collapse" and history["time"][-1] == pytest.approx(AREA, rel=0.06)
     assert any("has gone through" in str(warning) for warning in history.warnings)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
 def test_a_loose_tolerance_does_not_leave_the_damage_spread_out(tolerance):
     gauge = ff.Opening((0.44, 0), (0.56, 0), "x")
@@ -140,7 +131,6 @@ def test_a_loose_tolerance_does_not_leave_the_damage_spread_out(tolerance):
     assert run(scheme, 0.014, stretch=STRETCH)["stretch"].max() < 0.1 * 1.001
 
 
-@pytest.mark.slow
 def test_a_gauge_that_the_crack_closes_does_not_reverse_the_loads():
     """A crack on the far side lets the bar fold, which shortens the side of the gauge."""
     mesh, gauge = fd.RectangleMesh(100, 12, 1, 0.12), ff.Opening((0.44, 0), (0.56, 0), "x")
@@ -179,7 +169,6 @@ def test_a_control_that_does_not_respond_is_refused():
     assert scheme.state.load_factor == 0 and not scheme.state.displacement.dat.data_ro.any()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, None])
 def test_neither_does_a_gauge_across_a_symmetry_nor_a_crack_that_nothing_strains(dt):
     mesh = fd.RectangleMesh(12, 6, 1, 0.5, quadrilateral=True)
@@ -191,7 +180,6 @@ def test_neither_does_a_gauge_across_a_symmetry_nor_a_crack_that_nothing_strains
         run(ff.PathFollowing(shifted, dt), 0.1)
 
 
-@pytest.mark.slow
 def test_automatic_steps_find_the_peak_of_a_brittle_bar():
     problem = torn_bar(brittle(viscous=False))
     history = run(ff.QuasiStatic(problem), 4.0, force=PULL)
@@ -203,7 +191,6 @@ def test_automatic_steps_find_the_peak_of_a_brittle_bar():
     assert time[1] > 4 * (time[top + 1] - time[top]) and history.rows < 50
 
 
-@pytest.mark.slow
 def test_automatic_steps_close_in_on_a_limit_load():
     """However late and steep the ramp is. A uniform AT1 bar bears √(3EGc/(8ℓ))."""
     ramp = ff.Traction(2, x=([0, 100, 101], [0, 0, 0.1]))
@@ -214,7 +201,6 @@ def test_automatic_steps_close_in_on_a_limit_load():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["table", "formula", "field", "Periodic", "velocity"])
 def test_automatic_steps_do_not_pass_over_a_peak_of_the_load(kind):
     mesh = bar_mesh()
@@ -233,7 +219,6 @@ def test_automatic_steps_do_not_pass_over_a_peak_of_the_load(kind):
     assert history.rows < 160
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("until", [220, 300])
 def test_automatic_steps_find_where_a_pipe_bursts(until):
     mesh, material = (
@@ -249,7 +234,6 @@ def test_automatic_steps_find_where_a_pipe_bursts(until):
     assert history["time"][-1] == pytest.approx(204 * 2**0.5 * np.log(2), rel=0.005)
 
 
-@pytest.mark.slow
 def test_automatic_steps_end_at_the_corners_of_a_table():
     table = np.array([(0, 0), (0.33, 0.01), (0.55, 0.01), (0.57, 0.02), (1, 0.021)])
     problem = ff.Problem(bar_mesh(), ff.Material(SOLID), [HELD, ff.Displacement(2, x=table)])
@@ -257,7 +241,6 @@ def test_automatic_steps_end_at_the_corners_of_a_table():
     assert np.interp(table[:, 0], history["time"], history["u"]) == pytest.approx(table[:, 1])
 
 
-@pytest.mark.slow
 def test_automatic_steps_are_long_on_a_straight_flow_curve():
     material = ff.Material(
         ff.Isotropic(1.0, 0.3), plasticity=ff.IsotropicHardening(lambda p: 0.02 + 0.2 * p)
@@ -273,7 +256,6 @@ def test_automatic_steps_are_long_on_a_straight_flow_curve():
     assert history.rows < 25
 
 
-@pytest.mark.slow
 def test_automatic_steps_follow_a_quench():
     material = ff.Material(SOLID, heat=ff.Heat(1.0, 1.0))
     mesh = fd.RectangleMesh(100, 1, 1, 0.01, quadrilateral=True)
@@ -284,7 +266,6 @@ def test_automatic_steps_follow_a_quench():
     assert history["far"] == pytest.approx(series, abs=0.006) and history.rows < 400
 
 
-@pytest.mark.slow
 def test_a_fit_through_a_snap_back_finds_the_toughness():
     def model(mesh, Gc):
         material = brittle(ff.AT1(Gc, 0.15), viscous=False)

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import NOTCH, SCHEMES, SOLID, bar_mesh, brittle, imbalance, run, scheme_for, some_slow
+from bodies import NOTCH, SCHEMES, SOLID, bar_mesh, brittle, imbalance, run, scheme_for
 
 import firefrac as ff
 
@@ -23,7 +23,6 @@ def test_a_spring_and_a_bar_stretch_in_series():
     assert history["work"][-1] == pytest.approx(force**2 / 2) and imbalance(history) < 1e-12
 
 
-@pytest.mark.slow
 def test_springs_alone_hold_a_body_and_its_pre_stress():
     conditions = [ff.Spring(3, x=2.0, y=4.0), ff.BodyForce(y=-1.0)]
     for name in SCHEMES:
@@ -35,7 +34,6 @@ def test_springs_alone_hold_a_body_and_its_pre_stress():
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES[:3])
 def test_a_rod_on_a_spring_swings_at_its_frequency(name):
     k = 0.8603335890  # k tan k = 1
@@ -49,7 +47,6 @@ def test_a_rod_on_a_spring_swings_at_its_frequency(name):
     assert imbalance(history) < 1e-10
 
 
-@pytest.mark.slow
 def test_a_stiff_spring_shortens_the_explicit_step():
     conditions = [ff.Spring(2, x=1e4), ff.Traction(1, x=0.1)]
     history = run(ff.Explicit(ff.Problem(bar_mesh(), ROD, conditions)), 3.0)
@@ -70,7 +67,7 @@ WAVES = [
 ]
 
 
-@pytest.mark.parametrize("name, axis, plane", some_slow(WAVES, *WAVES[1:]))
+@pytest.mark.parametrize("name, axis, plane", WAVES)
 def test_a_matched_dashpot_swallows_a_pulse(name, axis, plane):
     """Of pressure along x, and of shear along y."""
     material = ff.Material(ff.Isotropic(2.0, 0.3), density=3.0)
@@ -86,7 +83,6 @@ def test_a_matched_dashpot_swallows_a_pulse(name, axis, plane):
     assert imbalance(history) < 1e-10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES[:3])
 def test_a_slanted_boundary_swallows_it_too(name):
     conditions = [
@@ -101,7 +97,6 @@ def test_a_slanted_boundary_swallows_it_too(name):
     assert imbalance(history) < 1e-10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["triangles", "quadratic", "axial", "tetrahedra"])
 def test_dashpots_all_around_are_stable_at_the_explicit_limit(kind):
     mesh = fd.UnitCubeMesh(4, 4, 4) if kind == "tetrahedra" else fd.UnitSquareMesh(8, 8)
@@ -125,7 +120,6 @@ def cracked(fluid, *more, cells=(24, 12), **keywords):
 
 
 @pytest.mark.parametrize("name", SCHEMES)
-@pytest.mark.slow
 def test_the_work_of_a_fluid_is_its_pressure_times_its_volume(name):
     problem = cracked(ff.CrackPressure(lambda t: 0.01 * t), thickness=2)
     history = run(scheme_for(name, problem, 0.05), 5.0, volume=ff.CrackVolume())
@@ -135,7 +129,6 @@ def test_the_work_of_a_fluid_is_its_pressure_times_its_volume(name):
     assert history["work"][-1] == pytest.approx(history["crack_pressure_work"][-1])
 
 
-@pytest.mark.slow
 def test_a_crack_through_a_bar_presses_both_halves():
     """Its volume is then pL/E for each area, whatever its width."""
     conditions = [ff.Displacement([1, 2], x=0, y=0), ff.Precrack((0.54, 0), (0.54, 0.5))]
@@ -153,7 +146,6 @@ def test_a_crack_through_a_bar_presses_both_halves():
     assert scheme.state.crack_pressure == pytest.approx(2e-3 / 0.5, rel=0.04)
 
 
-@pytest.mark.slow
 def test_a_crack_without_volume_has_the_pressure_that_confines_it():
     fluid = ff.CrackPressure(volume=([0, 3, 4, 5], [0, 0, 1e-4, 0]))
     held = ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Pressure([2, 4], 0.01)
@@ -166,7 +158,6 @@ def test_a_crack_without_volume_has_the_pressure_that_confines_it():
     assert pressure[0] == pytest.approx(0.01, rel=0.15) and not history["cuts"].any()
 
 
-@pytest.mark.slow
 def test_a_fluid_does_not_crack_a_face_that_has_moved():
     """A rigid shift of the plate changes nothing."""
     results = []
@@ -176,7 +167,6 @@ def test_a_fluid_does_not_crack_a_face_that_has_moved():
     assert results[1]["fracture"] == pytest.approx(results[0]["fracture"], rel=1e-8)
 
 
-@pytest.mark.slow
 def test_a_pressure_that_bursts_the_body_ends_the_run():
     held = ff.Displacement(3, x=0, y=0), ff.Precrack((0.8, 0.52), (1.2, 0.52))
     history = run(ff.QuasiStatic(cracked(ff.CrackPressure(lambda t: 0.01 * t), *held), 0.5), 9.0)
@@ -211,7 +201,6 @@ def test_conditions_that_cannot_hold_together_are_refused():
             attempt()
 
 
-@pytest.mark.slow
 def test_a_volume_needs_a_crack_to_go_into():
     problem = cracked(ff.CrackPressure(volume=1e-3), ff.Displacement("on_boundary", x=0, y=0))
     with pytest.raises(ff.InputError, match="does not respond"):

@@ -61,14 +61,12 @@ def compare(name, monkeypatch, crack="AT1", **keywords):
         assert large["alternations"].sum() > 10 * small["alternations"].sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "Explicit", "QuasiStatic"])
 @pytest.mark.parametrize(("crack", "keywords"), [("AT1", {}), ("Cohesive", {"quadrature": 2})])
 def test_the_same_answers(name, crack, keywords, monkeypatch):
     compare(name, monkeypatch, crack, **keywords)
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "QuasiStatic"])
 def test_the_same_answers_on_two_ranks(name, monkeypatch):
@@ -87,7 +85,6 @@ def test_quasi_newton_steps_find_the_same_crack(monkeypatch):
     assert small[-1] > 1.5 * small[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "Explicit", "QuasiStatic"])
 def test_gradients(name, monkeypatch):
     as_if_large(monkeypatch)

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import NOTCH, brittle, imbalance, run, some_slow, torn_bar
+from bodies import NOTCH, brittle, imbalance, run, torn_bar
 from firedrake.petsc import PETSc
 
 import firefrac as ff
@@ -82,7 +82,7 @@ def compare_products(mesh, degree=1):
         assert (blocks.nonlinear is None) == (front > 0.5)
 
 
-@pytest.mark.parametrize(("dimension", "degree"), some_slow([(2, 1), (2, 2), (3, 1)], (2, 2)))
+@pytest.mark.parametrize(("dimension", "degree"), [(2, 1), (2, 2), (3, 1)])
 def test_blocks_multiply_as_the_matrix_does(dimension, degree):
     mesh = fd.UnitSquareMesh(40, 3) if dimension == 2 else fd.UnitCubeMesh(40, 2, 2)
     compare_products(mesh, degree)
@@ -138,13 +138,11 @@ VARIANTS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_other_bodies_find_the_same_crack(variant, monkeypatch):
     compare_runs(monkeypatch, patches=True, **{"mesh": long_mesh()} | VARIANTS[variant])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["expansion", "feedback", "softening"])
 def test_intact_cells_keep_their_jacobian_unless_heat_softens_them(kind, monkeypatch):
     heat = ff.Heat(1.0, 1.0, expansion=0.02, reference=1.0, feedback=kind == "feedback")
@@ -157,7 +155,6 @@ def test_intact_cells_keep_their_jacobian_unless_heat_softens_them(kind, monkeyp
     assert sum(renewed) >= 25 if kind == "softening" else 0 < sum(renewed) <= 10
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_two_ranks_find_the_same_crack(monkeypatch):
     compare_runs(monkeypatch, patches=True, mesh=long_mesh())

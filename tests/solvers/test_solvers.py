@@ -85,7 +85,6 @@ def test_fieldsplit_under_active_bounds():
             assert_same(torn(name, options), torn(name))
 
 
-@pytest.mark.slow
 def test_krylov_iterations_barely_grow_with_refinement():
     counts = []
     for cells in (8, 16, 32, 64):

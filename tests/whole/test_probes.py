@@ -131,7 +131,6 @@ def test_impossible_probes_are_refused():
         ff.CrackTip(threshold=90)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_point_value_in_quadrilaterals_and_hexahedra(dimension):
     solid = dimension == 3
@@ -143,3 +142,12 @@ def test_a_point_value_in_quadrilaterals_and_hexahedra(dimension):
     state = ff.Explicit(ff.Problem(mesh, material, initial_displacement=start)).state
     expected = point[0] * point[1] + 2 * point[-1]
     assert ff.PointValue("displacement", point, "x")(state) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["Explicit", "Staggered"])
+def test_a_reaction_holds_the_inertia_of_what_it_moves(name):
+    mesh, material = fd.UnitSquareMesh(1, 2), ff.Material(ff.Isotropic(1.0, 0.3), density=3.0)
+    grip = ff.Displacement([1, 2], x=lambda t: 0.1 * t**2, y=0)
+    scheme = getattr(ff, name)(ff.Problem(mesh, material, [grip]), 0.1)
+    *_, state = scheme.steps(0.5)
+    assert ff.Reaction([1, 2], "x")(state) == pytest.approx(3.0 * 0.2)
