@@ -29,14 +29,11 @@ DEFAULTS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
-#: Where a conda environment has its compilers and MPI, which Firedrake calls by their bare names.
-CONDA_BIN = Path(sys.base_prefix, "bin") if Path(sys.base_prefix, "conda-meta").is_dir() else None
-if CONDA_BIN and all((CONDA_BIN / name).exists() for name in ("mpicc", "gcc")):
-    # Firedrake does not know GCC by the name that conda's mpicc calls it, and would link no kernel.
-    DEFAULTS |= {"OMPI_CC": "gcc", "OMPI_CXX": "g++"}
-    TOOLS = [str(CONDA_BIN)]
-else:
-    TOOLS = []
+#: Firedrake does not know GCC by the name that conda's mpicc calls it, and would link no kernel.
+ON_CONDA = {"OMPI_CC": "gcc", "OMPI_CXX": "g++"}
+#: conda-forge's Open MPI would search a second for a fast network at each start, and complain of
+#: IPv6 addresses that it cannot use.
+ON_OUR_CONDA = {"OMPI_MCA_btl": "^ofi", "OMPI_MCA_btl_tcp_disable_family": "6"}
 
 
 def requirements() -> list[str]:
@@ -82,7 +79,15 @@ def write_command(name: str, body: str) -> None:
     path.chmod(0o755)
 
 
-def link() -> None:
+def conda_tools() -> list[str]:
+    """Where a conda environment has its compilers and MPI, which Firedrake calls by bare names."""
+    base, parts = Path(sys.base_prefix), ("conda-meta", "bin/mpicc", "bin/gcc")
+    return [str(base / "bin")] if all((base / part).exists() for part in parts) else []
+
+
+def link(route: str) -> None:
+    tools = conda_tools()
+    defaults = DEFAULTS | (ON_CONDA if tools else {}) | (ON_OUR_CONDA if route == "conda" else {})
     for name in ("bin", "lib"):  # not .cache, where Firedrake keeps its compiled kernels
         shutil.rmtree(VENV / name, ignore_errors=True)
     venv.create(VENV, symlinks=True)
@@ -92,9 +97,9 @@ def link() -> None:
     # The checkout comes first, by a relative path, so a moved or copied clone imports itself.
     lines = [os.path.relpath(ROOT, SITE)]
     lines += [f"import site; site.addsitedir({path!r})" for path in folders if os.path.isdir(path)]
-    lines += [f"import os; os.environ.setdefault{item!r}" for item in DEFAULTS.items()]
-    for tools in TOOLS:
-        path = f"[sys.prefix + '/bin', {tools!r}, *os.get_exec_path()]"
+    lines += [f"import os; os.environ.setdefault{item!r}" for item in defaults.items()]
+    for folder in tools:
+        path = f"[sys.prefix + '/bin', {folder!r}, *os.get_exec_path()]"
         lines.append(f"import os, sys; os.environ['PATH'] = ':'.join(dict.fromkeys({path}))")
     (SITE / "firefrac.pth").write_text("\n".join(lines) + "\n")
 
@@ -106,8 +111,8 @@ def link() -> None:
     lint_imports = "from importlinter.cli import lint_imports_command as main; main()"
     write_command("lint-imports", f'{python} -c "{lint_imports}" "$@"')
     elsewhere = [path for path in os.get_exec_path() if Path(path).parent.name != VENV.name]
-    if mpiexec := shutil.which("mpiexec", path=os.pathsep.join(TOOLS + elsewhere)):
-        exports = " ".join(f'{name}="${{{name}:-{value}}}"' for name, value in DEFAULTS.items())
+    if mpiexec := shutil.which("mpiexec", path=os.pathsep.join(tools + elsewhere)):
+        exports = " ".join(f'{name}="${{{name}:-{value}}}"' for name, value in defaults.items())
         write_command("mpiexec", f'export {exports}\nexec {shlex.quote(mpiexec)} "$@"')
 
 
@@ -121,7 +126,7 @@ def main() -> None:
     wanted = origin + digest(Path(__file__).read_text(), sys.version, ours or requirements()) + "\n"
     if is_current(stamp, wanted):
         return
-    link()
+    link(route)
     stamp.write_text(origin)
     if not ours:
         pip_install(VENV / "bin" / "python")

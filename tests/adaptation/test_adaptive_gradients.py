@@ -16,6 +16,7 @@ def coarse():
     return fd.RectangleMesh(6, 3, 1, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore:Remeshing has changed")
 @pytest.mark.parametrize(
@@ -42,6 +43,7 @@ def test_taylor_rate_for_a_number_and_a_field_of_the_first_mesh(name):
     assert min(taylor_rate(functional, controls, only=k) for k in (0, 1)) >= 1.9
 
 
+@pytest.mark.slow
 def test_a_jump_is_the_same_on_a_tape_and_off_it():
     mesh, rows = coarse(), []
 
@@ -59,6 +61,7 @@ def test_a_jump_is_the_same_on_a_tape_and_off_it():
         assert functional(controls) == pytest.approx(rows[0]["value"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_schedule_gives_the_same_gradient():
     mesh = coarse()
 
@@ -89,6 +92,7 @@ def test_a_replay_that_leaves_the_fine_cells_says_so():
         functional(scaled(controls, 0.1))
 
 
+@pytest.mark.slow
 def test_a_fit_from_far_off_finds_the_toughness_from_a_curve_and_a_field():
     def model(mesh, Gc):
         return ff.QuasiStatic(adaptive_bar(mesh, Gc, size=1 / 30), dt=0.1)

@@ -37,6 +37,7 @@ def remeshings(history):
     return np.count_nonzero(np.diff(history["nodes"]))
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_every_scheme_agrees_with_the_uniform_mesh_and_closes_its_ledger(name):
     def pull(t):  # a sudden start would send a wave that the first mesh cannot hold
@@ -107,6 +108,7 @@ def test_a_beam_is_refined_until_it_bends_as_it_should_but_not_while_it_is_unloa
     assert coarse["elastic"][-1] > 1.1 * exact
 
 
+@pytest.mark.slow
 def test_one_long_step_on_a_stiff_first_mesh_does_not_break_a_beam_too_early():
     mesh = fd.RectangleMesh(24, 3, 4, 0.5)
     y = fd.SpatialCoordinate(mesh)[1] - 0.25
@@ -152,6 +154,7 @@ def test_expressions_and_functions_of_the_first_mesh_are_carried_and_followed():
     )
 
 
+@pytest.mark.slow
 def test_the_model_stays_when_the_variables_of_its_functions_move_on():
     def lowest(x):
         return x[1] < edge
@@ -198,6 +201,7 @@ def test_an_initial_crack_between_the_nodes_is_found():
     assert 0.5 < ff.CrackLength()(state) < 0.7
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("quadrature", ["nodal", 2])
 def test_a_history_variable_is_carried(quadrature):
     """Its closed form is the time plus its initial value."""
@@ -207,6 +211,7 @@ def test_a_history_variable_is_carried(quadrature):
     assert scheme.state.age.dat.data_ro == pytest.approx(3.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["QuasiStatic", "Explicit"])
 def test_a_run_resumes_on_its_mesh_and_on_another_number_of_ranks(name, shared_tmp_path):

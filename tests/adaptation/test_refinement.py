@@ -53,6 +53,7 @@ def measure(mesh, where):
     return fd.assemble(fd.Constant(1) * fd.ds(place.exterior_facets, domain=mesh))
 
 
+@pytest.mark.slow_except("nprocs=2-triangle")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetra"])
 def test_a_refinement_is_conforming_local_and_keeps_its_names(cell):
@@ -95,6 +96,7 @@ def test_many_ranks_make_the_mesh_of_one(make):
         assert max(counts) < 1.7 * np.mean(counts)
 
 
+@pytest.mark.slow_except("nprocs=2-element0")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("element", [("CG", 1), ("CG", 2), ("DG", 0), ("DG", 1)])
 def test_any_field_stays_the_same_field_on_both_faces_of_a_slit(element):

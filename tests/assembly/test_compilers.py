@@ -19,6 +19,7 @@ def tear():
     return [history[name][-1] for name in ("fracture", "elastic", "work", "imbalance")]
 
 
+@pytest.mark.slow_except("no AVX")
 @pytest.mark.parametrize("kind", ["clang", "no AVX"])
 def test_other_compilers_and_processors(kind, tmp_path):
     if kind == "clang" and not (shutil.which("clang") or os.environ.get("CI")):

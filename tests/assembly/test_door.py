@@ -66,6 +66,7 @@ def tear():
     return run(scheme, 3.0)["fracture"][-1]
 
 
+@pytest.mark.slow
 def test_a_run_without_the_internals_warns_once_agrees_and_is_named_in_the_log():
     done = python(WITHOUT_INTERNALS, "-log_view")
     assert done.returncode == 0, done.stderr
@@ -102,6 +103,7 @@ def test_a_form_compiler_with_another_signature(monkeypatch):
     assert ["TypeError" in str(entry.message) for entry in given] == [True]
 
 
+@pytest.mark.slow
 def test_a_complex_build_is_refused():
     done = python("from firedrake.petsc import PETSc; PETSc.ScalarType = complex; import firefrac")
     assert "ImportError: This Firedrake is built for complex128 numbers" in done.stderr

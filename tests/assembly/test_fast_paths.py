@@ -69,6 +69,7 @@ def compare_with_firedrake(mesh, degree):
     assert (jacobian.matrix - expected).norm() <= 1e-12 * expected.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "degree"),
     [("triangles", 2), ("quadrilaterals", 1), ("tetrahedra", 1)],
@@ -88,6 +89,7 @@ def test_kernels_in_parallel(both_ways):
     compare_with_firedrake(fd.UnitSquareMesh(5, 3), 2)
 
 
+@pytest.mark.slow_except("as many lanes as there are")
 @pytest.mark.parametrize("long", [0, 10**6], ids=["as many lanes as there are", "four lanes"])
 def test_each_operation_in_each_width(long, monkeypatch, both_ways):
     monkeypatch.setattr(plan, "LONG", long)
@@ -106,6 +108,7 @@ def test_each_operation_in_each_width(long, monkeypatch, both_ways):
     assert vector == pytest.approx(fd.assemble(forms[1]).dat.data_ro.ravel(), abs=1e-11)
 
 
+@pytest.mark.slow_except("triangles", "quadrilateral", "tetrahedra")
 @pytest.mark.parametrize(
     ("make", "degree"),
     [
@@ -166,6 +169,7 @@ def test_what_is_too_large_goes_to_firedrake(monkeypatch):
     assert integral()[0][0] == pytest.approx(1 / 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "crack"),
     [("Explicit", "AT1"), ("Staggered", "Cohesive")],

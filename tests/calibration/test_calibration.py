@@ -43,6 +43,7 @@ def unknowns():
     return {"E": ff.Unknown(E / 2, E / 10, 10 * E), "Gc": ff.Unknown(GC / 2, 0.0, 10 * GC)}
 
 
+@pytest.mark.slow
 def test_experiments_share_parameters_and_the_result_is_written(tmp_path, capsys):
     def elastic(mesh, E, strain):
         return bar(mesh, E, Gc=100 * GC, strain=strain)
@@ -61,6 +62,7 @@ def test_experiments_share_parameters_and_the_result_is_written(tmp_path, capsys
     assert drawn[:, 1] == pytest.approx(stress(drawn[:, 0]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_that_act_only_together_are_revealed():
     start = {"Gc": ff.Unknown(GC / 2, 1, 1e5), "length": ff.Unknown(LENGTH, 5, 50)}
     fit = calibrate(tension_test(square()), unknowns() | start, tolerance=1e-6)
@@ -126,6 +128,7 @@ def test_an_interrupted_calibration_resumes(tmp_path, monkeypatch):
     assert fit.values == pytest.approx({"E": E, "Gc": GC}, rel=1e-3)
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("computed", [False, True])
 def test_calibrate_explicit(computed):
     """The struck end of a long bar moves by the impulse over √(Eρ). E moves the stability limit."""
@@ -217,6 +220,7 @@ def test_a_field_is_recovered_from_scattered_displacements(tmp_path):
     assert (tmp_path / "E.pvd").exists()
 
 
+@pytest.mark.slow
 def test_loads_and_computed_fields_are_fitted_to_velocity_and_damage():
     def model(mesh, strain, toughness):
         Gc = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(GC * toughness)

@@ -61,6 +61,7 @@ def test_ranges_end_where_a_refitted_model_leaves_the_band(tmp_path):
     assert (tmp_path / "band.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_ranges_and_a_band_on_two_ranks(shared_tmp_path):
     test_ranges_end_where_a_refitted_model_leaves_the_band(shared_tmp_path)
@@ -104,6 +105,7 @@ def rigged(mesh, **keywords):
 RIG = {"C": ff.Unknown(0.1 / E, 0, 1 / E), "gap": ff.Unknown(0.0, -ONSET, ONSET)}
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_the_rigs_compliance_and_offset_are_found():
     fit = calibrate(rigged(square(), snapshots=2), UNKNOWNS | RIG, tolerance=1e-6, refit=False)
@@ -156,6 +158,7 @@ def test_few_snapshots_give_the_same_derivatives(adaptive):
     assert few == pytest.approx(whole, rel=1e-7) and np.abs(whole).min() > 0
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_states():
     mesh = fd.RectangleMesh(120, 60, 1, 0.5)
     model, unknowns = partial(torn, dt=0.002), {"Gc": ff.Unknown(1e-3, 1e-4, 1e-2)}

@@ -51,6 +51,7 @@ def test_under_a_split_it_takes_no_more_iterations_than_a_few_steps(monkeypatch)
     assert len(residuals) < 10 * ordinary
 
 
+@pytest.mark.slow
 def test_automatic_steps_find_the_load_of_a_fine_mesh():
     ends = [run(ff.QuasiStatic(loaded(adapt=adapt), accuracy=0.02), 3.0) for adapt in (True, False)]
     assert [history.stopped for history in ends] == ["collapse"] * 2
@@ -68,6 +69,7 @@ def bridged(x, y):
     return ufl.conditional(is_weak, 2.7e-4, 10.0)
 
 
+@pytest.mark.slow_except("beyond-none")
 @pytest.mark.parametrize(
     ("Gc", "split"), [(beyond, "none"), (beyond, "Spectral"), (bridged, "none")]
 )
@@ -82,6 +84,7 @@ def test_a_crack_that_jumps_and_arrests_is_refined_and_found(Gc, split):
     assert "coarse cells" not in [warning.kind for warning in adaptive.warnings]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_collapse_takes_its_remeshings_back_and_the_run_can_go_on(shared_tmp_path, monkeypatch):
     """The first mesh does not resolve the slightly tougher half, so the step refines at first."""

@@ -24,6 +24,7 @@ def scheme(mesh, length):
     return ff.QuasiStatic(torn_bar(material, mesh), dt=0.5)
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_length_that_the_cells_cannot_resolve():
     mesh = bar_mesh()

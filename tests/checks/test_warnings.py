@@ -13,6 +13,7 @@ import ufl
 from bodies import bar_mesh, brittle, torn_bar
 
 import firefrac as ff
+from firefrac.checks.scene import Scene
 
 WORLD = fd.COMM_WORLD
 
@@ -43,6 +44,7 @@ def graded_bar(coarsest):
     )
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_coarse_cells_are_marked_and_kept(shared_tmp_path):
     folder = shared_tmp_path / "run${x}"
@@ -67,6 +69,13 @@ def test_coarse_cells_are_marked_and_kept(shared_tmp_path):
     assert not (folder / "warnings.json").exists()
 
 
+@pytest.mark.parallel(2)
+def test_the_checks_judge_by_the_energy_of_the_whole_body():
+    problem = torn_bar(ff.Material(ff.Isotropic(3.0, 0.0)), extra=(), thickness=0.2)
+    scene = Scene(problem, problem.fields(), fd.Function(problem.grid.displacements))
+    assert scene.stiffness == pytest.approx(3.0 / 2 * 0.5 * 0.2)
+
+
 def test_an_own_loop_is_warned_once_and_an_error_filter_loses_nothing(tmp_path):
     scheme = ff.QuasiStatic(graded_bar(0.2), dt=0.5)
     with pytest.warns(ff.ResultWarning, match="too coarse") as told:
@@ -78,6 +87,7 @@ def test_an_own_loop_is_warned_once_and_an_error_filter_loses_nothing(tmp_path):
     assert ff.load_results(tmp_path).history["time"][-1] == 8
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_crushing():
     """A beam that is pushed, or pulled, at one node; and the same with that spot kept whole."""
@@ -96,6 +106,7 @@ def test_crushing():
         assert guard or found["crushing"].place == pytest.approx((0.5, 0.5), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_l_panel_of_the_manual_crushes_under_its_load(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "warnings.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
@@ -105,6 +116,7 @@ def test_the_l_panel_of_the_manual_crushes_under_its_load(tmp_path, monkeypatch)
     assert warning.place == pytest.approx((470, 250), abs=12)
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_collapse(shared_tmp_path):
     def scheme(*end):
@@ -142,6 +154,7 @@ def test_collapse_with_a_split_and_above_the_plastic_limit():
         assert list(found) == ["collapse"] and history["time"][-1] == pytest.approx(last)
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_loose_piece():
     thin = plain(length=0.085)
@@ -159,6 +172,7 @@ def test_a_loose_piece():
         assert list(doubts(scheme, 0.2)[0]) == kinds
 
 
+@pytest.mark.slow
 def test_numerical_energy():
     problem = torn_bar(brittle())
     found, history = doubts(ff.Monolithic(problem, dt=0.5), 3.0)
@@ -168,6 +182,7 @@ def test_numerical_energy():
     assert not doubts(ff.Staggered(problem, dt=0.1), 3.0)[0]
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_bare_slit_tip():
     """A long strip of height H at the strain e has G = E H e²/2, if ν = 0."""

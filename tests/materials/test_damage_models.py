@@ -60,6 +60,7 @@ def test_a_stored_damage_energy_hardens():
     assert history["dissipated"] == pytest.approx(THRESHOLD * expected, abs=1e-12)
 
 
+@pytest.mark.slow_except("degradation0-<lambda>", "degradation1-<lambda>")
 @pytest.mark.parametrize(
     ("degradation", "formula"),
     [
@@ -79,6 +80,7 @@ def test_degradation_functions(degradation, formula):
     assert history["d"][-1] == pytest.approx(best.x, abs=1e-6)
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "Explicit", "QuasiStatic"])
 def test_healing_rate(name):
     """At rest, the stored energy's slope 3Gc/(8ℓ) drives the damage down to zero."""

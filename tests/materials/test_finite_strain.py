@@ -15,6 +15,7 @@ NEO = ff.NeoHookean(1.0, 0.25)
 BULK = LAME + 2 * SHEAR / 3
 
 
+@pytest.mark.slow
 def test_a_rigid_rotation_leaves_no_stress_or_damage():
     mesh = fd.UnitSquareMesh(3, 3)
     x, y = fd.SpatialCoordinate(mesh)
@@ -31,6 +32,7 @@ def test_a_rigid_rotation_leaves_no_stress_or_damage():
         assert max(history[column].max() for column in ("elastic", "dissipated", "d")) < 1e-15
 
 
+@pytest.mark.slow
 def test_small_strain_is_the_limit():
     def torn(scheme, elasticity, scale):
         material = brittle(ff.AT1(Gc=1e-3 * scale**2, length=0.15), elasticity=elasticity)
@@ -81,6 +83,7 @@ def test_korteweg_stress():
     )
 
 
+@pytest.mark.slow
 def test_dispersion_from_the_local_second_gradient():
     """A standing wave sin kx, whose ends carry no moment, has ρω² = E k² + K k⁴."""
     mesh, k, modulus = fd.RectangleMesh(48, 1, 1, 1 / 48), 2 * np.pi, 0.02
@@ -96,6 +99,7 @@ def test_dispersion_from_the_local_second_gradient():
     assert np.pi / 2 / quarter_period == pytest.approx(np.sqrt(k**2 + modulus * k**4), rel=2e-3)
 
 
+@pytest.mark.slow_except("nprocs=2")
 @pytest.mark.parallel([1, 2])
 def test_nonlocal_energy_against_direct_quadrature():
     """∇F jumps by 2 across the middle of a square, so the energy is 2∬k between its two halves."""
@@ -141,6 +145,7 @@ def test_cutting_avoids_an_inversion():
     assert imbalance(history) <= 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_broken_cells_that_flail_seldom_cut_a_step():
     """Their nodes fly further in a step than the cells are wide."""

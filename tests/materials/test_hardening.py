@@ -27,6 +27,7 @@ def bar(flow, path, dt, crack=None, solid=False):
     return run(ff.QuasiStatic(problem, dt), path[0][-1], force=ff.Reaction(2, "x"), d=peak)
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("solid", [False, True])
 def test_a_bar_yields_again_at_the_stress_that_it_has_reached(solid):
     flow = ff.IsotropicHardening(([0, 1], [250, 250 + SLOPE]))
@@ -42,6 +43,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow_except("Voce-True")
 @pytest.mark.parametrize("solid", [False, True])
 @pytest.mark.parametrize("law", LAWS)
 def test_a_curved_law_is_met_at_long_steps(law, solid):
@@ -78,6 +80,7 @@ def test_a_file_must_have_just_the_two_columns(tmp_path):
         ff.IsotropicHardening(ff.read_curve(path))
 
 
+@pytest.mark.slow
 def test_plastic_work_starts_the_damage():
     """At σ²/2E + βσp = 3Gc/(16ℓ)."""
     flow = ff.IsotropicHardening(lambda p: 250.0, drive=0.5)

@@ -118,6 +118,7 @@ def test_what_a_broken_solid_keeps_in_compression(split, plane, bulk):
     assert [history["xx"][-1], history["yy"][-1]] == pytest.approx([-0.01 * bulk] * 2, rel=1e-6)
 
 
+@pytest.mark.slow_except("stress")
 @pytest.mark.parametrize("plane", ["strain", "stress"])
 def test_anisotropic_stiffness(plane):
     root = np.random.default_rng(5).normal(size=(6, 6))

@@ -90,6 +90,7 @@ def family(name, comm=MPI.COMM_WORLD, viscous=False):
     return parameter, torn_bar(material, mesh, lambda t: 1.3 * ramp(t), [NOTCH], degree=degree)
 
 
+@pytest.mark.slow_except("mixity")
 @pytest.mark.parametrize(
     "name",
     FAMILIES,
@@ -105,6 +106,7 @@ def test_ledger_and_gradient(name):
     assert taylor_rate(functional, [parameter]) >= 1.9
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("half", [0, 1])
 def test_two_ranks_agree_with_one(half):
@@ -120,6 +122,7 @@ def test_two_ranks_agree_with_one(half):
             )
 
 
+@pytest.mark.slow_except("plastic gradient-Explicit", "nonlocal-QuasiStatic")
 @pytest.mark.parametrize("scheme", SCHEMES[1:])
 @pytest.mark.parametrize(
     "name",

@@ -89,6 +89,7 @@ def test_the_return_meets_the_flow_rule(linear):
     assert (errors / np.linalg.norm(trials, axis=0))[flows].max() < 1e-10
 
 
+@pytest.mark.slow
 def test_the_ledger_closes_with_a_split_and_flow_through_rupture():
     material = brittle(viscous=False, plasticity=ff.Plasticity(0.015, 0.5))
     problem = torn_bar(material, pull=lambda t: 0.12 * ufl.sin(0.7 * t), plane="stress")

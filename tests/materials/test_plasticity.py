@@ -73,6 +73,7 @@ def test_viscoplastic_overstress_and_a_damaged_yield_stress():
     assert ROOT2 * history["xy"][-1] == pytest.approx(0.75 * 0.01 + 0.05 * 0.1)
 
 
+@pytest.mark.slow
 def test_breaking_in_shear_costs_more():
     threshold, hardening = 1e-4, 0.1
     critical = 2 * np.sqrt(SHEAR * threshold)

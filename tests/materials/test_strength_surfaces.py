@@ -130,6 +130,7 @@ def test_bilinear_softening_follows_its_two_lines(knee, share):
         )
 
 
+@pytest.mark.slow
 def test_a_bar_has_peterssons_curve():
     mesh = fd.RectangleMesh(200, 1, 10, 0.05, quadrilateral=True)
     flaw = 1 - 0.01 * ufl.exp(-((fd.SpatialCoordinate(mesh)[0] - 5) ** 2))
@@ -141,6 +142,7 @@ def test_a_bar_has_peterssons_curve():
     assert stress == pytest.approx(line, abs=0.003)
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_the_column_of_the_drive():
     """In shear ψ is 2(1 + ν) times Rankine's drive: damage frees that multiple of its cost."""

@@ -73,6 +73,7 @@ def functional(kind, name, mesh):
     return taped(lambda x: pulled(torn(kind, name, mesh, x, speed), 1.6), controls), controls
 
 
+@pytest.mark.slow_except("hardening-Explicit", "averages-Explicit", "gradient-Explicit")
 @pytest.mark.parametrize(
     "kind, name", CASES
 )
@@ -93,6 +94,7 @@ def test_a_bar_breaks_with_a_closed_ledger(kind, name):
 PAIRS = [("Staggered", "Monolithic"), ("Explicit", "QuasiStatic")]
 
 
+@pytest.mark.slow_except("anisotropy-Explicit")
 @pytest.mark.parametrize(
     "kind, name", [(k, name) for n, k in enumerate(PARTS) for name in PAIRS[(n + 1) % 2]]
 )
@@ -100,6 +102,7 @@ def test_the_gradient_is_exact(kind, name):
     assert taylor_rate(*functional(kind, name, bar_mesh())) >= 1.9
 
 
+@pytest.mark.slow_except("viscosity-Staggered")
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("kind, name", [(k, SCHEMES[(n + 1) % 4]) for n, k in enumerate(PARTS)])
 def test_two_ranks_give_the_value_and_the_gradient_of_one(kind, name):

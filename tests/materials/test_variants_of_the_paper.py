@@ -43,6 +43,7 @@ def test_viscosity_follows_each_mode():
     assert Numeric(model.viscous_potential(rate, ufl.as_ufl(0.5)))({}) == pytest.approx(exact)
 
 
+@pytest.mark.slow_except("0-1")
 @pytest.mark.parametrize("xx, xy", [(1, 0), (0, 1)])
 def test_separate_averages_set_the_onset(xx, xy):
     """ψ = base + extra (1 - ψ_sph/energy - ψ_dev/shear_energy), with the averages a step late."""
@@ -70,6 +71,7 @@ def test_the_barrier_is_a_power_that_damage_spares(q):
     assert energy({z: -1e-10}) == pytest.approx(BULK / 2 * 9e-20, rel=1e-7, abs=0)
 
 
+@pytest.mark.slow
 def test_a_stress_gradient_makes_waves_disperse():
     """A standing wave has ω² = c²k²(1 + ℓ²k²), and damage spares the second term."""
     for damage, g in ((None, 1.0), (0.5, 0.25)):

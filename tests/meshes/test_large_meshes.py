@@ -54,6 +54,7 @@ def test_solids(shared_tmp_path, extra):
     np.testing.assert_allclose(points(mesh, "edge"), [[k / 2, 0, 0] for k in range(5)], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_run_on_a_refined_mesh_resumes_on_the_mesh_that_it_has_stored(shared_tmp_path):
     run(tearing(ff.refine_mesh(slit_mesh())), shared_tmp_path, until=1.0)

@@ -116,6 +116,7 @@ def test_quadrilaterals_alone_and_mixed(tmp_path):
     check_plate(mesh)
 
 
+@pytest.mark.slow_except("")
 @pytest.mark.parametrize(
     "extra", ["", "Transfinite Surface{:}; Recombine Surface{:}; Transfinite Volume{1};"]
 )

@@ -143,6 +143,7 @@ def test_resuming_something_else_is_refused_and_changes_nothing(stopped):
         run(tearing(), stopped, resume=True)
 
 
+@pytest.mark.slow_except("for no frame")
 @pytest.mark.parametrize("room", [2_000, 100_000], ids=["for no frame", "for no mesh"])
 def test_a_disk_without_room_loses_nothing(stopped, expected, room, tmp_path):
     """From step 13 on, the kernel refuses to let any file grow beyond a size."""
@@ -167,6 +168,7 @@ def test_a_disk_without_room_loses_nothing(stopped, expected, room, tmp_path):
         assert_complete(stopped, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_disk_that_is_full_for_one_rank_is_an_error_on_all(shared_tmp_path):
     limits, parent = resource.getrlimit(resource.RLIMIT_FSIZE), shared_tmp_path / "checkpoints"
@@ -262,6 +264,7 @@ def test_a_periodic_mesh_resumes_on_other_ranks(shared_tmp_path):
     assert fd.norm(damage) == pytest.approx(fd.norm(scheme.state.damage))
 
 
+@pytest.mark.slow
 @pytest.mark.launches_mpi
 def test_sigkill_at_random_moments_on_changing_ranks(tmp_path, expected):
     chance = random.Random(8)
@@ -282,6 +285,7 @@ def test_sigkill_at_random_moments_on_changing_ranks(tmp_path, expected):
     assert_complete(tmp_path, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_stopping_and_resuming_between_one_rank_and_two(shared_tmp_path):
     folder, expected = shared_tmp_path, uninterrupted(fd.COMM_SELF)
@@ -355,6 +359,7 @@ def check_resumes_with_plastic_strain(folder, scheme):
     assert mean > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [ff.Explicit, ff.QuasiStatic])
 def test_schemes_with_state_of_their_own_resume_with_plastic_strain(tmp_path, scheme):
     check_resumes_with_plastic_strain(tmp_path, scheme)

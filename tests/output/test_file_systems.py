@@ -29,6 +29,7 @@ def failing(number):
     return fail
 
 
+@pytest.mark.slow_except("5")
 @pytest.mark.parametrize("number", [errno.EINVAL, errno.EBADF, errno.EIO])
 def test_a_folder_need_not_sync_but_a_failure_to_is_an_error(tmp_path, monkeypatch, number):
     def fsync(descriptor, real=os.fsync):
@@ -44,6 +45,7 @@ def test_a_folder_need_not_sync_but_a_failure_to_is_an_error(tmp_path, monkeypat
         released_runs.calibration(tmp_path / "fit", max_runs=1)
 
 
+@pytest.mark.slow_except("no locks")
 @pytest.mark.parametrize(
     "flock", [failing(errno.ENOSYS), lambda *_: None], ids=["no locks", "locks of one node"]
 )
@@ -74,6 +76,7 @@ def test_the_lock_of_a_dead_job_on_another_node_runs_out(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_job_that_runs_no_python_keeps_its_lock_until_it_is_killed(tmp_path):
     script = (
         "import pathlib, sys, firefrac.output.lock as lock\n"
@@ -108,6 +111,7 @@ def test_a_job_that_has_lost_its_folder_writes_no_more(tmp_path):
     assert found == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_node_that_remembers_what_names_stood_for(shared_tmp_path, monkeypatch):
     """As an NFS client, the second rank finds a folder by its old name after it was renamed."""

@@ -39,6 +39,7 @@ NEEDED = ["warnings.json", "fields/fields_3.vtu", "fields/fields_7_1.vtu", "fiel
 NEEDED += ["checkpoints/step-000000004/fields.h5", "checkpoints/mesh-000000005/a.txt"]
 
 
+@pytest.mark.slow_except("resume")
 @pytest.mark.parametrize("mode", ["overwrite", "resume"])
 def test_a_file_whose_place_a_run_needs_is_refused(tmp_path, finished, mode):
     alone = ["history.csv", "fields.pvd", "fields", "checkpoints/mesh-000000000/mesh.h5"]
@@ -51,6 +52,7 @@ def test_a_file_whose_place_a_run_needs_is_refused(tmp_path, finished, mode):
         assert files(folder) == before
 
 
+@pytest.mark.slow_except("resume")
 @pytest.mark.parametrize("mode", ["overwrite", "resume"])
 def test_any_other_file_stays(tmp_path, finished, mode):
     folder, mine = shutil.copytree(finished, tmp_path / "run"), {}
@@ -119,6 +121,11 @@ class Making:
         return os.mkdir, (self.path,)
 
 
+@pytest.mark.slow_except(
+    "text-runs-format-2",
+    "pickled names-runs-format-2",
+    "pickled element-runs-format-1-late",
+)
 @pytest.mark.parametrize("sample", ["runs-format-1-late", "runs-format-2"])
 @pytest.mark.parametrize("way", ["text", "pickled names", "pickled element"])
 def test_a_stored_mesh_runs_no_code(tmp_path, sample, way):

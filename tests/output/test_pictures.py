@@ -34,6 +34,7 @@ def cracked(mesh):
     return SimpleNamespace(problem=problem, damage=damage, displacement=u, time=1.5)
 
 
+@pytest.mark.slow_except("tetrahedra", "hexahedra")
 @pytest.mark.filterwarnings("ignore:constrained_layout")
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("cells", MESHES)

@@ -57,6 +57,7 @@ def check_picture_of_a_crack(folder):
     assert (imread(folder / "crack.png")[..., :3].max(axis=2) < 0.1).mean() > 0.03
 
 
+@pytest.mark.slow_except("True-1")
 @pytest.mark.parametrize("quadrilateral, degree", [(True, 1), (False, 2)])
 def test_the_series_holds_the_stress(tmp_path, quadrilateral, degree):
     mesh = fd.UnitSquareMesh(3, 2, quadrilateral=quadrilateral)
@@ -66,6 +67,7 @@ def test_the_series_holds_the_stress(tmp_path, quadrilateral, degree):
     assert axes.collections[0].get_array().max() == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_series_and_pictures_cover_all_ranks(shared_tmp_path):
     check_picture_of_a_crack(shared_tmp_path / "crack")

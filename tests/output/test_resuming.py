@@ -36,6 +36,7 @@ def test_a_released_run_resumes_as_if_unbroken(released):
     assert history["force"] == pytest.approx(unbroken["force"], abs=0.01 * unbroken["force"].max())
 
 
+@pytest.mark.slow_except("plastic_sheet", "viscous_sheet")
 @pytest.mark.parametrize(
     "name", ["plastic_sheet", "viscous_sheet", "plastic_hexahedra"]
 )
@@ -78,12 +79,20 @@ def unpacked(sample, folder):
     return folder
 
 
+@pytest.mark.slow_except(
+    "explicit-runs-format-2",
+    "adaptive-runs-format-1-late",
+    "adaptive-runs-format-2",
+    "gauss_points-runs-format-1-late",
+    "gauss_points-runs-format-2",
+)
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("name", stored_runs.RUNS)
 def test_a_stored_run_opens_and_goes_on_in_the_present_format(tmp_path, sample, name):
     check_stored_run(unpacked(sample, tmp_path) / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("name", stored_runs.RUNS)
@@ -113,6 +122,7 @@ def check_stored_run(folder):
     assert not list(folder.glob("checkpoints/nodes-*"))
 
 
+@pytest.mark.slow_except("nprocs=1-runs-format-2", "nprocs=2-runs-format-1-late")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_a_stored_calibration_of_a_field_resumes(shared_tmp_path, sample):
@@ -124,6 +134,7 @@ def test_a_stored_calibration_of_a_field_resumes(shared_tmp_path, sample):
     assert fit.history[2] == pytest.approx(min(fit.history[:2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_another_control_or_other_dead_loads_are_refused(shared_tmp_path):
     if fd.COMM_WORLD.rank == 0:
@@ -173,6 +184,7 @@ def model(comm=fd.COMM_WORLD, **changes):
     return ff.Explicit(problem, dt=0.025), {"force": ff.Reaction(probe, "y")}
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_resume_other_model(shared_tmp_path):
     def advance(until, **changes):

@@ -57,6 +57,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_except("Isotropic")
 @pytest.mark.parametrize("name", CASES)
 def test_plane_strain(tmp_path, name):
     material, law = CASES[name]
@@ -64,6 +65,7 @@ def test_plane_strain(tmp_path, name):
     np.testing.assert_allclose(stress, np.broadcast_to(law(STRAIN), stress.shape), atol=1e-9)
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("embedded", [None, False])
 def test_a_damaged_body_keeps_its_pressure(tmp_path, embedded):
     crack = ff.AT1(Gc=10.0, length=1.0, residual_stiffness=0.0)

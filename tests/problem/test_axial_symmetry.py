@@ -47,6 +47,7 @@ def shell(quadrilateral, cells):
     return mesh
 
 
+@pytest.mark.slow_except("False-1-3")
 @pytest.mark.parametrize("quadrilateral, degree, rule", ELEMENTS)
 def test_a_uniform_stress_is_exact(quadrilateral, degree, rule):
     conditions = [ff.Displacement(3, y=0), ff.Traction(4, y=0.3), ff.Pressure(2, 0.2)]
@@ -80,6 +81,7 @@ def test_a_hollow_sphere_under_pressure(quadrilateral, degree, rule):
     assert np.abs((u - exact * x / r) / exact).max() < 0.002
 
 
+@pytest.mark.slow_except("False-1-nodal-Explicit")
 @pytest.mark.parametrize("name", SCHEMES[:3])
 @pytest.mark.parametrize("quadrilateral, degree, rule", ELEMENTS)
 def test_a_free_body_falls_as_a_whole(quadrilateral, degree, rule, name):
@@ -111,6 +113,7 @@ def test_a_long_cylinder_breathes_at_its_frequency(name):
     assert np.abs(history["u"] - exact).max() < 0.005 * exact.max()
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_a_rod_cools_and_is_stressed_as_bessels_series_says(quadrilateral):
     from scipy.special import j1, jn_zeros
@@ -149,6 +152,7 @@ PARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PARTS)
 @pytest.mark.filterwarnings("ignore:The mesh cannot resolve")
 def test_a_uniform_strain_gives_what_it_gives_in_3d(kind):
@@ -172,6 +176,7 @@ def test_a_uniform_strain_gives_what_it_gives_in_3d(kind):
     assert results[0] == pytest.approx(results[1], rel=1e-6, abs=1e-12)
 
 
+@pytest.mark.slow_except("term0")
 @pytest.mark.parametrize("term", [ff.SecondGradient(0.1), ff.StressGradient(0.1)])
 def test_a_second_gradient_has_the_terms_around_the_axis(term):
     """The energy of u = (r y, r² + y²) over the section, and that of the same field in 3D."""
@@ -208,6 +213,7 @@ def round_bar(name, mesh, Gc=1e-3, **keywords):
     )
 
 
+@pytest.mark.slow_except("adaptive-Explicit")
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.parametrize("kind", ["triangles", "quadrilaterals", "adaptive"])
 def test_a_notched_bar_breaks_over_its_section(kind, name):
@@ -221,6 +227,7 @@ def test_a_notched_bar_breaks_over_its_section(kind, name):
     assert 1 < history["area"][-1] / (np.pi / 4) < 2.2
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", SCHEMES)
 def test_gradients_are_exact_and_the_same_on_two_ranks(name):

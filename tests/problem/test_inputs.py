@@ -18,6 +18,7 @@ def force(mesh, elasticity, **keywords):
     return ff.Reaction(2, "x")(ff.QuasiStatic(problem, dt=1.0).step())
 
 
+@pytest.mark.slow_except("nprocs=2")
 @pytest.mark.parallel([1, 2])
 def test_soft_layer():
     """Two cells of a hundredth of the stiffness, in series with fourteen others."""

@@ -48,6 +48,7 @@ def test_a_huge_request_is_refused_at_once(message, monkeypatch):
         REQUESTS[message]()
 
 
+@pytest.mark.slow_except("nprocs=1-2")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_forecast_is_a_little_below_the_cells_that_come(dimension):
@@ -62,6 +63,7 @@ def test_the_forecast_is_a_little_below_the_cells_that_come(dimension):
     assert cells > 2e4 and 0.5 * cells < expected < 1.05 * cells and peak < 3e6
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_run_that_outgrows_the_memory_is_saved_and_goes_on_with_more(
     shared_tmp_path, monkeypatch

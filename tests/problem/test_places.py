@@ -35,6 +35,7 @@ def relabelled():
     return fd.RelabeledMesh(mesh, marks, [1, 7, 8, 9])
 
 
+@pytest.mark.slow_except("nprocs=2")
 @pytest.mark.parallel([1, 2])
 def test_tags_overlaps_and_predicates():
     mesh = relabelled()

@@ -23,6 +23,7 @@ def halves():
     return fd.RelabeledMesh(mesh, marks, [10, 20])
 
 
+@pytest.mark.slow_except("nprocs=2")
 @pytest.mark.parallel([1, 2])
 def test_regions_and_fields_act_as_springs_in_series():
     mesh = halves()

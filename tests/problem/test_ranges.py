@@ -109,6 +109,7 @@ def falling(d):
     return 1 - 2 * d
 
 
+@pytest.mark.slow_except("parts3-AT1: deg")
 @pytest.mark.parametrize(
     ("parts", "match"),
     [
@@ -201,6 +202,7 @@ def test_a_load_that_is_not_a_number_is_named(name):
     assert 0.55 < time < 0.61  # a load may be taken at the middle of each step
 
 
+@pytest.mark.slow_except("Displacement(2)")
 @pytest.mark.parametrize(
     "condition",
     [

@@ -49,6 +49,7 @@ def test_strengths_of_other_models():
     assert strengths(layered, square)[0] == "1 to 2"
 
 
+@pytest.mark.slow
 def test_a_cohesive_bar_softens_at_the_reported_strength():
     crack = ff.Cohesive(Gc=10.0, length=1.0, strength=1.0)
     material = ff.Material(ff.Isotropic(1.0, 0.35), crack, ff.Spectral())

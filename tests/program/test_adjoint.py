@@ -79,6 +79,7 @@ def slope(functional, controls, direction):
         return sum(g._ad_dot(h) for g, h in zip(functional.derivative(), direction, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_each_kind_of_control(name):
     controls, forward = model(name)
@@ -92,6 +93,7 @@ def test_each_kind_of_control(name):
         assert taylor_rate(functional, controls, only=k) >= 1.9, kind
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_in_parallel():
     for name in SCHEMES:
@@ -99,6 +101,7 @@ def test_in_parallel():
         assert taylor_rate(taped(forward, controls), controls) >= 1.9, name
 
 
+@pytest.mark.slow_except("<lambda>1")
 @pytest.mark.parametrize(
     "schedule",
     [

@@ -53,6 +53,7 @@ LOADS = {
 }
 
 
+@pytest.mark.slow_except("table")
 @pytest.mark.parametrize("name", LOADS)
 def test_the_rows_follow_the_load(name):
     load, exact, times = LOADS[name]
@@ -63,6 +64,7 @@ def test_the_rows_follow_the_load(name):
     assert miss(history, "u", times, exact(times)) < ACCURACY * peak and history.rows < 120
 
 
+@pytest.mark.slow_except("velocity", "temperature")
 @pytest.mark.parametrize("kind", ["velocity", "tool", "anchor", "temperature", "control"])
 def test_no_kind_of_condition_hides_a_burst(kind):
     def box(t):
@@ -88,6 +90,7 @@ def test_no_kind_of_condition_hides_a_burst(kind):
     assert max(abs(history["u"])) == pytest.approx(0.1, rel=1e-3) and history.rows < 60
 
 
+@pytest.mark.slow
 def test_a_life_in_cycles_does_not_depend_on_the_final_time():
     """Each cycle adds 0.045 to the fatigue, and the bar breaks at 0.1 (2/0.3 - 1): in the 13th."""
     material = ff.Material(ROD, ff.AT1(8 / 3, 1.0, fatigue=ff.Fatigue(0.1)))
@@ -113,6 +116,7 @@ def test_a_history_variable_that_nothing_reads():
     assert miss(history, "rust", times, times**3 / 6) < 0.02
 
 
+@pytest.mark.slow_except("37.3-2")
 @pytest.mark.parametrize("cells", [1, 2, 3, 7])
 @pytest.mark.parametrize("until", [1, 37.3])
 def test_rounding_errors_are_not_followed(cells, until):
@@ -123,6 +127,7 @@ def test_rounding_errors_are_not_followed(cells, until):
     assert run(ff.QuasiStatic(problem), until).rows < 150
 
 
+@pytest.mark.slow_except("<lambda>0")
 @pytest.mark.parametrize("rule", [lambda old, new, dt: old.age + dt, lambda old, new, dt: new.time])
 def test_a_parameter_of_time(rule):
     elasticity = ff.Isotropic(lambda at: 1 - bell(at.age) / 2, 0.0)
@@ -132,6 +137,7 @@ def test_a_parameter_of_time(rule):
     assert miss(history, "force", NEAR_BELL, 0.1 - 0.05 * bell(NEAR_BELL, np)) < 0.02
 
 
+@pytest.mark.slow
 def test_a_burst_in_the_source_of_an_own_field():
     def filling(old, new, dt, test):
         return ((new.water - old.water) / dt - bell(new.time)) * test
@@ -141,6 +147,7 @@ def test_a_burst_in_the_source_of_an_own_field():
     assert history["w"][-1] == pytest.approx(1e-4 * np.pi**0.5, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start, until", [(0, 1), (1000, 1e6)])
 def test_a_quench_and_its_force(start, until):
     """Fourier's series give the temperature at the far face, and the mean, which is the force."""
@@ -186,6 +193,7 @@ def aged(rule, *conditions, accuracy=ACCURACY):
     return run(scheme, 1, age=ff.PointValue("age", (0.5, 0.5)))
 
 
+@pytest.mark.slow_except("nprocs=1-two bounds-0", "nprocs=2-two bounds-0")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name, end", [("box", 1), ("two bounds", 0), ("hat", 1)])
 def test_the_time_in_a_window_of_the_temperature(name, end):
@@ -207,6 +215,7 @@ def test_a_parameter_or_an_own_energy_in_a_window_of_the_temperature(own):
     assert lost == pytest.approx(0.05 * 0.025, rel=ACCURACY) and history.rows < 100
 
 
+@pytest.mark.slow_except("0.002-100.0")
 @pytest.mark.parametrize("size, conductivity", [(1, 1e6), (2e-3, 1e2)])
 def test_a_body_that_expands_freely_takes_the_steps_of_its_temperature(size, conductivity):
     def rows(expansion):
@@ -230,6 +239,7 @@ def test_the_end_of_a_yield_plateau():
     assert miss(history, "force", times, exact) < ACCURACY and history.rows < 50
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_rate_that_starts_at_1e_minus_200():
     def rate(old, new):
@@ -240,6 +250,7 @@ def test_a_rate_that_starts_at_1e_minus_200():
     assert miss(history, "age", times, exact) < 0.02 and history.rows < 300
 
 
+@pytest.mark.slow
 def test_an_arrhenius_integral():
     history = aged(lambda old, new: ufl.exp(-3e4 / new.temperature), OVEN, accuracy=0.02)
     exact = quad(lambda t: np.exp(-3e4 / (300 + 1000 * t)), 0, 1, epsabs=0)[0]
@@ -255,12 +266,14 @@ def test_a_lumped_temperature_in_cycles():
     assert max(abs(history["T"] - exact)) < 0.02 * np.ptp(exact)
 
 
+@pytest.mark.slow
 def test_many_edges_of_a_window_are_not_taken_for_rounding_errors():
     saw = ff.Temperature(None, (np.linspace(0, 1, 25), 700 + 100 * (np.arange(25) % 2)))
     history = aged(lambda old, new: WINDOWS["box"](new.temperature), saw, accuracy=0.02)
     assert history["age"][-1] == pytest.approx(0.25, rel=0.02)
 
 
+@pytest.mark.slow_except("load1-1e-05")
 @pytest.mark.parametrize(
     "load, exact",
     [
@@ -281,6 +294,7 @@ def test_a_variable_adds_up_small_cycles_on_a_steady_load(load, exact):
 VISCOUS = ff.Material(ROD, viscosity=ff.KelvinVoigt(relaxation_time=1.0))
 
 
+@pytest.mark.slow
 def test_recovery_under_no_force():
     load = ff.Traction(2, x=[(0, 0), (1e-6, 0.01), (2, 0.01), (2 + 1e-6, 0)])
     history = run(ff.QuasiStatic(square(VISCOUS, load)), 20, u=STRETCH)
@@ -303,6 +317,7 @@ def test_relaxation():
     assert miss(history, "force", times, 0.1 * np.exp(-2 * times / 3)) < ACCURACY
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_load_that_crosses_the_body_in_a_moment():
     mesh = bar_mesh()
@@ -316,6 +331,7 @@ def test_a_load_that_crosses_the_body_in_a_moment():
     assert history.rows < 150
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_moving_heat_source_is_resumed_in_the_same_steps(shared_tmp_path):
     def welded(**options):
@@ -344,6 +360,7 @@ def test_the_gradient_through_steps_that_a_variable_has_chosen():
     assert taylor_rate(taped(forward, [E]), [E]) >= 1.9
 
 
+@pytest.mark.slow
 def test_a_burst_of_heat_cracks_an_adaptive_body():
     mesh = fd.RectangleMesh(6, 3, 1, 0.5)
     x = fd.SpatialCoordinate(mesh)[0]

@@ -51,6 +51,7 @@ def test_a_ball_takes_the_force_of_hertz():
     assert -history["force"] == pytest.approx(hertz, rel=0.02) and imbalance(history) < 1e-9
 
 
+@pytest.mark.slow_except("2-None-force")
 @pytest.mark.parametrize("loading", ["roller", "force"])
 @pytest.mark.parametrize("dimension, options", [(2, None), (3, None), (3, ff.multigrid())])
 def test_a_beam_that_only_rests_on_rollers_shares_its_load_by_the_lever(
@@ -84,6 +85,7 @@ def test_a_beam_that_only_rests_on_rollers_shares_its_load_by_the_lever(
 IMPACTS = [("Explicit", 1), ("Staggered", 1), ("Staggered", 2), ("Explicit", 2), ("Monolithic", 1)]
 
 
+@pytest.mark.slow_except("Explicit-1")
 @pytest.mark.parametrize("name, degree", IMPACTS)
 def test_a_rod_that_hits_a_wall_presses_on_it_while_a_wave_goes_there_and_back(name, degree):
     mesh = fd.RectangleMesh(100, 1, 1, 0.01, quadrilateral=True)

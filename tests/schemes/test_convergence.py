@@ -54,6 +54,7 @@ def test_second_order_in_time():
     assert rates(errors) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "order"), [({}, 2), ({"quadrilateral": True}, 2), ({"degree": 2}, 3)]
 )
@@ -84,6 +85,7 @@ def test_crack_profiles(crack, profile):
     assert history["fracture"] == pytest.approx(2.0 * 0.005, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_dynamic_schemes_converge_to_one_solution():
     """With growing damage. Only the monolithic scheme is of first order in the motion."""
     crack = ff.AT2(Gc=1e-3, length=0.15, viscosity=2e-3)
@@ -135,6 +137,7 @@ def uniaxial(crack, mesh, until, steps, E=1.0):
     return run(ff.QuasiStatic(problem, dt=until / steps), until, force=ff.Reaction(2, "x"))
 
 
+@pytest.mark.slow_except("crack0-0.019364916731037084")
 @pytest.mark.parametrize(
     ("crack", "strength"),
     [
@@ -150,6 +153,7 @@ def test_strengths(crack, strength):
     assert history["force"][-1] < 0.99 * strength
 
 
+@pytest.mark.slow
 def test_cohesive_softening_does_not_depend_on_the_length():
     """Linear softening: the opening is (2 Gc/f)(1 - σ/f), and the bar stretches by σL/E besides."""
     for length in (0.1, 0.05):
@@ -163,6 +167,7 @@ def test_cohesive_softening_does_not_depend_on_the_length():
         assert stress == pytest.approx(expected, abs=0.02 * 0.02)
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "Explicit", "QuasiStatic"])
 def test_metres_and_millimetres(name):
     def forces(metre, kilogram):

@@ -35,6 +35,7 @@ def hanging(diffusant, *conditions, cells=40, **keywords):
     return ff.Problem(mesh, material, [*conditions, ff.BodyForce(x=1.0)], **keywords)
 
 
+@pytest.mark.slow_except("nprocs=1-stress")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("plane", ["strain", "stress"])
 def test_a_sealed_body_keeps_its_diffusant_and_gathers_it_under_tension(plane):
@@ -94,6 +95,7 @@ def test_swelling_between_walls_pushes_the_diffusant_on(swelling):
     assert np.abs(history["imbalance"]).max() < 1e-9 * history["chemical_work"].max()
 
 
+@pytest.mark.slow_except("0.5-0.519")
 @pytest.mark.parametrize("ppm, share", [(0.1, 0.757), (0.5, 0.519), (1.0, 0.444)])
 def test_hydrogen_lowers_the_strength(ppm, share):
     crack = ff.AT1(ff.HydrogenToughness(0.08 / 3), length=1.0)
@@ -113,6 +115,7 @@ def charged(name, D=0.05, drift=20.0, Gc=2e-3, **keywords):
     return scheme_for(name, problem)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_charged_bar_breaks_with_a_closed_ledger_and_a_gradient(name):

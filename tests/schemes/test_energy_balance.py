@@ -42,6 +42,7 @@ def rupture(scheme, until=6.0):
     return history
 
 
+@pytest.mark.slow_except("VolDev-2")
 @pytest.mark.parametrize(
     ("split", "dimension"), list(product(SPLITS, [2, 3]))
 )
@@ -53,6 +54,7 @@ def test_staggered_rupture(split, dimension):
         assert history["dissipated"][-1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("crack", CRACKS)
 def test_staggered_rupture_in_parallel(crack):
@@ -61,12 +63,14 @@ def test_staggered_rupture_in_parallel(crack):
             rupture(ff.Staggered(torn_bar(brittle(crack, split), bar_mesh(dimension)), dt=0.1))
 
 
+@pytest.mark.slow_except("AT1-Explicit")
 @pytest.mark.parametrize("name", SCHEMES[1:])
 @pytest.mark.parametrize("crack", ["AT1", "Cohesive"])
 def test_other_schemes(name, crack):
     rupture(scheme_for(name, torn_bar(brittle(crack, viscous=name != "Explicit"))))
 
 
+@pytest.mark.slow_except("mesh_keywords1-keywords1")
 @pytest.mark.parametrize(
     ("mesh_keywords", "keywords"),
     [({"quadrilateral": True}, {"plane": "stress"}), ({}, {"quadrature": 2}), ({}, {"degree": 2})],
@@ -75,6 +79,7 @@ def test_other_discretisations(mesh_keywords, keywords):
     rupture(ff.Staggered(torn_bar(brittle(), bar_mesh(**mesh_keywords), **keywords), dt=0.1))
 
 
+@pytest.mark.slow_except("3")
 @pytest.mark.parametrize("seed", range(6))
 def test_random_materials_loads_and_steps(seed):
     rng = np.random.default_rng(seed)
@@ -97,6 +102,7 @@ def test_random_materials_loads_and_steps(seed):
     assert (np.diff(history["numerical"]) >= 0).all()
 
 
+@pytest.mark.slow
 def test_loose_tolerance_of_large_problems_does_not_show():
     mesh = fd.RectangleMesh(96, 48, 1, 0.5)
     material = brittle(split="Spectral", crack="AT1")
@@ -110,6 +116,7 @@ def energy_density(u):
     return LAME / 2 * ufl.tr(e) ** 2 + SHEAR * ufl.inner(e, e)
 
 
+@pytest.mark.slow
 def test_columns_against_plain_firedrake():
     crack = ff.AT2(Gc=1e-3, length=0.15, residual_stiffness=0, viscosity=1e-4)
     material = ff.Material(SOLID, crack, viscosity=ff.KelvinVoigt(0.01, shear=1e-3), density=2.0)

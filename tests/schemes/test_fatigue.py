@@ -44,11 +44,13 @@ def cycles_survived(scheme, most):
     return next(int(s.time - 1e-6) for s in scheme.steps(most) if peak(s) > 1e-9)
 
 
+@pytest.mark.slow_except("0.5-12")
 @pytest.mark.parametrize(("s", "count"), [(0.5, 12), (0.25, 112)])
 def test_the_bar_starts_to_damage_after_the_cycles_of_the_closed_form(s, count):
     assert cycles_survived(ff.QuasiStatic(bar(s), dt=1 / 8), 2 * count) == count
 
 
+@pytest.mark.slow_except("0.25")
 @pytest.mark.parametrize("s", [0.5, 0.25, 0.1, 0.0125])
 def test_cycle_jumps_find_the_same_start_up_to_a_million_cycles(s):
     count, scheme = (2 / s - 1) / s**2, ff.CycleJumps(bar(s), dt=1 / 8)
@@ -71,6 +73,7 @@ def test_the_damage_and_the_ledger_follow_the_closed_form_when_the_undegraded_en
     assert history["skipped_cycles"].sum() > 0.9 * cycles
 
 
+@pytest.mark.slow_except("VolDev")
 @pytest.mark.parametrize("split", ["Spectral", "VolDev"])
 def test_a_squeezed_plate_tires_as_the_solid_does(split):
     """With λ = G = 0.4, equal strains -e in the plane thicken it by 2e/3."""
@@ -90,6 +93,7 @@ def test_a_strain_that_changes_its_sign_within_a_step_counts_in_full(low, dt):
     assert total == pytest.approx(0.02**2 / 2 * (1 + 3 * each_cycle), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_calibrate_finds_the_threshold_from_the_peak_forces():
     def model(mesh, threshold):
         return ff.CycleJumps(
@@ -118,6 +122,7 @@ def cracking(mesh, threshold=0.006, reach=0.02):
     return torn_bar(ff.Material(SOLID, crack), mesh, ff.Periodic(reach / 2, reach, period=2.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
     probes = {"force": ff.Reaction(2, "x")}

@@ -23,6 +23,7 @@ def mild_stress(strain):
     return np.clip(np.minimum(E * strain, 300), 0, None) + np.maximum(hardened - 300, 0)
 
 
+@pytest.mark.slow_except("nprocs=1-None")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("dt", [0.003, None])
 def test_a_yield_plateau(dt):
@@ -38,6 +39,7 @@ def test_past_the_end_of_a_table_and_in_other_units():
     assert history["load_factor"][-1] == pytest.approx(450e12, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_a_crack_model_that_stays_intact():
     problem = sheet(MILD_STEEL, crack=ff.AT1(Gc=100.0, length=1.0))
@@ -70,6 +72,7 @@ def test_a_gradient_at_the_limit_load():
     assert taylor_rate(taped(forward, [limit]), [limit]) > 1.9
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_a_crack_that_starts_beyond_the_plateau_steers_across_it():
@@ -83,6 +86,7 @@ def test_a_crack_that_starts_beyond_the_plateau_steers_across_it():
     assert history["newton_iterations"].sum() < 3000 and imbalance(history) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_the_gradient_of_a_run_that_its_crack_steers_through_the_flow():
     mesh = fd.UnitSquareMesh(2, 2)
@@ -96,6 +100,7 @@ def test_the_gradient_of_a_run_that_its_crack_steers_through_the_flow():
     assert taylor_rate(taped(forward, [toughness]), [toughness]) > 1.9
 
 
+@pytest.mark.slow_except("30000")
 @pytest.mark.parametrize("top", [300, 30_000])
 def test_a_crack_that_plastic_work_would_start_asks_for_a_gauge(top):
     """Steered by the crack, the first step would break it at the stress of a brittle sheet."""

@@ -112,6 +112,7 @@ def test_a_crack_insulates_only_if_it_degrades_the_conductivity():
 BODIES = ["stress", "strain", "3D", "Spectral", "Anisotropic", "viscous", "plastic", "P2", "hexes"]
 
 
+@pytest.mark.slow_except("Spectral", "P2")
 @pytest.mark.parametrize("body", BODIES)
 def test_free_and_held_expansion(body):
     """A prescribed temperature, which needs neither conductivity nor capacity."""
@@ -200,6 +201,7 @@ def danilovskaya(xi, tau):
     return np.exp(tau - xi) * (tau > xi) - both / 2
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", SCHEMES[:3])
 def test_danilovskayas_wave_converges(name):
     """The front is a jump, about which any scheme rings, so this is the impulse up to τ = 2."""
@@ -221,6 +223,7 @@ def test_danilovskayas_wave_converges(name):
     assert errors[1] < min(0.01, errors[0])
 
 
+@pytest.mark.slow_except("QuasiStatic")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_the_adiabatic_stretch(name):
     """Steel in SI units, slowly pulled to 200 MPa."""
@@ -234,6 +237,7 @@ def test_the_adiabatic_stretch(name):
     assert cooling == pytest.approx(-293 * 1.2e-5 * 2e8 / 3.6e6, rel=0.003)
 
 
+@pytest.mark.slow_except("Staggered")
 @pytest.mark.parametrize("name", ["Staggered", "Explicit"])
 def test_feedback_feeds_no_wave(name):
     """Without conduction a vibration is reversible. A lagging temperature would make it grow."""
@@ -257,6 +261,7 @@ def warm_bar(plastic=False, capacity=1.0, **keywords):
     return torn_bar(brittle(crack, plasticity=flow, heat=heat), **keywords)
 
 
+@pytest.mark.slow_except("nprocs=2-False")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("plastic", [False, True])
 def test_energy_is_conserved_through_rupture(plastic):
@@ -281,6 +286,7 @@ def test_energy_is_conserved_through_rupture(plastic):
     assert thermal == pytest.approx(history["heat_gained"][-1], abs=1e-10 * history["work"][-1])
 
 
+@pytest.mark.slow_except("QuasiStatic")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_plastic_work_heats_the_body(name):
     """Simple shear at the yield stress: cΔθ = σ_Y |π|."""
@@ -311,6 +317,7 @@ def test_the_threshold_of_thermal_shock():
         assert (run(scheme, 200.0, d=peak)["d"].max() > 0) == (drop > 5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_quench_closes_the_ledger_and_has_a_gradient(name):
@@ -330,6 +337,7 @@ def test_a_quench_closes_the_ledger_and_has_a_gradient(name):
     assert min(taylor_rate(functional, controls, only=k) for k in range(3)) >= 1.9
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_the_gradient_with_feedback():
     mesh = bar_mesh()
@@ -344,6 +352,7 @@ def test_the_gradient_with_feedback():
     assert taylor_rate(taped(forward, controls), controls) >= 1.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_calibrate_recovers_a_heat_transfer_coefficient_and_the_toughness():
     def model(mesh, h, Gc):
@@ -358,6 +367,7 @@ def test_calibrate_recovers_a_heat_transfer_coefficient_and_the_toughness():
     assert fit.values == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_with_feedback_is_resumed(tmp_path):
     def go(until, capacity=1.0, **options):
         scheme = ff.Staggered(warm_bar(capacity=capacity), 0.1)
@@ -373,6 +383,7 @@ def test_a_run_with_feedback_is_resumed(tmp_path):
     assert np.ptp(ff.load_results(tmp_path).frame()["temperature"]) > 1e-4
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 def test_an_adaptive_quench_keeps_its_heat():
@@ -396,6 +407,7 @@ def test_thermal_cycles_cause_fatigue():
         ff.CycleJumps(problem, dt=0.5)
 
 
+@pytest.mark.slow
 def test_feedback_at_finite_strain():
     """A stiffness in proportion to θ is entropic, so all the work that is not motion warms it."""
     heat = ff.Heat(0.01, 1.0, reference=1.0, feedback=True)

@@ -52,6 +52,7 @@ def double_at_the_source(scheme, column):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_each_broken_column_shows(name, monkeypatch):

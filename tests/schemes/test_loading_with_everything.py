@@ -89,6 +89,7 @@ def functional(kind, name, mesh, **keywords):
     return taped(forward, controls), controls
 
 
+@pytest.mark.slow_except("spring-Explicit", "dashpot-Monolithic", "volume-QuasiStatic")
 @pytest.mark.parametrize("kind, name", CASES)
 def test_the_ledger_closes_and_a_resumed_run_is_the_same(kind, name, tmp_path):
     whole, until = scheme(kind, name, bar_mesh())
@@ -106,6 +107,7 @@ def test_the_ledger_closes_and_a_resumed_run_is_the_same(kind, name, tmp_path):
         ff.run(scheme(kind, name, bar_mesh(), 1.01)[0], until, output=tmp_path, resume=True)
 
 
+@pytest.mark.slow_except("pumped-PathFollowing")
 @pytest.mark.parametrize("kind, name", CASES)
 def test_the_gradient_is_exact_and_the_tangent_agrees(kind, name):
     reduced, controls = functional(kind, name, bar_mesh())
@@ -122,6 +124,7 @@ ONE_OF_EACH += [("fluid", "Explicit"), ("roller", "Explicit"), ("roller", "Monol
 ONE_OF_EACH += CASES[-6:]
 
 
+@pytest.mark.slow_except("spring-Staggered")
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("kind, name", ONE_OF_EACH)
 def test_two_ranks_give_the_value_and_the_gradient_of_one(kind, name):
@@ -133,6 +136,7 @@ def test_two_ranks_give_the_value_and_the_gradient_of_one(kind, name):
     assert results[0] == pytest.approx(results[1], rel=1e-5)
 
 
+@pytest.mark.slow_except("dashpot-Explicit")
 @pytest.mark.parametrize("kind, name", ONE_OF_EACH)
 def test_an_adaptive_mesh_gives_the_work_of_a_fine_one(kind, name):
     # The fluid's crack starts among fine cells, and needs room and time to leave them.
@@ -145,6 +149,7 @@ def test_an_adaptive_mesh_gives_the_work_of_a_fine_one(kind, name):
     assert histories[0]["work"][-1] == pytest.approx(histories[1]["work"][-1], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("kind, name", [("roller", "Explicit"), ("growth", "PathFollowing")])
 def test_an_adaptive_run_on_two_ranks_resumes(kind, name, shared_tmp_path):
@@ -160,6 +165,7 @@ def test_an_adaptive_run_on_two_ranks_resumes(kind, name, shared_tmp_path):
         assert resumed[column] == pytest.approx(whole[column], rel=1e-6), column
 
 
+@pytest.mark.slow_except("dashpot-Explicit")
 @pytest.mark.parametrize("kind, name", [*ONE_OF_EACH[:3], ("pumped", "PathFollowing")])
 def test_the_general_path_gives_the_same(kind, name, monkeypatch):
     fast = run(*scheme(kind, name, bar_mesh()))
@@ -167,6 +173,7 @@ def test_the_general_path_gives_the_same(kind, name, monkeypatch):
     assert run(*scheme(kind, name, bar_mesh()))["work"] == pytest.approx(fast["work"], rel=1e-6)
 
 
+@pytest.mark.slow_except("pushed-PathFollowing")
 @pytest.mark.parametrize("kind, name", [("roller", "Monolithic"), ("pushed", "PathFollowing")])
 def test_a_fieldsplit_copes_with_a_tool(kind, name, monkeypatch):
     def slope():
@@ -177,6 +184,7 @@ def test_a_fieldsplit_copes_with_a_tool(kind, name, monkeypatch):
     assert slope() == pytest.approx(usual, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_cycles_of_a_roller_are_skipped():
     material = brittle(ff.AT2(1e-3, 0.15, fatigue=ff.Fatigue(1e-2)), viscous=False)
     problem = ff.Problem(bar_mesh(), material, [BOTH, NOTCH, roller(ff.Periodic(0, -0.02), 1)])
@@ -185,6 +193,7 @@ def test_cycles_of_a_roller_are_skipped():
     assert jumped["fracture"][-1] == pytest.approx(plain["fracture"][-1], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, name", [("roller", "Staggered"), *CASES[-6:-2]])
 def test_the_gradient_passes_through_a_remeshing(kind, name):
     mesh = fd.RectangleMesh(8, 4, 1, 0.5)

@@ -37,6 +37,7 @@ def rusting(mesh, rate=2000.0, Gc=1e-3):
 RUST = {"rust": ff.PointValue("rust", (0.55, 0.3)), "force": ff.Reaction(2, "x")}
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_path):
     alone = run(rusting(bar_mesh(comm=MPI.COMM_SELF)), 3.0, **RUST)
@@ -62,6 +63,7 @@ def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_pa
     assert min(taylor_rate(functional, controls, only) for only in (0, 1)) >= 1.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic"])
 def test_a_slow_dynamic_run_frees_the_same_energy(name):
@@ -145,6 +147,7 @@ def soaking(mesh, conditions, diffusivity=1.0, options=None, **keywords):
     return ff.QuasiStatic(torn_bar(material, mesh, 0.1, conditions), 0.02, options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:PETSc has not read", "error:The solver options")
 @pytest.mark.parallel(2)
 def test_a_field_diffuses_as_the_closed_form_says_and_has_gradients():

@@ -29,6 +29,7 @@ def cohesive_bar(load, **keywords):
 BARS = [("gauge", "force"), ("growth", "grip"), ("automatic", "grip"), ("Rankine", "force")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control, load", BARS)
 def test_a_cohesive_bar_follows_its_snap_back(control, load):
     pull = ff.Traction(2, x=2) if load == "force" else ff.Displacement(2, x=2)
@@ -86,6 +87,7 @@ def test_a_gauge_may_span_a_slit_and_is_compared_on_resuming(tmp_path):
         )
 
 
+@pytest.mark.slow_except("None-0.05")
 @pytest.mark.parametrize("gap", [0, 0.001, 0.05, 2])
 @pytest.mark.parametrize("control", [None, ff.Opening((5, 10), (5, 0), "y")])
 def test_a_gap_before_the_tool_changes_only_the_load_factor(control, gap):
@@ -124,6 +126,7 @@ def test_a_run_ends_where_the_crack_has_gone_through():
     assert any("has gone through" in str(warning) for warning in history.warnings)
 
 
+@pytest.mark.slow_except("0.0001")
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
 def test_a_loose_tolerance_does_not_leave_the_damage_spread_out(tolerance):
     gauge = ff.Opening((0.44, 0), (0.56, 0), "x")
@@ -201,6 +204,7 @@ def test_automatic_steps_close_in_on_a_limit_load():
     )
 
 
+@pytest.mark.slow_except("field", "Periodic")
 @pytest.mark.parametrize("kind", ["table", "formula", "field", "Periodic", "velocity"])
 def test_automatic_steps_do_not_pass_over_a_peak_of_the_load(kind):
     mesh = bar_mesh()
@@ -266,6 +270,7 @@ def test_automatic_steps_follow_a_quench():
     assert history["far"] == pytest.approx(series, abs=0.006) and history.rows < 400
 
 
+@pytest.mark.slow
 def test_a_fit_through_a_snap_back_finds_the_toughness():
     def model(mesh, Gc):
         material = brittle(ff.AT1(Gc, 0.15), viscous=False)

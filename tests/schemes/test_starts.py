@@ -38,6 +38,7 @@ def strain_for(d):
     return np.sqrt(1e-3 * d / (1 - d))
 
 
+@pytest.mark.slow_except("QuasiStatic")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_prestress_damage(name):
     for dt, d in [(1e-2, 0.2), (1e-5, 0.2), (1e-5, 0.5)]:
@@ -68,6 +69,7 @@ def test_other_ways_out_of_equilibrium(name):
     assert run(assigned, 0.05, d=peak)["d"][-1] == pytest.approx(1 / 3)
 
 
+@pytest.mark.slow
 def test_the_solver_of_a_sudden_step_is_kept_only_if_it_is_needed_again():
     def solvers():
         return sum(type(thing) is BoundedSolve for thing in gc.get_objects())
@@ -115,6 +117,7 @@ def test_at_rest(name):
     assert not scheme.state.displacement.dat.data_ro.any()
 
 
+@pytest.mark.slow
 def test_explicit_energy():
     """A closed crack that cannot grow vibrates. At a fixed step near the limit, it heats up."""
     mesh = bar_mesh()
@@ -177,6 +180,7 @@ def rising(low, high, steps=1e-6):
     return value
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", ["Staggered", "Explicit"])
 def test_a_jump_or_a_steep_ramp_does_the_damage_of_its_end(name):
     warnings.filterwarnings("ignore", "The time steps have")  # a ramp's energy depends on them
@@ -187,6 +191,7 @@ def test_a_jump_or_a_steep_ramp_does_the_damage_of_its_end(name):
         assert imbalance(history) < 1e-10 and history["jump"].any() == (steps < 1)
 
 
+@pytest.mark.slow_except("temperature-1.2")
 @pytest.mark.parametrize("high", [1.001, 1.2])
 @pytest.mark.parametrize("cause", ["temperature", "concentration", "history variable"])
 def test_a_jump_of_another_field_does_the_same(cause, high):
@@ -219,6 +224,7 @@ def test_a_jump_of_a_force():
     assert history["d"][-1] == pytest.approx(1 - 1 / 1.2**2, rel=1e-3)
 
 
+@pytest.mark.slow_except("AT2")
 @pytest.mark.parametrize("crack", ["AT1", "AT2", "Cohesive"])
 def test_a_smooth_run_through_rupture_has_no_sudden_step(crack):
     for extra in ([], [NOTCH]):
@@ -232,6 +238,7 @@ def test_a_smooth_ramp_conserves_energy_exactly():
     assert history["d"][-1] > 0.5 and not history["numerical"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_jump_right_after_a_restart(shared_tmp_path):
     def pulled(until, **options):

@@ -35,6 +35,7 @@ def slowly(t):
     return 0.05 * ufl.sin(np.pi * t / 20) ** 2
 
 
+@pytest.mark.slow_except("quartic")
 @pytest.mark.parametrize("name", MATERIALS)
 def test_a_slow_pull_gives_the_static_energy(name):
     problem = torn_bar(MATERIALS[name], pull=slowly, extra=())
@@ -59,6 +60,7 @@ def test_the_limit_against_plain_firedrake_and_a_step_beyond_it():
         run(ff.Explicit(problem, dt=first), 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_resumed_run_keeps_its_short_step(shared_tmp_path):
     def pulled(**options):

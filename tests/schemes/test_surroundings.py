@@ -67,6 +67,7 @@ WAVES = [
 ]
 
 
+@pytest.mark.slow_except("Explicit-y-strain")
 @pytest.mark.parametrize("name, axis, plane", WAVES)
 def test_a_matched_dashpot_swallows_a_pulse(name, axis, plane):
     """Of pressure along x, and of shear along y."""
@@ -83,6 +84,7 @@ def test_a_matched_dashpot_swallows_a_pulse(name, axis, plane):
     assert imbalance(history) < 1e-10
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", SCHEMES[:3])
 def test_a_slanted_boundary_swallows_it_too(name):
     conditions = [
@@ -97,6 +99,7 @@ def test_a_slanted_boundary_swallows_it_too(name):
     assert imbalance(history) < 1e-10
 
 
+@pytest.mark.slow_except("triangles")
 @pytest.mark.parametrize("kind", ["triangles", "quadratic", "axial", "tetrahedra"])
 def test_dashpots_all_around_are_stable_at_the_explicit_limit(kind):
     mesh = fd.UnitCubeMesh(4, 4, 4) if kind == "tetrahedra" else fd.UnitSquareMesh(8, 8)
@@ -119,6 +122,7 @@ def cracked(fluid, *more, cells=(24, 12), **keywords):
     return ff.Problem(mesh, brittle(viscous=False), [*(more or conditions), fluid], **keywords)
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", SCHEMES)
 def test_the_work_of_a_fluid_is_its_pressure_times_its_volume(name):
     problem = cracked(ff.CrackPressure(lambda t: 0.01 * t), thickness=2)

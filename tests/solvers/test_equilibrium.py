@@ -50,6 +50,7 @@ def test_damage_keeps_up_on_cells_far_below_its_length(cells, large, monkeypatch
     assert history["force"] / (2 * h) == pytest.approx(e / (1 + e**2 / 4) ** 2, rel=1e-4)
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_heavy_stiff_part_hides_no_residual(monkeypatch):
     beam = replace(SQUAT, scheme="Staggered", by_force=True, notched=True, split="Spectral")
@@ -79,6 +80,7 @@ def test_the_reaction_of_a_stiff_grip_on_a_slender_beam_is_not_lost_in_rounding(
     assert history["grip"][1:] == pytest.approx(-history["root"][1:], rel=1e-5)
 
 
+@pytest.mark.slow_except("Inexact")
 @pytest.mark.parametrize("path", [Descent, Inexact, Predictor])
 def test_a_wrong_proposal_is_not_accepted(path, monkeypatch):
     def force():

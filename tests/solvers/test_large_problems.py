@@ -61,12 +61,14 @@ def compare(name, monkeypatch, crack="AT1", **keywords):
         assert large["alternations"].sum() > 10 * small["alternations"].sum()
 
 
+@pytest.mark.slow_except("Cohesive-keywords1-Monolithic")
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "Explicit", "QuasiStatic"])
 @pytest.mark.parametrize(("crack", "keywords"), [("AT1", {}), ("Cohesive", {"quadrature": 2})])
 def test_the_same_answers(name, crack, keywords, monkeypatch):
     compare(name, monkeypatch, crack, **keywords)
 
 
+@pytest.mark.slow_except("Staggered")
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "QuasiStatic"])
 def test_the_same_answers_on_two_ranks(name, monkeypatch):
@@ -85,6 +87,7 @@ def test_quasi_newton_steps_find_the_same_crack(monkeypatch):
     assert small[-1] > 1.5 * small[0]
 
 
+@pytest.mark.slow_except("Explicit")
 @pytest.mark.parametrize("name", ["Staggered", "Monolithic", "Explicit", "QuasiStatic"])
 def test_gradients(name, monkeypatch):
     as_if_large(monkeypatch)

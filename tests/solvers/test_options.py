@@ -148,6 +148,7 @@ def test_options_reach_the_adjoint(capfd):
     assert "type: gmres" in told and "iterations=777" in told and "relative=0.001" in told
 
 
+@pytest.mark.slow_except("Staggered")
 @pytest.mark.parametrize("name", ["Staggered", "QuasiStatic"])
 def test_one_setting_leaves_every_solve_to_petsc(name, monkeypatch):
     exact, kinds, solve = torn(None, name), [], Newton.solve

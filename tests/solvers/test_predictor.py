@@ -42,6 +42,7 @@ def obstacle_problem(mesh, centres=(0.45,)):
     return sum(f.__name__ == "ghostUpdate" for f in calls) / 2
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_it_finds_the_minimum(dimension):
     obstacle_problem(fd.UnitSquareMesh(40, 40) if dimension == 2 else fd.UnitCubeMesh(22, 22, 22))

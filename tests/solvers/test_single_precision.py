@@ -82,6 +82,7 @@ def compare_products(mesh, degree=1):
         assert (blocks.nonlinear is None) == (front > 0.5)
 
 
+@pytest.mark.slow_except("2-1")
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 1), (2, 2), (3, 1)])
 def test_blocks_multiply_as_the_matrix_does(dimension, degree):
     mesh = fd.UnitSquareMesh(40, 3) if dimension == 2 else fd.UnitCubeMesh(40, 2, 2)
@@ -138,11 +139,13 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow_except("plastic")
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_other_bodies_find_the_same_crack(variant, monkeypatch):
     compare_runs(monkeypatch, patches=True, **{"mesh": long_mesh()} | VARIANTS[variant])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["expansion", "feedback", "softening"])
 def test_intact_cells_keep_their_jacobian_unless_heat_softens_them(kind, monkeypatch):
     heat = ff.Heat(1.0, 1.0, expansion=0.02, reference=1.0, feedback=kind == "feedback")

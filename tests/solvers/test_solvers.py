@@ -70,6 +70,7 @@ def test_the_command_line_reaches_vinewtonrsls(capfd):
     assert "type: vinewtonrsls" in capfd.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_fieldsplit_under_active_bounds():
     reference = torn("Monolithic", ff.direct())
@@ -85,6 +86,7 @@ def test_fieldsplit_under_active_bounds():
             assert_same(torn(name, options), torn(name))
 
 
+@pytest.mark.slow
 def test_krylov_iterations_barely_grow_with_refinement():
     counts = []
     for cells in (8, 16, 32, 64):
@@ -98,6 +100,7 @@ def test_krylov_iterations_barely_grow_with_refinement():
     assert max(counts) < 2 * counts[0], counts
 
 
+@pytest.mark.slow_except("nprocs=3")
 @pytest.mark.parallel([2, 3])
 def test_ranks_agree():
     for name in SCHEMES:
@@ -119,6 +122,7 @@ def test_a_failed_step_is_cut():
     assert imbalance(history) <= 1e-10
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_step_that_cannot_converge_leaves_the_state():
     for name in SCHEMES:
@@ -160,6 +164,7 @@ def test_misspelt_options():
         torn("Staggered", ff.merge(ff.fieldsplit(), right), until=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
 @pytest.mark.parallel(2)
 def test_sweep_memory():

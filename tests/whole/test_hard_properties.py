@@ -65,6 +65,7 @@ def assert_same(beam, history, reference):
         assert history[name][:rows] == pytest.approx(reference[name][:rows], abs=1e-4 * size), name
 
 
+@pytest.mark.slow_except("29", "133")
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize("seed", seeds(WIDE) if WIDE else QUICK)
 def test_hard_properties(seed):

@@ -157,6 +157,7 @@ def test_without_firedrake_import_and_check_say_how_to_get_it():
     assert "firedrakeproject.org" in printed and "Traceback" not in printed
 
 
+@pytest.mark.slow
 def test_check_reports_versions_solvers_and_mpi():
     printed = call(sys.executable, "-m", "firefrac", "check", cwd=ROOT)
     assert re.search(rf"firedrake +{importlib.metadata.version('firedrake')}", printed)
@@ -166,6 +167,7 @@ def test_check_reports_versions_solvers_and_mpi():
         assert (answer == "yes") == PETSc.Sys.hasExternalPackage(solver)
 
 
+@pytest.mark.slow
 def test_check_names_a_package_that_is_broken(tmp_path):
     (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open shared object')")
     command = (sys.executable, "-m", "firefrac", "check")

@@ -45,6 +45,7 @@ def whole():
     return history, longest, history["alternations"][:longest].sum()
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_the_wall_time_breaks_a_step_off(whole, shared_tmp_path, monkeypatch):
     history, longest, before = whole
@@ -56,6 +57,7 @@ def test_the_wall_time_breaks_a_step_off(whole, shared_tmp_path, monkeypatch):
     assert go(shared_tmp_path)["fracture"] == pytest.approx(history["fracture"], rel=1e-8)
 
 
+@pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
 def test_a_signal_to_one_rank_breaks_a_step_off(whole, shared_tmp_path, monkeypatch):
     _, longest, before = whole

@@ -109,6 +109,7 @@ def check_gradient():
 CHECKS = [check_reactions, check_point_values, check_slit_and_crack, check_gradient]
 
 
+@pytest.mark.slow_except("check_reactions")
 @pytest.mark.parametrize("check", CHECKS)
 def test_on_one_rank(check):
     check()

@@ -45,9 +45,14 @@ def encode(plan: Plan) -> Bytecode:
     encoder = _Encoder(plan)
     layout = [*encoder.body(plan.short), *encoder.body(plan.full)]
     layout += [plan.zeros is not None, len(plan.zeros or [])]
-    tables = (np.array(rows, np.int32) for rows in (layout, encoder.program, encoder.places))
     return Bytecode(
-        *tables, np.array(encoder.numbers), encoder.registers, plan.is_long, encoder.steps
+        np.array(layout, np.int32),
+        np.array(encoder.program, np.int32),
+        np.array(encoder.places, np.int32),
+        np.array(encoder.numbers),
+        encoder.registers,
+        plan.is_long,
+        encoder.steps,
     )
 
 

@@ -58,8 +58,8 @@ def plan(graph: Graph, outputs: Outputs, widths: dict[int, int], sparse: Collect
     zeros = [n for n in order if graph.ops[n][0] == "load" and graph.ops[n][1] in sparse]
     short = _shortened(graph, outputs, zeros)
     is_long = _work(graph, short or outputs) >= LONG
-    bodies = (_mapped(body, graph.contracted(roots(body)).get) for body in (short or [], outputs))
-    return Plan(graph, *bodies, None if short is None else zeros, widths, is_long)
+    first, second = (_mapped(b, graph.contracted(roots(b)).get) for b in (short or [], outputs))
+    return Plan(graph, first, second, None if short is None else zeros, widths, is_long)
 
 
 def roots(outputs: Outputs) -> list[int]:
