@@ -147,6 +147,7 @@ def tearing(model, mesh, until, snapshots):
     return ff.Experiment(model, mesh, data, until=until, snapshots=snapshots)
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_few_snapshots_give_the_same_derivatives(adaptive):
     def adapted(mesh, Gc):

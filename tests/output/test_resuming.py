@@ -79,13 +79,7 @@ def unpacked(sample, folder):
     return folder
 
 
-@pytest.mark.slow_except(
-    "explicit-runs-format-2",
-    "adaptive-runs-format-1-late",
-    "adaptive-runs-format-2",
-    "gauss_points-runs-format-1-late",
-    "gauss_points-runs-format-2",
-)
+@pytest.mark.slow_except("explicit-runs-format-2", "adaptive-runs-format-1-late")
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("name", stored_runs.RUNS)
 def test_a_stored_run_opens_and_goes_on_in_the_present_format(tmp_path, sample, name):

@@ -127,7 +127,7 @@ def test_rounding_errors_are_not_followed(cells, until):
     assert run(ff.QuasiStatic(problem), until).rows < 150
 
 
-@pytest.mark.slow_except("<lambda>0")
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [lambda old, new, dt: old.age + dt, lambda old, new, dt: new.time])
 def test_a_parameter_of_time(rule):
     elasticity = ff.Isotropic(lambda at: 1 - bell(at.age) / 2, 0.0)

@@ -165,7 +165,7 @@ def test_an_adaptive_run_on_two_ranks_resumes(kind, name, shared_tmp_path):
         assert resumed[column] == pytest.approx(whole[column], rel=1e-6), column
 
 
-@pytest.mark.slow_except("dashpot-Explicit")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind, name", [*ONE_OF_EACH[:3], ("pumped", "PathFollowing")])
 def test_the_general_path_gives_the_same(kind, name, monkeypatch):
     fast = run(*scheme(kind, name, bar_mesh()))

@@ -120,6 +120,7 @@ def test_the_growth_of_bulk_damage_is_that_of_its_volume():
     assert history["volume"] - history["volume"][0] == pytest.approx(history["time"])
 
 
+@pytest.mark.slow
 def test_a_run_ends_where_the_crack_has_gone_through():
     history = run(ff.PathFollowing(cohesive_bar(ff.Displacement(2, x=1)), AREA / 20), 2 * AREA)
     assert history.stopped == "collapse" and history["time"][-1] == pytest.approx(AREA, rel=0.06)

@@ -100,7 +100,7 @@ def test_krylov_iterations_barely_grow_with_refinement():
     assert max(counts) < 2 * counts[0], counts
 
 
-@pytest.mark.slow_except("nprocs=3")
+@pytest.mark.slow
 @pytest.mark.parallel([2, 3])
 def test_ranks_agree():
     for name in SCHEMES:

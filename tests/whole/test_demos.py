@@ -230,16 +230,7 @@ def warm_wake(demo, folder):
     assert broken(folder)[0].max() > 0.011 and demo.error < 1e-10
 
 
-@pytest.mark.slow_except(
-    "adaptive_branching",
-    "branching",
-    "fatigue",
-    "finite_strain_tearing",
-    "notched_shear",
-    "own_model",
-    "surfing",
-    "warm_wake",
-)
+@pytest.mark.slow_except("adaptive_branching", "notched_shear", "own_model", "surfing", "warm_wake")
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, tmp_path, monkeypatch):
     demo = run_demo(name, tmp_path / name, monkeypatch)

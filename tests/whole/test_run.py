@@ -174,7 +174,6 @@ def test_an_error_on_one_rank_is_raised_on_all(shared_tmp_path):
         run(tearing(), shared_tmp_path, overwrite=True, watch=block_a_piece)
 
 
-@pytest.mark.slow
 @pytest.mark.launches_mpi
 def test_a_rank_that_fails_while_the_others_wait_ends_the_job():
     script = """
