@@ -18,7 +18,8 @@ demo: env  ## Run the demo of a branching crack on an adaptive mesh
 	$(BIN)/python demos/adaptive_branching.py $(ARGS)
 
 # Ranks that share a core crawl, so tests on one process run side by side first, then those on two
-# ranks in one MPI job, then the rest one at a time. Status 5: nothing was selected from a group.
+# ranks in one MPI job, then the rest one at a time. Only a thread can time out ranks that wait for
+# each other. Status 5: ARGS selected nothing from a group.
 ONE_PROCESS := parallel[1] and not launches_mpi
 TWO_RANKS := parallel[2] and not launches_mpi
 MPIEXEC := OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe $(BIN)/mpiexec
@@ -27,7 +28,7 @@ NONE_SELECTED = $(if $(ARGS),[ $$? = 5 ],false)
 define TESTS
 	@status=0; \
 	$(PYTEST) -m "$(1) and $(ONE_PROCESS)" -n $(JOBS) --dist worksteal || $(NONE_SELECTED) || status=1; \
-	$(MPIEXEC) -n 2 $(PYTEST) -m "$(1) and $(TWO_RANKS)" || $(NONE_SELECTED) || status=1; \
+	$(MPIEXEC) -n 2 $(PYTEST) -m "$(1) and $(TWO_RANKS)" --timeout-method thread || $(NONE_SELECTED) || status=1; \
 	$(PYTEST) -m "$(1) and not ($(ONE_PROCESS) or $(TWO_RANKS))" || $(NONE_SELECTED) || status=1; \
 	exit $$status
 endef
