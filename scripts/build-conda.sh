@@ -3,11 +3,12 @@
 source "$(dirname "$0")/stages.sh"
 
 recipe=conda-1  # raise this when a change below needs a new build
-environment=$scripts/../environment.yml
+mapfile -t packages < <(sed -n '/^dependencies:/,$ s/^ *- //p' "$scripts/../environment.yml")
 
 stage_conda() {
   rm -rf "$venv"
-  CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$conda" env create --prefix "$venv" --file "$environment"
+  # By name, since with a file conda adds the user's channels, whose builds do not mix with these.
+  "$conda" create --yes --prefix "$venv" --override-channels --channel conda-forge "${packages[@]}"
 }
 
 stage_tools() { install_build_tools scikit-build-core; }
@@ -22,13 +23,13 @@ stage_extensions() {
 }
 
 [ "$(uname -s)" = Linux ] || cannot_build "Firedrake was not found, and make builds it on Linux only."
-locate "$recipe" "$(uname -m)" "$(grep -v '^ *#' "$environment")"
+locate "$recipe" "$(uname -m)" "${packages[@]}"
 
 if ! finished; then
   conda=${1:-}
   [ -n "$conda" ] || cannot_build "Put micromamba, mamba or conda on the path, and run make again." \
     "On Debian 12, \`make env FROM=debian\` does without them."
-  begin "about 4 minutes"
+  begin "about 3 minutes"
   # An activated environment exports its compilers and their flags.
   unset CC CXX FC CPP CFLAGS CXXFLAGS FFLAGS CPPFLAGS LDFLAGS CMAKE_ARGS CMAKE_PREFIX_PATH LD_LIBRARY_PATH
   export PETSC_DIR=$venv
