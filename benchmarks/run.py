@@ -286,10 +286,10 @@ def _memory(found: dict[int, dict], moment: str, dimension: int) -> Row:
     return label, text, "beyond imports, on 8 ≤ 40% of that on 2", eight <= 0.4 * two
 
 
-_DEFAULT = (explicit, staggered, monolithic, quasistatic, compiling, start, adjoint, profile)
+_DEFAULT = (explicit, staggered, monolithic, quasistatic, compiling, start, profile)
 _DEFAULT += (reductions, tearing, tables)
 _LARGE = (beam, plates, cubes, endurance, adaptive_plates, adaptive_impact, ranks, heat, fast_paths)
-_LARGE += (checks,)
+_LARGE += (adjoint, checks)
 GROUPS = {group.__name__: group for group in (*_DEFAULT, *_LARGE)}
 LARGE = [group.__name__ for group in _LARGE]
 
