@@ -14,13 +14,18 @@ T = TypeVar("T")
 _warned = False
 
 
+def is_on(variable: str) -> bool:
+    """Whether the user has set this switch in the environment."""
+    return os.environ.get(variable, "0") not in ("", "0")
+
+
 def attempt(what: str, comm: MPI.Comm, build: Callable[[], T]) -> T | None:
     """What `build` returns; or None on every rank, if it fails on any or the user has said no.
 
     `build` does its own importing. The first failure in a process gets a warning.
     """
     global _warned
-    if os.environ.get("FIREFRAC_GENERAL_PATH", "0") not in ("", "0"):
+    if is_on("FIREFRAC_GENERAL_PATH"):
         return None
     result, failure = None, ""
     try:
@@ -34,8 +39,8 @@ def attempt(what: str, comm: MPI.Comm, build: Callable[[], T]) -> T | None:
     if not _warned:
         _warned = True
         message = (
-            f"firefrac cannot build its fast path for {what} ({failure}). It takes the general "
-            "path wherever that happens, which gives the same results more slowly. "
+            f"firefrac cannot build its fast path for {what} ({failure}). It does without "
+            "wherever that happens, which gives the same results more slowly. "
             "`python -m firefrac check` tells whether this Firedrake is one that was tested."
         )
         give_warning(UserWarning(message), comm)

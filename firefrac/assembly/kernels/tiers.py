@@ -3,7 +3,6 @@
 Most loops of a model run once or twice, and the compiler would take far longer than they do.
 """
 
-import os
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from firefrac.assembly.compiler import c_function, flags
-from firefrac.assembly.fast import attempt
+from firefrac.assembly.fast import attempt, is_on
 from firefrac.assembly.kernels.bytecode import Bytecode, Interpreter
 
 #: Rough seconds: of the compiler, to start and for each instruction; and of the interpreter, for
@@ -33,8 +32,7 @@ class Tiers:
     ) -> None:
         self._source, self._comm = source, comm
         self._mark = folder / f"{sha256(source.encode()).hexdigest()}.compiled"
-        is_due = os.environ.get("FIREFRAC_ALWAYS_COMPILE", "0") not in ("", "0")
-        is_due |= comm.rank == 0 and self._mark.exists()
+        is_due = is_on("FIREFRAC_ALWAYS_COMPILE") or (comm.rank == 0 and self._mark.exists())
         allowed = PATIENCE * (START + COMPILING * len(bytecode.program))
         calls = 0 if is_due else int(allowed / (INTERPRETING * (bytecode.steps + 1) * (cells + 32)))
         self._calls_left = comm.allreduce(calls, MPI.MIN)

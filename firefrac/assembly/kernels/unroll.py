@@ -14,7 +14,7 @@ from tsfc.ufl_utils import compute_form_data
 
 from firefrac.assembly.kernels.graph import BASIS, Graph
 
-#: Beyond this many operations the C compiler takes longer than Firedrake's looped kernel saves.
+#: Beyond this many operations in a form, compiling it costs more than Firedrake's looped kernel.
 MAX_OPERATIONS = 150_000
 #: The loop over the last argument's basis is unrolled if it then has fewer operations than this.
 MAX_UNROLLED = 2500
