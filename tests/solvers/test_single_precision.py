@@ -56,13 +56,14 @@ def test_an_indefinite_matrix_gives_no_numbers_until_it_is_mended():
 
 
 def compare_products(mesh, degree=1):
-    """An unsymmetric matrix whose marker grows out of its patch, and whose factor then changes."""
+    """An unsymmetric matrix with springs, whose marker outgrows its patch. Its factor changes."""
     space, scalars = fd.VectorFunctionSpace(mesh, "CG", degree), fd.FunctionSpace(mesh, "CG", 1)
     u, v, marker = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(scalars)
     factor, x, numbering = fd.Constant(1.0), fd.Function(space), Numbering([space])
     density = (1 + marker) * ufl.inner(ufl.grad(u), ufl.grad(v)) + factor * u[0].dx(0) * v[1]
     density += marker * x[0] ** 2 * ufl.dot(u, v)  # whose ghosts are out of date in each update
-    form, fixed = density * fd.dx(degree=2), np.zeros(numbering.size, dtype=bool)
+    form = density * fd.dx(degree=2) + 50 * (1 + marker) * u[1] * v[1] * fd.ds(3, degree=2)
+    fixed = np.zeros(numbering.size, dtype=bool)
     blocks = Blocks(Jacobian({(0, 0): form}, numbering, fixed), Confined(marker, [x]), fixed)
     rng = np.random.default_rng(mesh.comm.rank)
     along = mesh.coordinates.dat.data_ro[:, 0]
@@ -161,6 +162,13 @@ def test_intact_cells_keep_their_jacobian_unless_heat_softens_them(kind, monkeyp
 @pytest.mark.parallel(2)
 def test_two_ranks_find_the_same_crack(monkeypatch):
     compare_runs(monkeypatch, patches=True, mesh=long_mesh())
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.slow_except("nprocs=1")
+def test_springs_and_dashpots_find_the_same_crack(monkeypatch):
+    extra = NOTCH, ff.Spring(3, y=30.0), ff.Absorbing(4)
+    compare_runs(monkeypatch, patches=True, mesh=long_mesh(), extra=extra)
 
 
 def test_petsc_takes_over_from_a_failure_and_for_the_users_options(monkeypatch):
