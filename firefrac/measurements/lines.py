@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -61,10 +62,11 @@ class Lines:
 
     def numbers(self, rows: list[Row]) -> np.ndarray:
         """The line of each row, those that were read in bulk included."""
-        lines = np.repeat(np.array([row.line for row in rows], np.int32), [r.size for r in rows])
-        for line in self.folded.keys() & {row.line for row in rows}:
-            start, size = np.searchsorted(lines, line) + 1, len(self.folded[line])
-            lines[start : start + size] += self.spaced.get(line, np.arange(1, size + 1))
+        sizes = [row.size for row in rows]
+        lines = np.repeat(np.array([row.line for row in rows], np.int32), sizes)
+        for row, size, end in zip(rows, sizes, accumulate(sizes), strict=True):
+            if size > 1:
+                lines[end - size + 1 : end] += self.spaced.get(row.line, np.arange(1, size))
         return lines
 
 
