@@ -9,7 +9,7 @@ import numpy as np
 from firefrac.assembly.fields import Field, Values, highest, total
 from firefrac.errors import Collapse, ConvergenceError
 from firefrac.progress import report
-from firefrac.solvers.convergence import AIM
+from firefrac.solvers.convergence import AIM, STALLED
 from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.steering import Steering
 
@@ -38,9 +38,10 @@ class Alternation:
     """A stage that solves `free` and `bounded` in turn until both hold.
 
     It ends with `free` solved in full, and the `damage_error` of `bounded` within the `tolerance`.
-    It goes on towards a smaller `aim` for a few iterations. With `coupled_first`, Newton's method
-    on the coupled system is tried first. Derivatives are always those of the coupled system, not
-    of the iterations. `guess` may know better values to start from than the equations do.
+    It goes on towards a smaller `aim` for a few iterations, and `STALLED` is enough once it goes in
+    circles within that. With `coupled_first`, Newton's method on the coupled system is tried first.
+    Derivatives are always those of the coupled system, not of the iterations. `guess` may know
+    better values to start from than the equations do.
 
     Equations without a `potential` can make it circle their solution. Newton's method is then tried
     from the best point so far. A `steering` finds a factor on the inputs within the solves.
@@ -117,7 +118,7 @@ class Alternation:
         lower, upper = system.bounds()
         mixer = Anderson(system.comm, self._relaxation)
         deadline, laps = self._max_iterations - 1, Laps(system.comm)
-        moved, is_running = 0.0, False
+        moved, is_running, tolerance = 0.0, False, self._tolerance
         seeks_travel = bool(self._steering and self._steering.seeks_travel)
         for iteration in range(self._max_iterations):
             self._iteration = iteration
@@ -127,9 +128,9 @@ class Alternation:
             else:
                 self._solve_free(self._reduction if iteration else min(self._reduction, FIRST))
             is_running = self._watch(iteration, False)
-            if (violation := max(self._violation(), moved)) <= self._tolerance:
+            if (violation := max(self._violation(), moved)) <= tolerance:
                 deadline = min(deadline, iteration + SPARE)
-            goal = self._aim if iteration < deadline else self._tolerance
+            goal = self._aim if iteration < deadline else tolerance
             # Entries that never move do no work, which hides a loose tolerance from the ledger.
             if violation <= (goal if iteration else min(goal, STILL)):
                 bounded.settle()
@@ -137,7 +138,10 @@ class Alternation:
                 if self._violation() <= goal:
                     return bounded.refresh()
             x = system.values().copy()
-            if (seeks_travel or not self._potential) and laps.is_circling(x, violation):
+            if violation <= STALLED:
+                if laps.is_circling(x, violation):  # only rounding errors move it
+                    tolerance = max(tolerance, STALLED)
+            elif (seeks_travel or not self._potential) and laps.is_circling(x, violation):
                 if self._finish(laps.best):
                     return None
                 if seeks_travel:  # the flow follows the damage a step late, so shorter steps help

@@ -9,6 +9,7 @@ from bodies import brittle, make_all_large, peak, run, scheme_for, torn_bar
 from hard_draws import Beam
 
 import firefrac as ff
+from firefrac.solvers.alternation import Anderson
 from firefrac.solvers.descent import Descent
 from firefrac.solvers.inexact import Inexact
 from firefrac.solvers.predictor import Predictor
@@ -102,3 +103,23 @@ def test_a_wrong_proposal_is_not_accepted(path, monkeypatch):
         monkeypatch.setattr(path, "propose", lambda *_: calls.append(path) or True)
     assert force() == pytest.approx(exact, abs=1e-5 * exact.max())
     assert calls
+
+
+def test_alternation_ends_in_rounding_errors_but_not_in_larger_ones(monkeypatch):
+    """Such errors arise where a body breaks between soft springs, and its halves move far."""
+    rng, mix = np.random.default_rng(0), Anderson.next
+
+    def torn(noise):
+        def blurred(self, x, step):
+            return mix(self, x, step) + noise * x * (1 - x) * rng.uniform(-1, 1, x.shape)
+
+        monkeypatch.setattr(Anderson, "next", blurred)
+        problem = torn_bar(brittle(viscous=False))
+        return run(ff.QuasiStatic(problem, 1.0, max_cuts=0, max_iterations=400), 2.0)
+
+    exact, blurred = torn(0.0), torn(1e-9)
+    assert exact["fracture"][-1] > 1.1 * exact["fracture"][0]
+    assert blurred["fracture"] == pytest.approx(exact["fracture"], rel=1e-7)
+    assert blurred["alternations"].max() > 100 > exact["alternations"].max()
+    with pytest.raises(ff.ConvergenceError, match="alternate minimisation left a residual"):
+        torn(1e-6)
