@@ -308,7 +308,7 @@ def _chosen() -> dict[str, Callable[[], Iterator[Row]]]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}")
     parser.add_argument("--large", action="store_true", help=f"also run {', '.join(LARGE)}")
-    parser.add_argument("--against", metavar="REVISION", help="race this git revision instead")
+    parser.add_argument("--against", metavar="REVISION", help="compare with a git revision")
     args, groups = parser.parse_args(), dict(GROUPS)
     if args.against:
         try:

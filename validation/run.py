@@ -106,10 +106,11 @@ def run_apart(name: str, output: Path, docs: Path) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
+    choice = f"any of {', '.join(CASES)}; a name without its number runs all its parts"
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=choice)
     parser.add_argument("--large", action="store_true", help=f"also run {', '.join(LARGE)}")
-    parser.add_argument("--output", type=Path, default=ROOT / "output/validation", metavar="DIR")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs", metavar="DIR")
+    parser.add_argument("--output", type=Path, default=ROOT / "output/validation", help="for runs")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="for the page")
     parser.add_argument("--jobs", type=int, default=1, help="cases to run at the same time")
     args = parser.parse_args()
     if unknown := [name for name in args.cases if not named(name)]:
