@@ -39,7 +39,9 @@ def own_energy(p):
 def own_hyperelastic(p):
     def energy(F, d):
         J = ufl.det(F)
-        return (1 - d) ** 2 * p * (ufl.inner(F, F) / J - 2) + 0.02 * (J - 1 - ufl.ln(J))
+        # F:F - 2J, written so that its rounding errors stay below the Taylor remainders.
+        shear = (F[0, 0] - F[1, 1]) ** 2 + (F[0, 1] + F[1, 0]) ** 2
+        return (1 - d) ** 2 * p * shear / J + 0.02 * (J - 1 - ufl.ln(J))
 
     return ff.Hyperelastic(energy)
 
