@@ -31,7 +31,7 @@ from firefrac.materials.no_tension import NoTension
 from firefrac.materials.plasticity import Creep, IsotropicHardening, Plasticity
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient, StressGradient
 from firefrac.materials.softening import Bilinear
-from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDev
+from firefrac.materials.splits import ModeSensitive, Orthogonal, Spectral, StarConvex, VolDev
 from firefrac.materials.transport import Diffusant, Heat, HydrogenToughness
 from firefrac.materials.variables import FieldVariable, HistoryVariable
 from firefrac.measurements.curves import Curve, read_curve
@@ -82,7 +82,7 @@ __all__ = [
     "Heat", "HeatFlux", "History", "HistoryVariable", "HydrogenToughness", "Hyperelastic",
     "InputError", "Intact", "Isotropic", "IsotropicHardening", "KelvinVoigt", "Material",
     "MeasuredCurve", "MeasuredField", "ModeMixity", "ModeSensitive", "Monolithic", "NeoHookean",
-    "NoTension", "NonlocalGradient", "Opening", "PathFollowing", "Periodic", "PhaseField",
+    "NoTension", "NonlocalGradient", "Opening", "Orthogonal", "PathFollowing", "Periodic", "PhaseField",
     "Plasticity", "PointValue", "Precrack", "Pressure", "Problem", "QuasiStatic", "Rankine",
     "Reaction", "ResultWarning", "SecondGradient", "Spectral", "Spring", "Staggered", "StarConvex",
     "StoredEnergy", "StressGradient", "Temperature", "Tikhonov", "TotalVariation", "Traction",

@@ -186,7 +186,8 @@ def compact_tension(
     [-0.25 W, W] × [-0.6 W, 0.6 W], with holes of diameter 0.25 W at y = ±0.275 W.
     The usual crack runs straight on to the right edge.
 
-    Edges: ``left``, ``right``, ``top``, ``bottom``, ``notch``, ``hole_upper``, ``hole_lower``.
+    Edges: ``left``, ``right``, ``top``, ``bottom``, ``notch``, ``hole_upper``, ``hole_lower``,
+    and ``bearing_upper`` and ``bearing_lower``, the halves of the holes on which the pins bear.
     Points: ``tip``, ``mouth_upper``, ``mouth_lower``, and ``pin_upper`` and ``pin_lower``, where
     the pins touch the holes.
     """
@@ -208,6 +209,7 @@ def compact_tension(
         },
         slit=((front, 0), (notch, 0)),
         holes={"hole_upper": ((0, hole), radius), "hole_lower": ((0, -hole), radius)},
+        bearings={("hole_upper", 1): ["bearing_upper"], ("hole_lower", -1): ["bearing_lower"]},
     )
     sizes = _sizes(size, fine, band, path, refine, [(notch, 0), (width, 0)])
     return _mesh("compact_tension", outline, sizes, comm)

@@ -4,6 +4,8 @@ It is estimated after Zienkiewicz and Zhu: as the energy of the difference betwe
 its average around each vertex.
 """
 
+from collections.abc import Callable, Sequence
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -11,51 +13,76 @@ import ufl
 from firefrac.assembly.fields import total, write
 from firefrac.assembly.vectors import assembly
 from firefrac.materials import tensors
+from firefrac.materials.model import Model
+from firefrac.materials.parameters import Expr
 from firefrac.problem.discretisation import gauss
 from firefrac.problem.problem import Problem
+from firefrac.problem.regions import Region
 from firefrac.problem.variables import Fields
 
-#: By dimension, the error that is allowed as a share of the stored energy.
-ALLOWED = {2: 0.002, 3: 0.05}
+#: By dimension, the error that is allowed as a share of the elastic energy.
+ALLOWED = {2: 0.003, 3: 0.025}
+#: The least such share of the elastic and the kinetic energy. A smaller one would chase every wave.
+WITH_INERTIA = 0.015
 #: A refinement aims at this share of that.
 AIM = 0.7
 
 
-class Accuracy:
-    """For linear elements. Each region has its own averages, since strains jump between two."""
+class Averages:
+    """Some `entries` for each model, averaged around each vertex.
 
-    def __init__(self, problem: Problem, fields: Fields) -> None:
-        grid, n, d = problem.grid, problem.models[0].rank, fields.damage
-        self._comm, self._n, pairs = grid.comm, grid.dimension, tensors.pairs(n)
-        space = grid.shaped(grid.scalars.ufl_element(), (len(pairs) + 1,))
-        rule = gauss(2) if grid.rule.get("nodal") else grid.rule
-        self._averages, sums = [fd.Function(space) for _ in problem.regions], []
-        errors = stored = ufl.Form([])
-        for region, mean in zip(problem.regions, self._averages, strict=True):
-            model = region.model
-            e = model.mechanical_strain(fields.displacement)
-            entries = ufl.as_vector([*(e[ij] for ij in pairs), 1.0])
-            sums.append(region.integral(ufl.dot(entries, fd.TestFunction(space))))
-            gap = tensors.symmetric(n, lambda *ij, e=e, m=mean: e[ij] - m[pairs.index(ij)])
-            error, whole = (model.elasticity.linear_energy(x, model.plane) for x in (gap, e))
-            errors += region.integral(error * fd.TestFunction(grid.cells), rule)
-            cracks = model.damage_energy(
-                model.strain(model.gradient(fields.displacement)), d, ufl.grad(d)
+    Each region has its own `functions`, since strains and gradients jump between two.
+    """
+
+    def __init__(self, regions: Sequence[Region], entries: Callable[[Model], list[Expr]]) -> None:
+        grid, vectors = regions[0].grid, [ufl.as_vector([*entries(r.model), 1.0]) for r in regions]
+        self._width = len(vectors[0])
+        space = grid.shaped(grid.scalars.ufl_element(), (self._width,))
+        self.functions, rule = [fd.Function(space) for _ in regions], grid.nodal_rule(grid.scalars)
+        self._sums = assembly(
+            *(
+                region.integrand(ufl.dot(vector, fd.TestFunction(space)), rule)
+                * region.measure(rule)
+                for region, vector in zip(regions, vectors, strict=True)
             )
-            stored += region.integral(model.degradation(d) * whole + cracks)
-        self._sums, self._energies = assembly(*sums), assembly(errors, stored)
-        self._width = len(pairs) + 1
+        )
+
+    def update(self) -> None:
+        for average, sums in zip(self.functions, self._sums(), strict=True):
+            rows = sums.reshape(-1, self._width)
+            write(average, (rows / np.maximum(rows[:, -1:], 1e-300)).ravel())
+
+
+class Accuracy:
+    def __init__(self, problem: Problem, fields: Fields, inertia: bool) -> None:
+        grid, n, u = problem.grid, problem.models[0].rank, fields.displacement
+        self._comm, self._n, pairs = grid.comm, grid.dimension, tensors.pairs(n)
+        self._allowed = max(ALLOWED[self._n], WITH_INERTIA * inertia)
+        self._averages = Averages(
+            problem.regions, lambda m: [m.mechanical_strain(u)[ij] for ij in pairs]
+        )
+        rule = gauss(2) if grid.rule.get("nodal") else grid.rule
+        errors = ufl.Form([])
+        stored = problem.mass_product(fields.velocity / 2, fields.velocity) if inertia else errors
+        for region, mean in zip(problem.regions, self._averages.functions, strict=True):
+            model, e = region.model, region.model.mechanical_strain(u)
+            gap = tensors.symmetric(n, lambda *ij, e=e, m=mean: e[ij] - m[pairs.index(ij)])
+            error, whole = (
+                model.degradation(fields.damage) * model.elasticity.linear_energy(x, model.plane)
+                for x in (gap, e)
+            )
+            errors += region.integral(error * fd.TestFunction(grid.cells), rule)
+            stored += region.integral(whole)
+        self._energies = assembly(errors, stored)
 
     def shrinkage(self, coarse: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether the `coarse` cells' error is too large, and a factor for each cell's size.
 
         The factors bring it down to the aim with the fewest cells, which all then have one error.
         """
-        for average, sums in zip(self._averages, self._sums(), strict=True):
-            rows = sums.reshape(-1, self._width)
-            write(average, (rows / np.maximum(rows[:, -1:], 1e-300)).ravel())
+        self._averages.update()
         errors, (stored,) = self._energies()
-        errors, allowed = np.abs(errors) * coarse, ALLOWED[self._n] * stored
+        errors, allowed = np.abs(errors) * coarse, self._allowed * stored
         factors, error = np.ones(len(errors)), total(self._comm, errors.sum())[0]
         too_large, each = bool(error > allowed > 0), allowed
         while error > AIM * allowed > 0:

@@ -31,6 +31,7 @@ def expected_cells(level: Level, too_coarse: Criterion) -> float:
     """A little below the true count, since it leaves out the cuts that keep cells conforming."""
     comm, corners = level.mesh.comm, level.corners
     origins, weight, count = np.arange(len(corners)), 1.0, float(len(corners))
+    too_coarse = level.judged(too_coarse)
     choose = np.random.default_rng(0).choice
     while True:
         marked = np.flatnonzero(too_coarse(corners, origins))

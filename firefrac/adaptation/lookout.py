@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NoReturn
 
 import firedrake as fd
@@ -11,6 +11,7 @@ import ufl
 
 from firefrac.adaptation.accuracy import Accuracy
 from firefrac.adaptation.layers import unresolved
+from firefrac.adaptation.profiles import Profile
 from firefrac.assembly.fields import anywhere, read, read_local
 from firefrac.assembly.nodes import cell_nodes
 from firefrac.assembly.vectors import assembly
@@ -22,6 +23,8 @@ from firefrac.meshes.bisection import sizes
 from firefrac.parallel import give_warning
 from firefrac.problem.adaptive import wanted_sizes
 from firefrac.problem.problem import Problem
+from firefrac.problem.signals import Clock
+from firefrac.problem.summary import wave_speed
 from firefrac.problem.variables import Fields
 from firefrac.program.stages import Stage
 
@@ -88,11 +91,17 @@ class Outrun(Exception):
 class Lookout(Stage):
     """The last stage of a step on an adaptive mesh. `problem` reads the state from the `fields`.
 
-    It calls `keep` before it breaks off a step whose fields are worth starting from again.
+    It calls `keep` before it breaks off a step whose fields are worth starting from again. Only a
+    scheme with inertia gives its `clock`.
     """
 
     def __init__(
-        self, problem: Problem, fields: Fields, old: Fields, inertia: bool, keep: Callable[[], None]
+        self,
+        problem: Problem,
+        fields: Fields,
+        old: Fields,
+        clock: Clock | None,
+        keep: Callable[[], None],
     ) -> None:
         assert problem.adapt is not None
         self._keep, self._displacements = keep, (fields.displacement, old.displacement)
@@ -107,10 +116,17 @@ class Lookout(Stage):
         limits = np.minimum(DRIVE, HIDDEN * self._lengths / self._sizes)
         self._limits = np.where(coarse, limits * grid.volumes, np.inf)
         cracked = [region for region in problem.regions if region.model.crack]
-        forms = [r.integrand(_drive(r.model, fields)) * test * r.measure() for r in cracked]
+
+        def drive(model: Model, strain: Expr | None = None) -> Expr:
+            return _drive(model, fields, strain)
+
+        forms = [r.integrand(drive(r.model)) * test * r.measure() for r in cracked]
         self._drives = assembly(sum(forms, ufl.Form([])))
-        # With inertia it would follow every wave, and leave fine cells all over the body.
-        self._accuracy = None if inertia or grid.degree > 1 else Accuracy(problem, fields)
+        self._accuracy = cache(partial(Accuracy, problem, fields, clock is not None))
+        carried = [variable.name for variable in problem.variables if variable.transport]
+        self._profiles = [Profile(problem, fields, name, drive) for name in carried]
+        self._clock, self._crossing = clock, _crossing_time(problem) if clock else 0.0
+        self._first_step: float | None = None
         self._finest = grid.extremes(self._wanted[np.isfinite(self._wanted)])[0]
         self._thorough, self._replay, self._warned = True, False, False
         #: Whether an iteration goes on in coarse cells until it is told to `break_off`.
@@ -130,8 +146,11 @@ class Lookout(Stage):
         )
         floor = np.where(np.isnan(self._wanted), self._finest, self._wanted)
         inaccurate, factors = False, np.ones(len(floor))
-        if self._accuracy and settled and not self._replay and grid.count(drive > UNLOADED):
-            inaccurate, factors = self._accuracy.shrinkage(self._sizes > floor * (1 + 1e-6))
+        if settled and not self._replay:
+            loaded = self._judges_strain() and grid.count(drive > UNLOADED)
+            for estimate in [*self._profiles, *([self._accuracy()] if loaded else [])]:
+                calls, own = estimate.shrinkage(self._sizes > floor * (1 + 1e-6))
+                inaccurate, factors = inaccurate or calls, np.minimum(factors, own)
         accurate = np.maximum(factors * self._sizes, floor)
         return Survey(
             highest, drive, self._sizes, growth, self._wanted, self._lengths, nodal, accurate,
@@ -142,7 +161,10 @@ class Lookout(Stage):
         if self.is_due:
             self.break_off()
         share = LENIENCE if self._replay else 1.0
-        if not (self._is_exposed(share) or (self._thorough and self._may_call())):
+        if self._clock and self._first_step is None:
+            self._first_step = float(self._clock.start)
+        is_due = self._judges_strain() or (self._thorough and self._may_call())
+        if not (self._is_exposed(share) or is_due):
             return
         survey = self.survey()
         if not anywhere(self._grid.comm, survey.calls(share)):
@@ -200,8 +222,20 @@ class Lookout(Stage):
     def _unresolved(self) -> np.ndarray:
         return unresolved(self._problem)
 
+    def _judges_strain(self) -> bool:
+        """With inertia, only once in the time that a wave takes to cross the body.
+
+        More often, it would follow every front and leave fine cells everywhere. And the strain
+        that a step has inherited from coarser cells says nothing about the present ones.
+        """
+        if self._clock is None:
+            return True
+        start, step = float(self._clock.start), float(self._clock.step)
+        crossed = (start + step) // self._crossing > start // self._crossing
+        return crossed and start != self._first_step
+
     def _is_new_load(self) -> bool:
-        if not self._accuracy:
+        if self._clock:
             return False
         u, u0 = map(read, self._displacements)
         parts = u, u - u0, read(self._damage) - read(self._before)
@@ -210,7 +244,7 @@ class Lookout(Stage):
 
     def _may_call(self) -> bool:
         """Saves most of a survey's cost, which counts beside an explicit step."""
-        if self._accuracy:
+        if self._profiles:
             return True
         return anywhere(self._grid.comm, (self._drives()[0] > self._limits).any())
 
@@ -219,15 +253,26 @@ class Lookout(Stage):
         return anywhere(self._grid.comm, highest > share * DAMAGE)
 
 
-def _drive(model: Model, fields: Fields) -> Expr:
-    """The energy that a little uniform damage would release, over what it would take."""
+def _crossing_time(problem: Problem) -> float:
+    speeds = [r.at(r.initial).values(wave_speed(r.model)) for r in problem.regions]
+    return problem.grid.extent / problem.grid.extremes(np.concatenate(speeds))[1]
+
+
+def _drive(model: Model, fields: Fields, strain: Expr | None) -> Expr:
+    """The energy that a little uniform damage would release, over what it would take.
+
+    That is at the elastic strain of the `fields`, unless another is given.
+    """
     assert model.crack is not None
-    strain, flat = model.elastic_strain(fields.displacement, fields.plastic), [0] * model.dimension
+    if strain is None:
+        strain = model.elastic_strain(fields.displacement, fields.plastic)
     past = model.uniform_past(model.mechanical_strain(fields.displacement), strain, fields.damage)
     threshold, step = model.crack.resistance(past), 1e-3
     releases, costs = [], []
     for start in (0.0, PROBE):
         a, b = ufl.as_ufl(start), ufl.as_ufl(start + step)
         releases.append(model.driving_energy(strain, a) - model.driving_energy(strain, b))
-        costs.append(model.damage_energy(strain, b, flat) - model.damage_energy(strain, a, flat))
+        costs.append(
+            model.uniform_damage_energy(strain, b) - model.uniform_damage_energy(strain, a)
+        )
     return ufl.max_value(*releases) / ufl.max_value(ufl.max_value(*costs) + step * threshold, TINY)

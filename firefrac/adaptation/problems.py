@@ -16,7 +16,7 @@ def opened(problem: Problem) -> Problem:
     """The problem on the mesh that a scheme starts with, which is never the user's own."""
     if isinstance(problem.adapt, Refined):
         return problem
-    first = Family(problem.mesh).first
+    first = Family(problem.mesh, plain=not problem.corrections).first
     return _restated(problem, forecast.refined(first, opening.for_conditions(problem)))
 
 

@@ -54,8 +54,8 @@ class Prolongation:
         self._parents = Loan(self._comm, len(old.vertices), parents)
         outer = self._parents.fetch(old.corners)
         corners = (corners - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
-        #: Its corners in that parent's reference cell. Bisection makes them binary fractions.
-        self._corners = np.round(corners * 2**24) / 2**24
+        #: Its corners in that parent's reference cell.
+        self._corners = corners
 
     def values(self, old: Any, new: Any) -> NodeMap:
         """For a field, between its two spaces. A quadrature point takes the nearest old one's."""
@@ -100,6 +100,7 @@ class Prolongation:
 
 
 def _exact(weights: np.ndarray) -> np.ndarray:
-    """Without the rounding errors of binary fractions, so that a damage of 1 stays 1."""
-    rounded = np.round(weights * 2**24) / 2**24
-    return np.where(np.abs(weights - rounded) < 1e-13, rounded, weights)
+    """Without rounding errors in their sums, so that a damage of 1 stays 1, and a node its value."""
+    weights = np.round(np.where(np.abs(weights) < 1e-8, 0, weights) * 2**48) / 2**48
+    weights[np.arange(len(weights)), weights.argmax(axis=1)] += 1 - weights.sum(axis=1)
+    return weights

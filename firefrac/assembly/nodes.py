@@ -142,6 +142,19 @@ def boundary_facets(mesh: Any, tags: Any) -> tuple[np.ndarray, np.ndarray]:
     return cells[chosen], numbers[chosen]
 
 
+def on_boundary(space: Any, rows: np.ndarray) -> np.ndarray:
+    """From some data for each node of each owned cell, those for each exterior facet."""
+    mesh = space.mesh()
+    cells, numbers = boundary_facets(mesh, "everywhere")
+    on_facets = space.finat_element.entity_closure_dofs()[mesh.topological_dimension - 1]
+    return rows[cells[:, None], np.array([on_facets[k] for k in sorted(on_facets)])[numbers]]
+
+
+def boundary_nodes(space: Any) -> np.ndarray:
+    """A row of local nodes for each exterior facet of an owned cell."""
+    return on_boundary(space, cell_nodes(space))
+
+
 def cell_subset(mesh: Any, cells: np.ndarray) -> Any:
     """The `subdomain_data` of a measure that may skip all other cells. Collective."""
 

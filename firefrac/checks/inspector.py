@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 
 from firefrac.assembly.fields import anywhere, read_local, write
 from firefrac.assembly.nodes import node_count
+from firefrac.checks.corners import polygon_corner
 from firefrac.checks.crushing import Crushing
 from firefrac.checks.energy import Accounts, Row
 from firefrac.checks.loose import loose_piece
@@ -133,6 +134,7 @@ class Inspector:
     def _glance(self, time: float) -> None:
         """The cheap checks, whose evidence passes."""
         self._check("crushing", time, self._crushing)
+        self._check("corner", time, polygon_corner, self._scene)
         self._slits.watch(time)
 
     @no_annotations

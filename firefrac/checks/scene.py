@@ -9,8 +9,8 @@ import numpy as np
 
 from firefrac.assembly.fields import read_local
 from firefrac.assembly.nodes import cell_nodes
-from firefrac.materials.cracks import PhaseField
 from firefrac.problem.problem import Problem
+from firefrac.problem.regions import crack_lengths
 from firefrac.problem.summary import axial_modulus
 from firefrac.problem.variables import Fields
 
@@ -56,11 +56,7 @@ class Scene:
     @cached_property
     def lengths(self) -> np.ndarray:
         """ℓ in each cell; NaN where the material has none."""
-        lengths = np.full(len(self.nodes), np.nan)
-        for region in self.problem.regions:
-            if isinstance(crack := region.model.crack, PhaseField):
-                lengths[region.cells] = region.values(crack.narrowest)
-        return lengths
+        return crack_lengths(self.problem.regions)
 
     @cached_property
     def stiffness(self) -> float:

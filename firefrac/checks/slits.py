@@ -96,7 +96,8 @@ class Slits:
             return None
         if not self._opens(scene.cells_at(distances < radius / 2)):
             return None
-        release, toughness = self._release(distances, direction, radius), 1 + size / (c_w * length)
+        release = self._release(distances, direction, radius)
+        toughness = 1 if scene.problem.corrections else 1 + size / (c_w * length)
         release /= 2 * np.pi * place[0] if grid.revolution else 1
         if not release > MARGIN * toughness * Gc:
             return None

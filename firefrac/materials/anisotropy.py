@@ -3,6 +3,8 @@
 from numbers import Real
 from typing import Any
 
+import ufl
+
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.parameters import Expr
@@ -35,3 +37,16 @@ def _symmetric(table: Rows, size: int) -> Expr:
 def smallest(table: Rows) -> Expr:
     """Its smallest eigenvalue."""
     return ordered(_symmetric(table, len(table)))[1]
+
+
+def inverse_root(table: Rows) -> Expr:
+    """Its inverse square root, by the theorem of Cayley and Hamilton."""
+    n = len(table)
+    A, unit = _symmetric(table, n), ufl.Identity(n)
+    third = ufl.sqrt(tensors.determinant(A))
+    if n == 2:
+        return ufl.inv(A + third * unit) * ufl.sqrt(tensors.trace(A) + 2 * third)
+    high, low = map(ufl.sqrt, ordered(A))
+    middle = third / (high * low)
+    first, second = high + middle + low, middle * (high + low) + high * low
+    return (first * A + third * unit) * ufl.inv(A * (A + second * unit))

@@ -10,6 +10,7 @@ import ufl
 from firefrac.errors import InputError
 from firefrac.materials import anisotropy
 from firefrac.materials.calculus import Density
+from firefrac.materials.corrections import Profile
 from firefrac.materials.criteria import DruckerPrager
 from firefrac.materials.degradation import Degradation, linear, quadratic
 from firefrac.materials.dissipation import Healing, Past
@@ -20,6 +21,7 @@ from firefrac.materials.parameters import (
     Parameter,
     Range,
     is_function,
+    is_zero,
     non_negative,
     positive,
 )
@@ -81,6 +83,22 @@ class Damage(Checked):
     def is_isotropic(self) -> bool:
         return self.anisotropy is None and type(self).squared_gradient is Damage.squared_gradient
 
+    @property
+    def scale(self) -> Expr | None:
+        """The length ℓ over which its cracks spread, if that is known."""
+        return None
+
+    @property
+    def narrowest(self) -> Expr | None:
+        """ℓ in the direction in which the crack is narrowest, which the cells must resolve."""
+        if self.anisotropy is None or self.scale is None:
+            return self.scale
+        return self.scale * ufl.sqrt(anisotropy.smallest(self.anisotropy))
+
+    def profile(self, modulus: Expr) -> Profile:
+        """That of `AT1`, unless a model knows its own."""
+        return Profile(2 / 3, 0.0, relief=0.27, overhang=1.5)
+
     def resistance(self, past: Past, rate: Expr | None = None) -> Expr:
         """∂ζ for growth at some rate; without one, what it takes to start."""
         force = self.threshold(past) if is_function(self.threshold) else self.threshold
@@ -135,11 +153,8 @@ class PhaseField(Damage):
         return self.fatigue.factor if self.fatigue else 1
 
     @property
-    def narrowest(self) -> Expr:
-        """ℓ in the direction in which the crack is narrowest, which the cells must resolve."""
-        if self.anisotropy is None:
-            return self.length
-        return self.length * ufl.sqrt(anisotropy.smallest(self.anisotropy))
+    def scale(self) -> Expr:
+        return self.length
 
     def w(self, d: Expr) -> Expr:
         raise NotImplementedError
@@ -171,6 +186,9 @@ class AT2(PhaseField):
 
     def w(self, d: Expr) -> Expr:
         return d**2
+
+    def profile(self, modulus: Expr) -> Profile:
+        return Profile(1 / 2, 1 / 4, relief=0.14, overhang=2.7)
 
 
 @dataclass(frozen=True)
@@ -206,6 +224,15 @@ class Cohesive(PhaseField):
         a1 = 4 * modulus * self.Gc / (math.pi * self.length * self.strength**2)
         return softening_law(self.softening).degradation(d, a1)
 
+    def share_of_zone(self, modulus: Expr) -> Expr:
+        """ℓ over Irwin's length E Gc/f_t², of whose order the cohesive zone is."""
+        return self.length * self.strength**2 / (modulus * self.Gc)
+
+    def profile(self, modulus: Expr) -> Profile:
+        # A long cohesive zone has paid for the damage behind it before it is fully open.
+        relief = 0.8 * self.share_of_zone(modulus) ** 1.4
+        return Profile(math.pi / 4, -0.27, relief, overhang=1.6)
+
     def limits(self) -> Iterator[tuple[str, Expr, Range]]:
         yield from super().limits()
         if isinstance(self.criterion, DruckerPrager):
@@ -223,6 +250,18 @@ class BulkDamage(Damage):
 
     gradient: Parameter = positive()
     stored: Callable[[Expr], Expr] | None = None
+    c_w: ClassVar[float] = AT1.c_w
+
+    @property
+    def scale(self) -> Expr | None:
+        """The ℓ of the `AT1` crack that takes as much energy to break a volume, or to vary."""
+        cost = getattr(self.threshold, "in_a_crack", self.threshold)
+        if is_function(cost) or (is_zero(cost) and not self.stored):
+            return None
+        if self.stored:
+            cost = cost + self.stored(ufl.as_ufl(1.0)) - self.stored(ufl.as_ufl(0.0))
+        p = self.gradient_exponent
+        return (self.gradient / (p * ufl.max_value(cost, TINY))) ** (1 / p)
 
     def energy(self, d: Expr, slope: Expr) -> Expr:
         return self.gradient * self._gradient_term(slope) + (self.stored(d) if self.stored else 0)

@@ -80,6 +80,10 @@ class ModeMixity(Checked):
     #: It gets the strain that drives the damage. The last step's may be of another mode, or zero.
     present: ClassVar[bool] = True
 
+    @property
+    def in_a_crack(self) -> Parameter:
+        return self.opening
+
     def __call__(self, past: Past) -> Expr:
         deviator, n = tensors.deviator_square(past.strain), tensors.size(past.strain)
         stretch, squeeze = (x / n for x in tensors.signed_squares(tensors.trace(past.strain)))
@@ -103,6 +107,10 @@ class CoupledCriterion(Checked):
     radius: Parameter = positive()
     _: KW_ONLY
     shear_energy: Parameter = positive(None)
+
+    @property
+    def in_a_crack(self) -> Parameter:
+        return self.base
 
     @property
     def by_mode(self) -> bool:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
 import ufl
+from scipy.linalg import sqrtm
 
 from firefrac.errors import InputError
 from firefrac.materials import tensors
@@ -12,6 +14,7 @@ from firefrac.materials.parameters import FINITE, Checked, Expr, Parameter, Rang
 from firefrac.materials.tables import check_definite, matrix_limits
 
 POISSON = Range(-1, 0.5, False, "above -1 and below 0.5")
+_VOIGT = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,13 @@ class Isotropic(Elasticity):
         lam, G = self.lame(plane)
         return lam / 2 * tensors.trace(strain) ** 2 + G * tensors.contract(strain, strain)
 
+    def uniaxial_strain(self, stress: Expr, plane: str | None) -> Expr:
+        """That of a stress along x."""
+        nu, held = self.nu, plane == "strain"
+        along, across = (1 - nu**2, -nu * (1 + nu)) if held else (1, -nu)
+        entries = [stress / self.E * share for share in (along, across, across)]
+        return tensors.symmetric(2 if plane else 3, lambda i, j: entries[i] if i == j else 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Anisotropic(Elasticity):
@@ -111,17 +121,39 @@ class Anisotropic(Elasticity):
         return matrix_limits([list(row) for row in self.stiffness], "Anisotropic: stiffness")
 
     def linear_energy(self, strain: Expr, plane: str | None) -> Expr:
-        c, s = ufl.cos(self.angle), ufl.sin(self.angle)
-        axes = ufl.as_matrix([[c, s, 0], [-s, c, 0], [0, 0, 1]])
-        e = axes * tensors.resized(strain, 3) * axes.T
-        voigt = [e[0, 0], e[1, 1], e[2, 2], 2 * e[1, 2], 2 * e[0, 2], 2 * e[0, 1]]
-        C = [list(row) for row in self.stiffness]
-        if len(C) == 3:
-            voigt = [voigt[0], voigt[1], voigt[5]]
-        elif plane == "stress":
-            for k in (2, 3, 4):  # eliminate the strains whose stresses vanish
-                C = [[C[i][j] - C[i][k] * C[k][j] / C[k][k] for j in range(6)] for i in range(6)]
+        C, voigt = self._matrix(plane), self._voigt(strain, plane)
         return sum(C[i][j] * a * b for i, a in enumerate(voigt) for j, b in enumerate(voigt)) / 2
+
+    def root(self, strain: Expr, plane: str | None) -> Expr:
+        """C^½ e in the material's axes, for a stiffness of plain numbers."""
+        matrix, voigt = np.array(self._matrix(plane), dtype=float), self._voigt(strain, plane)
+        pairs = _VOIGT if len(voigt) == 6 else tensors.pairs(2)
+        weights = np.array([1 if i == j else 2**0.5 for i, j in pairs])
+        root = sqrtm(matrix * np.outer(weights, weights)) / np.outer(weights, weights)
+        root[abs(root) < 1e-12 * root.max()] = 0
+        entries = [sum(a * x for a, x in zip(row, voigt, strict=True)) for row in root.tolist()]
+        return tensors.symmetric(3 if len(voigt) == 6 else 2, lambda *ij: entries[pairs.index(ij)])
+
+    def _is_plane(self, plane: str | None) -> bool:
+        return len(self.stiffness) == 3 or plane == "stress"
+
+    def _matrix(self, plane: str | None) -> list[list[Expr]]:
+        C = [list(row) for row in self.stiffness]
+        if len(C) == 3 or plane != "stress":
+            return C
+        for k in (2, 3, 4):  # eliminate the strains whose stresses vanish
+            C = [[C[i][j] - C[i][k] * C[k][j] / C[k][k] for j in range(6)] for i in range(6)]
+        return [[C[i][j] for j in (0, 1, 5)] for i in (0, 1, 5)]
+
+    def _voigt(self, strain: Expr, plane: str | None) -> list[Expr]:
+        c, s, e = ufl.cos(self.angle), ufl.sin(self.angle), tensors.resized(strain, 3)
+        axes = [[c, s, 0], [-s, c, 0], [0, 0, 1]]
+        pairs = tensors.pairs(2) if self._is_plane(plane) else _VOIGT
+        return [
+            (1 if i == j else 2)
+            * sum(axes[i][k] * e[k, m] * axes[j][m] for k in range(3) for m in range(3))
+            for i, j in pairs
+        ]
 
 
 @dataclass(frozen=True)

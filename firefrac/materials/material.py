@@ -1,20 +1,20 @@
 """A material: its parts, and which of them can be combined."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from firefrac.errors import InputError
 from firefrac.materials.cracks import Cohesive, Damage
 from firefrac.materials.criteria import DruckerPrager, Rankine
 from firefrac.materials.dissipation import KelvinVoigt
-from firefrac.materials.elasticity import Elasticity, Isotropic, StoredEnergy
+from firefrac.materials.elasticity import Anisotropic, Elasticity, Isotropic, StoredEnergy
 from firefrac.materials.finite import NeoHookean
 from firefrac.materials.no_tension import NoTension
 from firefrac.materials.parameters import Checked, Parameter, is_function, is_zero, positive
 from firefrac.materials.plasticity import Plasticity
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient, StressGradient
-from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDev
+from firefrac.materials.splits import ModeSensitive, Orthogonal, Spectral, StarConvex, VolDev
 from firefrac.materials.transport import Diffusant, Heat, Transport
 from firefrac.materials.variables import OwnVariable, own_variables
 
@@ -23,11 +23,15 @@ GradientTerm = SecondGradient | StressGradient | NonlocalGradient
 
 @dataclass(frozen=True)
 class Material(Checked):
-    """Everything but `elasticity` is optional. The dynamic schemes need the `density`."""
+    """Everything but `elasticity` is optional. The dynamic schemes need the `density`.
+
+    Left out, the `split` is :class:`Orthogonal`, or :class:`VolDev` with plasticity. With
+    ``split=None`` compression does as much damage as tension.
+    """
 
     elasticity: Elasticity
     crack: Damage | None = None
-    split: Callable[..., Any] | None = None
+    split: Any = ...
     viscosity: KelvinVoigt | None = None
     density: Parameter = positive(None)
     plasticity: Plasticity | None = None
@@ -43,7 +47,7 @@ class Material(Checked):
             ("elasticity", Elasticity, "ff.Isotropic(E, nu)"),
             ("crack", Damage | None, "ff.AT1(Gc, length)"),
             ("viscosity", KelvinVoigt | None, "ff.KelvinVoigt(relaxation_time)"),
-            ("plasticity", Plasticity | None, "ff.Plasticity(yield_stress)"),
+            ("plasticity", Plasticity | None, "ff.Plasticity(uniaxial_yield=250)"),
             ("second_gradient", GradientTerm | None, "ff.SecondGradient(k)"),
             ("heat", Heat | None, "ff.Heat(conductivity, capacity)"),
             ("diffusant", Diffusant | None, "ff.Diffusant(diffusivity)"),
@@ -51,7 +55,7 @@ class Material(Checked):
         for name, kind, example in kinds:
             if not isinstance(value := getattr(self, name), kind):
                 raise InputError(f"Material: {name} is {value!r}. Give, for example, {example}.")
-        if isinstance(self.split, type) or not (self.split is None or callable(self.split)):
+        if isinstance(self.split, type) or not (self.split in (None, ...) or callable(self.split)):
             raise InputError(
                 f"Material: split is {self.split!r}. Give, for example, ff.Spectral()."
             )
@@ -69,8 +73,20 @@ class Material(Checked):
         """The heat and the diffusant, by the names of their fields."""
         return {part.field: part for part in (self.heat, self.diffusant) if part}
 
+    def with_split(self) -> "Material":
+        """The same material, with the default in place of a split that was left out."""
+        return replace(self, split=self._split)
+
+    @property
+    def _split(self) -> Any:
+        if self.split is not ...:
+            return self.split
+        if not self.crack or type(self.elasticity) not in (Isotropic, Anisotropic):
+            return None  # any other energy says how damage acts
+        return VolDev() if self.plasticity else Orthogonal()
+
     def _conflict(self) -> str | None:
-        elasticity, split, crack = self.elasticity, self.split, self.crack
+        elasticity, split, crack = self.elasticity, self._split, self.crack
         hooke = isinstance(elasticity, Isotropic) and not elasticity.finite
         names = [variable.name for variable in own_variables(self)] + list(self.transports)
         if twice := [name for name in names if names.count(name) > 1]:
@@ -84,10 +100,18 @@ class Material(Checked):
         if isinstance(elasticity, NeoHookean):
             if split not in (None, VolDev(), VolDev(embedded=True)):
                 return "NeoHookean has its own volumetric split, which keeps the barrier at J = 0."
-        elif not hooke and isinstance(
-            split, VolDev | Spectral | ModeSensitive | StarConvex | NoTension
+        elif isinstance(elasticity, Anisotropic) and isinstance(split, Orthogonal):
+            if any(callable(entry) for row in elasticity.stiffness for entry in row):
+                return (
+                    "the Orthogonal split, which is the default, needs a stiffness matrix of plain "
+                    "numbers. Give split=None, or a split of your own."
+                )
+        elif not (hooke or self.plasticity) and isinstance(
+            split, VolDev | Spectral | ModeSensitive | StarConvex | NoTension | Orthogonal
         ):
-            return f"the {type(split).__name__} split needs isotropy. Give your own split, or none."
+            return (
+                f"the {type(split).__name__} split needs isotropy. Leave it out, or give your own."
+            )
         if isinstance(crack, Cohesive) and not isinstance(elasticity, Isotropic):
             return "a Cohesive crack needs one Young's modulus, so it needs isotropic elasticity."
         if crack and crack.configuration == "current" and not elasticity.finite:
@@ -108,7 +132,7 @@ class Material(Checked):
         if self.plasticity and not (hooke and linear_in_shear):
             return (
                 "the plastic flow rule needs a shear stress proportional to the small elastic "
-                "strain. Use Isotropic with no split, VolDev, StarConvex, or ModeSensitive with "
-                "no ϵ."
+                "strain. Use Isotropic, and as the split None, VolDev, StarConvex, or "
+                "ModeSensitive with no ϵ."
             )
         return None

@@ -1,7 +1,7 @@
 """A material in a plane state, axial symmetry or 3D, as the energy densities that schemes use."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import ufl
@@ -9,6 +9,9 @@ import ufl
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.calculus import Density, StrainDensity
+from firefrac.materials.cohesive_strength import cohesive_limits, driving_modulus
+from firefrac.materials.corrections import Correction
+from firefrac.materials.cracks import Cohesive
 from firefrac.materials.criteria import drive
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.dissipation import Past
@@ -32,6 +35,7 @@ class Model:
     state that the material's functions have been given, and `mean` is as for `Expansion`.
 
     A body of revolution has `rings`. Its strains are those of a solid, so its `plane` is None.
+    Without a `correction` for the cells, this is the plain discrete model.
     """
 
     def __init__(
@@ -42,7 +46,9 @@ class Model:
         at: Any = None,
         mean: Mean = ufl.as_ufl,
         rings: Rings | None = None,
+        correction: Correction | None = None,
     ) -> None:
+        material, self.correction = material.with_split(), correction
         #: The size of the total strain.
         self.rank, self.rings = 3 if rings else dimension, rings
         material.elasticity.check(self.rank, plane)
@@ -124,11 +130,17 @@ class Model:
         """What feedback adds to ½ C e:e of the intact material, if no heat flows."""
         return self.expansion.adiabatic_energy(strain, self.at)
 
+    @cached_property
+    def modulus(self) -> Expr | None:
+        """The modulus from which a crack that has a strength takes its degradation."""
+        if self.correction and isinstance(self.crack, Cohesive) and not self.crack.criterion:
+            return driving_modulus(self.material, self.plane)
+        return getattr(self.elasticity, "E", None)
+
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
         if self.crack is None:
             return 1.0
-        modulus = getattr(self.elasticity, "E", None)
-        g = function(damage) if function else self.crack.stiffness(damage, modulus)
+        g = function(damage) if function else self.crack.stiffness(damage, self.modulus)
         return g + self.crack.residual_stiffness
 
     def _has_lag(self, strain: Expr) -> bool:
@@ -170,7 +182,20 @@ class Model:
 
         return Density(energy, [1]).gradient([ufl.as_ufl(0.0)])[0]
 
+    def corrected_gradient(self, damage: Expr, gradient: Expr) -> Expr:
+        crack = self.crack
+        if self.correction is None or crack is None or crack.scale is None:
+            return gradient
+        return self.correction.gradient(crack, crack.profile(self.modulus), damage, gradient)
+
     def damage_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
+        """What the damage stores in a cell."""
+        return self._crack_energy(strain, damage, self.corrected_gradient(damage, gradient))
+
+    def uniform_damage_energy(self, strain: Expr, damage: Expr) -> Expr:
+        return self._crack_energy(strain, damage, ufl.zero(self.dimension))
+
+    def _crack_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         if self.crack is None:
             return ufl.as_ufl(0.0)
         slope = self.crack.squared_gradient(ufl.as_vector(gradient))
@@ -272,7 +297,7 @@ class Model:
         """Everything that the material says about a point, the user's own functions included."""
         densities = {
             "elastic energy": self.elastic_energy(strain, damage),
-            "damage energy": self.damage_energy(strain, damage, gradient),
+            "damage energy": self._crack_energy(strain, damage, gradient),
             "viscous potential": self.viscous_potential(strain, damage),
         }
         if self.material.plasticity:
@@ -296,6 +321,8 @@ class Model:
         yield from parameters(self.material)
         yield from self.expansion.limits(self.at)
         yield from self.crack.limits() if self.crack else ()
+        if self.correction and isinstance(self.crack, Cohesive):
+            yield from cohesive_limits(self.material, self.modulus)
         yield from self.elasticity.limits()
         yield from flow.limits(self.at) if (flow := self.material.plasticity) else ()
 

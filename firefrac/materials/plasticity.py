@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from functools import reduce
+from numbers import Real
 from typing import Any
 
 import ufl
 
+from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
 from firefrac.materials.flow_curve import NOISE, TabulatedCurve, as_law
@@ -39,24 +41,52 @@ def _flowed(old: FullState, new: FullState) -> Expr:
 class Plasticity(Checked):
     """A trace-free plastic strain π that stores ½H|π|² + ½κ₁|∇π|².
 
-    It flows where |dev σ - Hπ| reaches σ_Y, the `yield_stress` times `degradation`(d), with the
+    Give the `uniaxial_yield` stress of a tension test, or the `deviatoric_yield` stress σ_Y, which
+    is √(2/3) of that. It flows where |dev σ - Hπ| reaches σ_Y times `degradation`(d), with the
     dissipation potential σ_Y|π̇| + ½G_NH|π̇|². H is the `hardening`, G_NH the `viscosity` and κ₁ the
-    `gradient`. Norms are those of Frobenius, so the uniaxial yield stress is √(3/2) σ_Y.
+    `gradient`. Norms are those of Frobenius.
 
     With a `drive` β, the variable ``plastic_work`` sums the work of the flow without its
     degradation, and β times that drives the damage as elastic energy does.
     """
 
-    yield_stress: Parameter = non_negative()
+    #: Refused, since it does not say which of the two it is.
+    yield_stress: Any = field(default=None, repr=False)
+    _: KW_ONLY
+    uniaxial_yield: Parameter = non_negative(None)
+    deviatoric_yield: Parameter = non_negative(None)
     hardening: Parameter = non_negative(0.0)
     viscosity: Parameter = non_negative(0.0)
     gradient: Parameter = non_negative(0.0)
     degradation: Degradation | None = None
-    _: KW_ONLY
     drive: Parameter = within(Range(0, 1 + 1e-12, True, "a share from 0 to 1"), 0.0)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        name, given = type(self).__name__, self.yield_stress
+        if given is not None:
+            known = isinstance(given, Real)
+            value, tension = (
+                (f"{given:g}", f"{UNIAXIAL * given:.6g}") if known else ("σ", "1.2247 σ")
+            )
+            raise InputError(
+                f"{name}: say which yield stress {value} is. Give uniaxial_yield={value} if a "
+                f"tension test yields there. Give deviatoric_yield={value} for a bound on |dev σ|, "
+                f"which is what yield_stress was: that test then yields at {tension}."
+            )
+        count = (self.uniaxial_yield is not None) + (self.deviatoric_yield is not None)
+        if count > 1 or (count == 0 and not isinstance(self, Creep)):
+            raise InputError(f"{name}: give one of uniaxial_yield and deviatoric_yield.")
+
+    @property
+    def first_limit(self) -> Parameter:
+        """σ_Y, before any hardening or damage."""
+        if self.uniaxial_yield is not None:
+            return self.uniaxial_yield / UNIAXIAL
+        return 0.0 if self.deviatoric_yield is None else self.deviatoric_yield
+
     def limit(self, damage: Expr) -> Expr:
-        return self.yield_stress * (self.degradation(damage) if self.degradation else 1)
+        return self.first_limit * (self.degradation(damage) if self.degradation else 1)
 
     def hardened(self, at: Any, flowed: Expr) -> Expr:
         """The factor on `limit`, once the local state has `flowed` on by some |Δπ|."""
@@ -72,7 +102,7 @@ class Plasticity(Checked):
 
     def _worked(self, old: FullState, new: FullState, dt: Expr) -> Expr:
         size = _flowed(old, new)
-        stress = self.yield_stress * self.hardened(old, size / 2) + self.viscosity * size / dt
+        stress = self.first_limit * self.hardened(old, size / 2) + self.viscosity * size / dt
         return old.plastic_work + stress * size
 
 
@@ -80,7 +110,6 @@ class Plasticity(Checked):
 class Creep(Plasticity):
     """A dashpot G_NH in series with the shear spring: Jeffreys' model when with `KelvinVoigt`."""
 
-    yield_stress: Parameter = non_negative(0.0)
     viscosity: Parameter = positive()
 
 
@@ -95,11 +124,10 @@ class IsotropicHardening(Plasticity):
 
     curve: Any
     _: KW_ONLY
-    yield_stress: Parameter = field(default=1 / UNIAXIAL, init=False, repr=False)
+    yield_stress: Any = field(default=None, init=False, repr=False)
+    uniaxial_yield: Parameter = field(default=1.0, init=False, repr=False)
+    deviatoric_yield: Parameter = field(default=None, init=False, repr=False)
     gradient: Parameter = field(default=0.0, init=False, repr=False)
-    hardening: Parameter = non_negative(0.0)
-    viscosity: Parameter = non_negative(0.0)
-    degradation: Degradation | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

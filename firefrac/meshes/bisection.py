@@ -70,7 +70,8 @@ def parts(vertices: np.ndarray, corners: np.ndarray, cuts: Cuts) -> np.ndarray:
         middles = cuts[edge_keys(np.take_along_axis(cells["vertices"], ends, axis=1))]
         done.append(cells[~(cut := middles >= 0)])
         whole, ends = cells[cut], ends[cut]
-        points = np.take_along_axis(whole["corners"], ends[..., None], axis=1).mean(axis=1)
+        edges = np.take_along_axis(whole["vertices"], ends, axis=1)
+        points = cuts.points(edges, np.take_along_axis(whole["corners"], ends[..., None], axis=1))
         cells = np.concatenate([whole, whole])
         cells["vertices"] = _halves(whole["vertices"], ends, middles[cut])
         cells["corners"] = _halves(whole["corners"], ends, points)
@@ -130,8 +131,11 @@ class _KnownVertices:
 
     def _add(self, edges: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         self.middles = self.middles.plus(edge_keys(edges), len(self.points) + np.arange(len(edges)))
-        self.numbers = np.append(self.numbers, numbers)
-        self.points = np.concatenate([self.points, self.points[edges].mean(axis=1)])
+        points = self.cuts.points(self.numbers[edges], self.points[edges])
+        self.numbers, self.points = (
+            np.append(self.numbers, numbers),
+            np.vstack([self.points, points]),
+        )
         self._shared = np.append(self._shared, self._shared[edges].all(axis=1))
         return edges
 

@@ -103,7 +103,7 @@ def run_gmsh(file: Path, job: str) -> RawMesh:
             if job == "names":
                 raise InputError(f"It cannot be read: {cause}. Export it again.")
             raise InputError(f"Gmsh stopped: {cause}. Open the file in Gmsh and correct it.")
-        expected, (numbers, points, elements, physical) = pickle.loads(target.read_bytes())
+        expected, arcs, (numbers, points, elements, physical) = pickle.loads(target.read_bytes())
         # Gmsh lists no group that is empty, but saves its name.
         saved = target.with_suffix(".msh")
         section = _NAMES.search(saved.read_bytes()) if saved.exists() else None
@@ -126,4 +126,5 @@ def run_gmsh(file: Path, job: str) -> RawMesh:
         for dim, tag, name, entities in physical
     ]
     everything = [block for found in blocks.values() for block in found]
-    return RawMesh(points, everything, groups, is_of_gmsh=file.suffix.lower().startswith(".geo"))
+    raw = RawMesh(points, everything, groups, is_of_gmsh=file.suffix.lower().startswith(".geo"))
+    return replace(raw, arcs=np.concatenate([raw.arcs, *arcs]))

@@ -32,7 +32,7 @@ def main(job: str, source: str, target: str, limit: str) -> None:
     gmsh.option.setNumber("General.Verbosity", 1)
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.open(source)
-    expected, saved = 0.0, Path(target).with_suffix(".msh")
+    expected, saved, arcs = 0.0, Path(target).with_suffix(".msh"), []
     if job == "geometry":
         top = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
         if top > 0 and len(gmsh.model.mesh.getElementTypes(top)) == 0:
@@ -40,11 +40,14 @@ def main(job: str, source: str, target: str, limit: str) -> None:
             if expected <= float(limit):
                 gmsh.model.mesh.generate(top)
         if len(gmsh.model.mesh.getElementTypes()):
-            _save_and_open(gmsh, str(saved))
+            _save(gmsh, str(saved))
+            arcs = _arcs(gmsh, top)
+            gmsh.clear()
+            gmsh.open(str(saved))
     if gmsh.model.getNumberOfPartitions():
         gmsh.model.mesh.unpartition()
     with open(target, "wb") as file:
-        pickle.dump((expected, _content(gmsh.model, job)), file)
+        pickle.dump((expected, arcs, _content(gmsh.model, job)), file)
 
 
 def _least_elements(gmsh: Any, dim: int, source: str) -> float:
@@ -63,7 +66,7 @@ def _least_elements(gmsh: Any, dim: int, source: str) -> float:
     return max(math.prod(side / size for side in box[-dim:]) for box in sides) / 10
 
 
-def _save_and_open(gmsh: Any, file: str) -> None:
+def _save(gmsh: Any, file: str) -> None:
     """Let Gmsh apply all that it does on saving, such as the scaling and the choice of groups."""
     model = gmsh.model
     saved = max((dim for dim, _ in model.getPhysicalGroups()), default=0)
@@ -78,8 +81,29 @@ def _save_and_open(gmsh: Any, file: str) -> None:
     for name, value in (options | ({"SaveAll": 1} if saved < 2 else {})).items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.write(file)
-    gmsh.clear()
-    gmsh.open(file)
+
+
+def _arcs(gmsh: Any, top: int) -> list[Any]:
+    """The ends and the middles of the edges on curved lines and surfaces. It spoils the mesh."""
+    model, arcs = gmsh.model, []
+    curved = [
+        (dim, tag)
+        for dim, tag in model.getEntities()
+        if 0 < dim < top and not model.getType(dim, tag).startswith(("Line", "Plane", "Discrete"))
+    ]
+    if not curved:
+        return []
+    model.mesh.clear(model.getEntities(top))
+    for name in ("SecondOrderLinear", "HighOrderOptimize"):
+        gmsh.option.setNumber(f"Mesh.{name}", 0)
+    model.mesh.setOrder(2)
+    numbers, points, _ = model.mesh.getNodes()
+    order, points = numbers.argsort(), points.reshape(-1, 3)
+    for dim, tag in curved:
+        for kind in model.mesh.getElementTypes(dim, tag):
+            nodes = model.mesh.getElementEdgeNodes(kind, tag).reshape(-1, 3)
+            arcs.append(points[order[numbers[order].searchsorted(nodes)]])
+    return [gmsh.option.getNumber("Mesh.ScalingFactor") * part for part in arcs]
 
 
 def _content(model: Any, job: str) -> tuple[Any, ...]:

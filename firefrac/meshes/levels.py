@@ -11,30 +11,47 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 
-from firefrac.assembly.fields import read_nodes
+from firefrac.assembly.fields import read_nodes, write
 from firefrac.assembly.nodes import cell_nodes, global_numbers, mean_over_cells, on_cells
-from firefrac.exchange import Loan, bounding_box, dealt, in_turn, look_up, places
+from firefrac.errors import InputError
+from firefrac.exchange import Loan, bounding_box, dealt, gathered, in_turn, look_up, places
 from firefrac.meshes import bisection
+from firefrac.meshes.curves import Bending
 from firefrac.meshes.cuts import Cuts
 from firefrac.meshes.heritage import hand_down
 from firefrac.meshes.shares import plex_of_shares
 
+#: A crack follows the rows of a regular mesh. So an edge is cut up to this share off its middle.
+SCATTER = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The mesh of a `family` that some `cuts` make. Each owned cell has a row of `vertices`."""
+    """The mesh of a `family` that some `cuts` make.
+
+    Each owned cell has a row of `vertices`, and one of `corners` as they are before any `bending`.
+    """
 
     family: "Family"
     mesh: Any
     cuts: Cuts
     vertices: np.ndarray
+    corners: np.ndarray
+    bending: Bending | None
 
-    @property
-    def corners(self) -> np.ndarray:
-        return on_cells(self.mesh.coordinates)
+    def judged(self, too_coarse: bisection.Criterion) -> bisection.Criterion:
+        """A criterion for the true body, as one for the straight parts of these cells."""
+        if (bend := self.bending) is None:
+            return too_coarse
+
+        def criterion(corners: np.ndarray, origins: np.ndarray) -> np.ndarray:
+            return too_coarse(bend(corners, origins), origins) | bend.is_angular(corners, origins)
+
+        return criterion
 
     def refined(self, too_coarse: bisection.Criterion) -> "Level":
-        return self.finer(bisection.refined(self.vertices, self.corners, self.cuts, too_coarse))
+        criterion = self.judged(too_coarse)
+        return self.finer(bisection.refined(self.vertices, self.corners, self.cuts, criterion))
 
     def parts(self, cuts: Cuts) -> np.ndarray:
         return bisection.parts(self.vertices, self.corners, cuts)
@@ -50,27 +67,49 @@ class Level:
         mesh = fd.Mesh(plex, comm=comm, name=self.mesh.name)
 
         owned, vertices = on_cells(mesh.coordinates), _reordered(vertices, _by_position(corners))
-        found = look_up(comm, corners.mean(axis=1), vertices, owned.mean(axis=1))
+        rows = np.column_stack([vertices, parts["origin"]])
+        found = look_up(comm, corners.mean(axis=1), rows, owned.mean(axis=1))
         assert found is not None
-        return self.family.enrol(mesh, cuts, _reordered(found, np.argsort(_by_position(owned))))
+        vertices = _reordered(found[:, :-1], np.argsort(_by_position(owned)))
+        bending = self.bending and self.bending.lent(Loan(comm, len(self.vertices), found[:, -1]))
+        if bending:
+            _move(mesh, owned, bending(owned, np.arange(len(owned))))
+        return self.family.enrol(mesh, cuts, vertices, owned, bending)
 
 
 class Family:
-    """A first mesh and those that have been made from it."""
+    """A first mesh and those that have been made from it.
 
-    def __init__(self, mesh: Any) -> None:
-        self._members = WeakKeyDictionary[Any, tuple[Cuts, np.ndarray]]()
-        space = mesh.coordinates.function_space()
+    Those of a `plain` one have their new vertices at the very middles of straight edges.
+    """
+
+    def __init__(self, mesh: Any, plain: bool = False) -> None:
+        self._members = WeakKeyDictionary[Any, tuple[Any, ...]]()
+        space, corners = mesh.coordinates.function_space(), on_cells(mesh.coordinates)
         numbers, count = _geometric_numbers(mesh)
         loan = Loan(mesh.comm, len(numbers), global_numbers(space)[cell_nodes(space)])
-        self.first = self.enrol(mesh, Cuts(mesh.comm, count), loan.fetch(numbers))
+        cuts = Cuts(mesh.comm, count, 0.0 if plain else SCATTER)
+        bending = None if plain else Bending.of_first_mesh(mesh, corners)
+        self.first = self.enrol(mesh, cuts, loan.fetch(numbers), corners, bending)
 
-    def enrol(self, mesh: Any, cuts: Cuts, vertices: np.ndarray) -> Level:
-        self._members[mesh] = cuts, vertices
-        return Level(self, mesh, cuts, vertices)
+    def enrol(self, mesh: Any, *rest: Any) -> Level:
+        self._members[mesh] = rest
+        return Level(self, mesh, *rest)
 
     def level_of(self, mesh: Any) -> Level | None:
         return Level(self, mesh, *self._members[mesh]) if mesh in self._members else None
+
+
+def _move(mesh: Any, straight: np.ndarray, bent: np.ndarray) -> None:
+    """Give the owned cells other corners."""
+    folded = bisection.signed_sizes(bent) * bisection.signed_sizes(straight) <= 0
+    if len(centres := gathered(mesh.comm, bent[folded][:1].mean(axis=1))):
+        raise InputError(
+            f"The outline near {centres[0].tolist()} curves through a cell of the first mesh. "
+            "Mesh that curve more finely."
+        )
+    shifts = mean_over_cells(mesh.coordinates.function_space(), bent - straight)
+    write(mesh.coordinates, (read_nodes(mesh.coordinates) + shifts).ravel())
 
 
 def _geometric_numbers(mesh: Any) -> tuple[np.ndarray, int]:

@@ -30,6 +30,8 @@ class Outline:
     mouths: tuple[str, str] = ("mouth_upper", "mouth_lower")
     #: Named round holes, each with its centre and radius.
     holes: dict[str, tuple[Point, float]] = field(default_factory=dict)
+    #: More names for a hole's upper half, with the side 1, and for its lower half, with -1.
+    bearings: dict[tuple[str, int], list[str]] = field(default_factory=dict)
     #: The outline is an upper half, joined to its mirror image from this point to the right.
     mirror: Point | None = None
 
@@ -50,7 +52,7 @@ def mesh_outline(outline: Outline, sizes: Sizes) -> RawMesh:
     # Gmsh's tolerances are absolute, so it gets the same numbers whatever the unit.
     unit = float(np.ptp([corner for corner, _ in outline.corners], axis=0).max())
     raw = mesh_script(_geometry(outline, unit) + _size_field(outline, sizes, unit))
-    raw = replace(raw, points=unit * raw.points[:, :2])
+    raw = replace(raw, points=unit * raw.points[:, :2], arcs=unit * raw.arcs)
     if outline.mirror:
         return _mirrored(raw, outline.mirror, 1e-9 * unit)
     return _cut(raw, *outline.slit, outline.mouths) if outline.slit else raw
@@ -74,7 +76,9 @@ def _geometry(outline: Outline, unit: float) -> str:
     loops = [[curve("Line", [a, b], names) for (a, names), (b, _) in edges]]
     for name, ((x, y), r) in outline.holes.items():
         rim = [(x + r, y), (x, y + r), (x - r, y), (x, y - r), (x + r, y)]
-        loops.append([curve("Circle", [a, (x, y), b], [name]) for a, b in pairwise(rim)])
+        halves = [outline.bearings.get((name, side), []) for side in (1, 1, -1, -1)]
+        arcs = zip(pairwise(rim), halves, strict=True)
+        loops.append([curve("Circle", [a, (x, y), b], [name, *more]) for (a, b), more in arcs])
     slit = curve("Line", outline.slit, ["notch"]) if outline.slit else None
 
     lines = [f"Point({number}) = {{{x}}};" for x, number in numbers.items()] + curves
@@ -158,7 +162,7 @@ def _cut(raw: RawMesh, mouth: Point, tip: Point, names: tuple[str, str]) -> RawM
     for name, node in zip(names, (copies[nodes[0]], nodes[0]), strict=True):
         groups.append(Group(0, None, name, [Block("vertex", np.array([[node]]))]))
     points = np.concatenate([raw.points, raw.points[nodes]])
-    return RawMesh(points, [separate(block) for block in raw.blocks], groups)
+    return RawMesh(points, [separate(block) for block in raw.blocks], groups, arcs=raw.arcs)
 
 
 def _mirrored(raw: RawMesh, start: Point, tolerance: float) -> RawMesh:

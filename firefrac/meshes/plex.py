@@ -8,6 +8,7 @@ from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
 
 from firefrac.errors import InputError
 from firefrac.meshes.cells import Cells, make_cells
+from firefrac.meshes.curves import CURVES, curved_edges
 from firefrac.meshes.links import check_links
 from firefrac.meshes.marks import mark
 from firefrac.meshes.pieces import check_pieces
@@ -41,6 +42,7 @@ def build_mesh(
     tags.write_names(plex, comm.bcast(names))
     mesh = fd.Mesh(plex, comm=comm, **options)
     setattr(mesh, tags.AXISYMMETRIC, comm.bcast(loaded and loaded[0].axisymmetric))
+    setattr(mesh, CURVES, comm.bcast(loaded and scale * curved_edges(loaded[0])))
     return mesh
 
 

@@ -14,8 +14,8 @@ MAX_ELEMENTS = min(200_000_000, memory.on_one_rank())
 MAX_NESTING, MAX_INCLUDES = 100, 10_000
 
 ONLY_CORNERS = (
-    "the cells are of second or higher order. Only their corners are kept, so curved edges become "
-    "straight."
+    "the cells are of second or higher order. Only their corners are kept, so curved edges are "
+    "straight until an adaptive mesh refines them."
 )
 
 #: The dimension and the number of corners of each element shape.
@@ -89,6 +89,8 @@ class RawMesh:
     has_bars: bool = False
     #: Whether it is in one of Gmsh's own formats.
     is_of_gmsh: bool = False
+    #: For edges on the curves of a geometry, the points of their two ends and their middle.
+    arcs: np.ndarray = field(default_factory=lambda: np.empty((0, 3, 3)))
 
     def for_gmsh(self, advice: str) -> str:
         """The end of a message, if it is about a file of Gmsh."""

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from firefrac.assembly.nodes import cell_count
+from firefrac.materials.model import Model
 from firefrac.errors import InputError, brief
-from firefrac.materials.cracks import PhaseField
 from firefrac.problem.conditions import Condition, Precrack
 from firefrac.problem.places import predicates_in
-from firefrac.problem.regions import Region
+from firefrac.problem.regions import Region, crack_lengths
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Refine the mesh wherever damage forms, to cells of `size` or less. The default is ℓ/2.
+    """Refine the mesh wherever damage forms, to cells of `size` or less.
 
+    The default is ℓ/3 in 2D, ℓ/2 in 3D and ℓ/8 under fatigue.
     A cell's size is the side of the square or cube of which it could be a corner, as in the report.
     """
 
@@ -55,19 +55,29 @@ def check_adaptable(adapt: Any, regions: Sequence[Region]) -> None:
         raise InputError("Adaptive needs a mesh that has straight edges and is not periodic.")
     if not cracks:
         raise InputError("Adaptive follows the damage, but no material has a crack model.")
-    if adapt.size is None and not all(isinstance(crack, PhaseField) for crack in cracks):
+    if adapt.size is None and any(crack.scale is None for crack in cracks):
         raise InputError("This damage has no length ℓ to take the cell size from. Give a `size`.")
+
+
+def cells_per_length(model: Model) -> int:
+    """ℓ over the default size."""
+    if model.correction is None:
+        return 2
+    if getattr(model.crack, "fatigue", None):
+        return 8  # the toughness falls within a small part of ℓ
+    # The zigzag of a crack is corrected only on average. Smaller cells cost too much in a solid.
+    return 3 if model.dimension == 2 else 2
 
 
 def wanted_sizes(adapt: Adaptive, regions: Sequence[Region]) -> tuple[np.ndarray, np.ndarray]:
     """For each owned cell, the size for damage and the damage's length; NaN if it cannot break."""
-    lengths = np.full(cell_count(regions[0].grid.mesh), np.nan)
-    for region in regions:
-        if isinstance(crack := region.model.crack, PhaseField):
-            lengths[region.cells] = region.values(crack.narrowest)
-        elif crack and adapt.size:
-            lengths[region.cells] = 2 * adapt.size
-    return lengths / 2 if adapt.size is None else 0 * lengths + adapt.size, lengths
+    lengths = crack_lengths(regions)
+    sizes = lengths.copy()
+    for region in (region for region in regions if region.model.crack):
+        sizes[region.cells] = adapt.size or lengths[region.cells] / cells_per_length(region.model)
+        if region.model.crack.scale is None:
+            lengths[region.cells] = 2 * sizes[region.cells]
+    return sizes, lengths
 
 
 def needs_fine_cells(condition: Condition) -> bool:

@@ -1,6 +1,6 @@
 """Damage conditions, as bounds on the nodal damage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from firefrac.problem.conditions import Intact, Precrack
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.places import locate
 
+#: From the local nodes that are drawn and breakable, and the ends of segments, to the least damage.
+Adjust = Callable[[np.ndarray, np.ndarray, Sequence[np.ndarray]], np.ndarray]
+
 
 class DamageBounds:
     """`lower` is 1 on pre-cracks. `upper` is 0 where the body stays intact, and 1 elsewhere.
@@ -19,7 +22,11 @@ class DamageBounds:
     """
 
     def __init__(
-        self, grid: Discretisation, conditions: Sequence[Precrack | Intact], breakable: np.ndarray
+        self,
+        grid: Discretisation,
+        conditions: Sequence[Precrack | Intact],
+        breakable: np.ndarray,
+        adjust: Adjust | None = None,
     ) -> None:
         self._grid = grid
         reached = grid.nodes_of(grid.scalars, breakable)
@@ -33,7 +40,12 @@ class DamageBounds:
             raise InputError("A Precrack lies in a material without a crack model. Give it one.")
         if grid.count(lower & ~upper):
             raise InputError("A Precrack and an Intact condition share nodes. Move one of them.")
-        self.has_precrack = any(isinstance(condition, Precrack) for condition in conditions)
+        precracks = [condition for condition in conditions if isinstance(condition, Precrack)]
+        self.has_precrack = bool(precracks)
+        if adjust:
+            lower = adjust(
+                lower, upper, [x for c in precracks if c.end is not None for x in segment(c)]
+            )
         self.lower = grid.constant_field(grid.scalars, lower)
         self.upper = grid.constant_field(grid.scalars, upper)
         #: 1 at the nodes that no breakable cell touches, if there are any.

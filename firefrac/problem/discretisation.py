@@ -22,7 +22,15 @@ from firefrac.assembly.fields import (
     write,
     write_local,
 )
-from firefrac.assembly.nodes import cell_nodes, cell_subset, node_count, on_cells, summed
+from firefrac.assembly.nodes import (
+    basis_at,
+    cell_nodes,
+    cell_subset,
+    node_count,
+    on_cells,
+    reference_nodes,
+    summed,
+)
 from firefrac.assembly.vectors import assembled
 from firefrac.errors import InputError
 from firefrac.materials.parameters import Expr
@@ -144,6 +152,14 @@ class Discretisation:
     def corners(self) -> np.ndarray:
         """The points that give each owned cell its shape."""
         return on_cells(self.mesh.coordinates)
+
+    @cached_property
+    def cell_vertices(self) -> np.ndarray:
+        """Where each owned cell has its damage nodes, on a curved or a periodic mesh too."""
+        shape = self.mesh.coordinates.function_space()
+        if shape.ufl_element().degree() == 1:
+            return self.corners
+        return basis_at(shape, reference_nodes(self.scalars)) @ self.corners
 
     @property
     def lumping_rule(self) -> dict[str, Any]:

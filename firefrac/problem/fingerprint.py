@@ -29,6 +29,8 @@ def fingerprint(problem: Problem) -> dict[str, str | float]:
         "pre-crack nodes": float(grid.count(read_nodes(bounds.lower))),
         "breakable nodes": float(grid.count(read_nodes(bounds.upper))),
     }
+    if problem.corrections and problem.has_damage:
+        entries["corrections"] = "on"
     if problem.adapt:
         entries["adaptive size"] = float(problem.adapt.size) if problem.adapt.size else "ℓ/2"
     for region in problem.regions:
@@ -39,9 +41,12 @@ def fingerprint(problem: Problem) -> dict[str, str | float]:
 
 
 def _material(region: Region) -> dict[str, str | float]:
-    model, grid = region.model, region.grid
+    model: Any = region.model
+    grid = region.grid
     entries: dict[str, str | float] = {"material": _structure(model.material)}
     for name, value, _ in parameters(model.material):
+        if name.endswith("_yield"):  # however it was given
+            name, value = name.split()[0] + " yield_stress", model.material.plasticity.first_limit
         if not is_zero(value):
             entries |= grid.signature(name, region.resolved(value), {})
 
@@ -58,5 +63,6 @@ def _structure(part: Any) -> str:
     if not is_dataclass(part):
         return repr(part) if isinstance(part, str | int | float) else "function"
     chosen = [f for f in fields(part) if "range" not in f.metadata]
-    values = [value for f in chosen if (value := getattr(part, f.name)) is not f.default]
+    given = [(getattr(part, f.name), f.default) for f in chosen]
+    values = [value for value, default in given if value is not None and value is not default]
     return f"{type(part).__name__}({', '.join(map(_structure, values))})"

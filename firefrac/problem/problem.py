@@ -18,7 +18,7 @@ from firefrac.errors import InputError, brief
 from firefrac.materials.cracks import PhaseField
 from firefrac.materials.local import HINTS
 from firefrac.materials.material import Material
-from firefrac.materials.parameters import FINITE, Expr, Parameter, Range
+from firefrac.materials.parameters import FINITE, Expr, Parameter, Range, is_zero
 from firefrac.problem import summary, tags
 from firefrac.problem.adaptive import Adaptive, Refined, check_adaptable, needs_fine_cells
 from firefrac.problem.bounds import DamageBounds
@@ -35,13 +35,17 @@ from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.expressions import lifted, unmixed, user_inputs
 from firefrac.problem.frozen import frozen
 from firefrac.problem.loading import Loading
+from firefrac.problem.locking import lowest_degree
+from firefrac.problem.mirrors import find_mirrors
 from firefrac.problem.periodic import Periodic
-from firefrac.problem.regions import make_regions, models_by_place
+from firefrac.problem.precracks import Boundary, as_drawn
+from firefrac.problem.regions import crack_lengths, make_regions, materials_in, models_by_place
 from firefrac.problem.rig import Rig
 from firefrac.problem.second_gradient import second_gradient_product
 from firefrac.problem.slits import Tips, find_tips
 from firefrac.problem.totals import Totals
 from firefrac.problem.variables import Fields, Symbols, state_variables
+from firefrac.problem.widths import Widths
 
 
 class Problem(Totals):
@@ -64,10 +68,10 @@ class Problem(Totals):
         material: Material | Mapping[Any, Material],
         conditions: Iterable[Condition] = (),
         *,
-        plane: str = "strain",
+        plane: str | None = None,
         thickness: Parameter = 1,
         quadrature: str | int = "nodal",
-        degree: int = 1,
+        degree: int | None = None,
         initial_displacement: Any = None,
         initial_velocity: Any = None,
         initial_damage: Any = None,
@@ -75,6 +79,7 @@ class Problem(Totals):
         adapt: Adaptive | None = None,
         initial_temperature: Any = None,
         initial_concentration: Any = None,
+        corrections: bool = True,
     ) -> None:
         #: The conditions as the user's own objects. With `adapt`, `conditions` are copies.
         self.stated = conditions = _listed(conditions)
@@ -88,10 +93,16 @@ class Problem(Totals):
             "initial_displacement": initial_displacement, "initial_velocity": initial_velocity,
             "initial_damage": initial_damage, "prestress": prestress, "adapt": adapt,
             "initial_temperature": initial_temperature,
-            "initial_concentration": initial_concentration,
+            "initial_concentration": initial_concentration, "corrections": corrections,
         }  # fmt: skip
+        if not isinstance(corrections, bool):
+            raise InputError(f"corrections must be True or False, not {brief(repr(corrections))}.")
+        self.corrections = corrections
+        plane = _plane(mesh, material, plane)
         axial = _is_axial(mesh, plane, thickness)
         self.adapt, carrier = adapt, adapt.carrier if isinstance(adapt, Refined) else None
+        if degree is None:
+            degree = self._keywords["degree"] = lowest_degree(mesh, material, plane)
         self.grid = grid = Discretisation(mesh, degree, quadrature, carrier, axial)
         self.mesh, self.dimension, self.material = mesh, grid.dimension, material
         self.plane = plane if grid.dimension == 2 else None
@@ -112,9 +123,17 @@ class Problem(Totals):
         #: The state variables.
         self.variables = state_variables(grid, list(by_place.values()), initial)
         self.symbols = Symbols(self.variables)
-        self.regions = make_regions(grid, by_place, self.variables, self.symbols, depth)
+        self.has_damage = any(model.crack for model in by_place.values())
+        self._widths = widths = Widths(grid) if corrections and self.has_damage else None
+        self.regions = make_regions(
+            grid,
+            by_place,
+            self.variables,
+            self.symbols,
+            depth,
+            widths.correction if widths else None,
+        )
         self.models = [region.model for region in self.regions]
-        self.has_damage = any(model.crack for model in self.models)
         self.finite = any(model.elasticity.finite for model in self.models)
 
         self.conditions = conditions
@@ -135,7 +154,7 @@ class Problem(Totals):
         for region in self.regions:
             breakable |= region.cells & (region.model.crack is not None)
         limits = [c for c in conditions if isinstance(c, Precrack | Intact)]
-        self.bounds = DamageBounds(grid, limits, breakable)
+        self.bounds = DamageBounds(grid, limits, breakable, self._correct if widths else None)
 
         if initial_damage is not None and not self.has_damage:
             raise InputError("initial_damage needs a material with a crack model.")
@@ -161,6 +180,21 @@ class Problem(Totals):
         self._second_gradient = second_gradient_product(self.regions[0])
         if carrier is None:
             summary.warn_about_resolution(self.regions, adapt)
+
+    def _correct(
+        self, drawn: np.ndarray, breakable: np.ndarray, ends: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Fit the cracks to the mesh, and return the least damage of each node."""
+        assert self._widths is not None
+        grid, lengths = self.grid, crack_lengths(self.regions)
+        scales = np.column_stack([lengths, 0 * lengths])
+        for region in self.regions:
+            if crack := region.model.crack:
+                scales[region.cells, 1] = crack.profile(region.model.modulus).overhang
+        boundary = Boundary(self.tips, find_mirrors(grid, self.loading))
+        lower, bare = as_drawn(grid, drawn, breakable, ends, scales, boundary)
+        self._widths.measure(lengths, boundary.mirrors, bare)
+        return lower
 
     def _field_loadings(self, given: Sequence[Condition], thickness: Expr) -> dict[str, Loading]:
         fields = {v.name: v for v in self.variables if v.has_conditions}
@@ -269,8 +303,27 @@ class Problem(Totals):
         """The mesh, h/ℓ, the strengths and the wave speed, as text. Collective."""
         self.refresh()
         cracks = any(isinstance(model.crack, PhaseField) for model in self.models)
-        bare = cracks and self.grid.count(read_nodes(self.bounds.lower)[self.tips.nodes] == 0) > 0
+        bare = (
+            cracks
+            and not self.corrections
+            and self.grid.count(read_nodes(self.bounds.lower)[self.tips.nodes] == 0) > 0
+        )
         return summary.report(self.regions, bare, self.adapt)
+
+
+def _plane(mesh: Any, material: Any, plane: Any) -> Any:
+    if plane is not None:
+        return plane
+    parts = [part for each in materials_in(material) for part in each.transports.values()]
+    if getattr(mesh, "geometric_dimension", 0) == 2 and not all(
+        is_zero(p.expansion) for p in parts
+    ):
+        raise InputError(
+            "A plane body that expands or swells must say what holds its thickness. Give "
+            'plane="stress" for a thin sheet, plane="generalised" for a long body with free ends, '
+            'or plane="strain" for one between rigid walls.'
+        )
+    return "strain"
 
 
 def _is_axial(mesh: Any, plane: Any, thickness: Any) -> bool:

@@ -17,6 +17,7 @@ from firefrac.assembly.nodes import cell_count, tagged_cells
 from firefrac.errors import InputError, brief
 from firefrac.materials import tensors
 from firefrac.materials.calculus import placeholders
+from firefrac.materials.corrections import Correction
 from firefrac.materials.local import LocalState, as_past, evaluated, inner_parameters, localised
 from firefrac.materials.material import Material
 from firefrac.materials.model import Model
@@ -210,14 +211,20 @@ def _damage_limits(model: Model) -> Iterator[tuple[str, Expr, Range]]:
         yield name, ufl.replace(value, {damage: ufl.min_value(model.at.damage, 1)}), NON_NEGATIVE
 
 
-def models_by_place(material: Any, grid: Discretisation, plane: str | None) -> dict[Any, Model]:
-    """The materials as the user gave them. The place None is the whole body."""
-    by_place = material if isinstance(material, Mapping) else {None: material}
-    for each in by_place.values() or [material]:
+def materials_in(material: Any) -> list[Material]:
+    """One material, or those of a dict from regions to materials."""
+    materials = [*material.values()] if isinstance(material, Mapping) and material else [material]
+    for each in materials:
         if not isinstance(each, Material):
             raise InputError(
                 f"{brief(repr(each))} is not an ff.Material, nor a dict from regions to them."
             )
+    return materials
+
+
+def models_by_place(material: Any, grid: Discretisation, plane: str | None) -> dict[Any, Model]:
+    """The materials as the user gave them. The place None is the whole body."""
+    by_place = material if isinstance(material, Mapping) else {None: material}
     rings, plane = (grid.revolution.rings, None) if grid.revolution else (None, plane)
     return {k: Model(each, grid.dimension, plane, rings=rings) for k, each in by_place.items()}
 
@@ -228,12 +235,15 @@ def make_regions(
     variables: Sequence[StateVariable],
     symbols: Symbols,
     thickness: Expr,
+    correction: Correction | None,
 ) -> list[Region]:
     start, regions = {symbols.old[v.name]: _at_start(v) for v in variables}, []
     for where, given in by_place.items():
         at = LocalState(given, symbols.old)
         material = map_parameters(localised(given.material, at), lifted)
-        model = Model(material, grid.dimension, given.plane, at, grid.strain_like, given.rings)
+        model = Model(
+            material, grid.dimension, given.plane, at, grid.strain_like, given.rings, correction
+        )
         label, tags, cells = _place(grid, where)
         requirements.room_for_a_third_axis(model)
         own = rules(model, variables, symbols)
@@ -255,6 +265,15 @@ def make_regions(
         requirements.each(region)
     requirements.together([region.model for region in regions], grid)
     return regions
+
+
+def crack_lengths(regions: Sequence[Region]) -> np.ndarray:
+    """The narrowest ℓ in each owned cell; NaN where the material has none."""
+    lengths = np.full(len(regions[0].cells), np.nan)
+    for region in regions:
+        if (crack := region.model.crack) and crack.scale is not None:
+            lengths[region.cells] = region.values(crack.narrowest)
+    return lengths
 
 
 def _at_start(variable: StateVariable) -> Expr:

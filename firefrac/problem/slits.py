@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
-import ufl
 
-from firefrac.assembly.fields import read_nodes
-from firefrac.assembly.vectors import assembled
-from firefrac.problem.discretisation import Discretisation, gauss
+from firefrac.assembly.nodes import boundary_nodes, node_count, on_boundary, summed
+from firefrac.problem.discretisation import Discretisation
 
 #: At a tip, the normals of the two faces cancel to this share. It admits notches of up to 23°.
 _SHARPNESS = 0.2
@@ -28,15 +25,29 @@ class Tips:
 
 def find_tips(grid: Discretisation) -> Tips:
     """Collective."""
-    mesh, n = grid.mesh, grid.dimension
-    test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=2 * n + 1))
-    parts = ufl.as_vector([1, *ufl.FacetNormal(mesh), *ufl.SpatialCoordinate(mesh)])
-    sums = read_nodes(assembled(ufl.dot(parts, test) * ufl.ds(metadata=gauss(2))))
-    outside = sums[:, 0] > 1e-12 * sums[:, 0].max(initial=0)
-    means = np.zeros((len(sums), 2 * n))
-    means[outside] = sums[outside, 1:] / sums[outside, :1]
-    normals, centres = means[:, :n], means[:, n:]
-    nodes = np.flatnonzero(outside & (np.linalg.norm(normals, axis=1) < _SHARPNESS))
-    ahead = grid.vertices[nodes] - centres[nodes]
-    directions = ahead / (np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300)
-    return Tips(nodes, directions, normals, grid.comm.allreduce(len(nodes)))
+    n, space, cells = grid.dimension, grid.scalars, grid.cell_vertices
+    corners = on_boundary(space, cells)
+    inside = on_boundary(space, np.broadcast_to(cells.mean(axis=1, keepdims=True), cells.shape))
+    centres = corners.mean(axis=1, keepdims=True)
+    arms = corners - centres
+    normals = np.linalg.eigh(arms.swapaxes(1, 2) @ arms)[1][:, None, :, 0]
+    normals = normals * np.sign(((centres - inside) * normals).sum(axis=2, keepdims=True))
+    angles, bisectors = _angles(corners) if n == 3 else (np.ones((len(corners), 2, 1)), _unit(arms))
+    sums = np.zeros((node_count(space, ghosts=True), 2 * n + 1))
+    parts = np.dstack([angles, angles * normals, angles * bisectors])
+    np.add.at(sums, boundary_nodes(space), parts)
+    weights, normals, ahead = np.split(summed(space, sums), [1, 1 + n], axis=1)
+    normals = normals / np.maximum(weights, 1e-30)
+    nodes = np.flatnonzero((weights[:, 0] > 0) & (np.linalg.norm(normals, axis=1) < _SHARPNESS))
+    return Tips(nodes, _unit(ahead[nodes]), normals, grid.comm.allreduce(len(nodes)))
+
+
+def _angles(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each corner of some faces: its angle, and the direction in which it points."""
+    mates = ([1, 2, 0], [2, 0, 1]) if corners.shape[1] == 3 else ([1, 0, 3, 2], [2, 3, 0, 1])
+    a, b = (_unit(corners - corners[:, columns]) for columns in mates)
+    return np.arccos(np.clip((a * b).sum(axis=2, keepdims=True), -1, 1)), _unit(a + b)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)

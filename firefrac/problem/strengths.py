@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import ufl
 
 from firefrac.exchange import gathered
 from firefrac.materials import tensors
@@ -44,7 +43,14 @@ def strengths(region: Region, loads: Mapping[Any, Load] = LOADS) -> dict[Any, np
 
     model = region.model
     material = map_parameters(model.material, stand_in)
-    model = Model(material, model.dimension, model.plane, model.at, rings=model.rings)
+    model = Model(
+        material,
+        model.dimension,
+        model.plane,
+        model.at,
+        rings=model.rings,
+        correction=model.correction,
+    )
     varying |= {symbol: region.values(symbol) for symbol in region.reads if not symbol.ufl_shape}
     found = np.full((1, len(loads)), np.nan)
     try:
@@ -80,7 +86,7 @@ class _Piece:
         self._elastic = Numeric(model.elastic_energy(strain, d))
         self._driving = Numeric(model.driving_energy(strain, d)) if model.has_own_drive else None
         self._threshold = Numeric(crack.resistance(model.uniform_past(strain, strain, d)))
-        self._stored = Numeric(model.damage_energy(strain, d, ufl.zero(model.dimension)))
+        self._stored = Numeric(model.uniform_damage_energy(strain, d))
 
     def strengths(self, parameters: Mapping[Expr, float]) -> np.ndarray:
         self._parameters = parameters

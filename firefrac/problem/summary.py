@@ -8,10 +8,9 @@ import ufl
 
 from firefrac.assembly.nodes import cell_count
 from firefrac.materials import tensors
-from firefrac.materials.cracks import PhaseField
 from firefrac.materials.model import Model
 from firefrac.materials.parameters import Expr, is_zero
-from firefrac.problem.adaptive import Adaptive
+from firefrac.problem.adaptive import Adaptive, cells_per_length
 from firefrac.problem.regions import Region
 from firefrac.problem.strengths import strengths
 
@@ -31,7 +30,7 @@ def wave_speed(model: Model) -> Expr:
 
 
 def _resolution(region: Region, size: float | None = None) -> tuple[float, float] | None:
-    if not isinstance(crack := region.model.crack, PhaseField):
+    if not (crack := region.model.crack) or crack.scale is None:
         return None
     sizes = np.minimum(region.grid.sizes[region.cells], size or np.inf)
     return region.grid.extremes(sizes / region.values(crack.narrowest))
@@ -53,7 +52,8 @@ def report(regions: Sequence[Region], has_bare_tips: bool, adapt: Adaptive | Non
     cells = grid.comm.allreduce(cell_count(grid.mesh))
     lines = [f"{grid.scalars.dim()} nodes, {cells} cells, h = {_span(grid.extremes(grid.sizes))}"]
     if adapt:
-        size = f"{adapt.size:.4g}" if adapt.size else "ℓ/2"
+        count = max(cells_per_length(region.model) for region in regions if region.model.crack)
+        size = f"{adapt.size:.4g}" if adapt.size else f"ℓ/{count}"
         lines.append(f"The mesh is refined to h ≤ {size} wherever damage forms.")
     for region in regions:
         model, facts = region.model, []
@@ -61,7 +61,7 @@ def report(regions: Sequence[Region], has_bare_tips: bool, adapt: Adaptive | Non
             facts.append(f"h/ℓ = {_span(ratios)}")
         if model.material.density is not None:
             facts.append(f"wave speed {_span(grid.extremes(region.values(wave_speed(model))))}")
-        if (flow := model.material.plasticity) and not is_zero(flow.yield_stress):
+        if (flow := model.material.plasticity) and not is_zero(flow.first_limit):
             limits = grid.extremes(1.5**0.5 * region.values(model.yield_limit(ufl.as_ufl(0.0))))
             facts.append(f"von Mises yield stress {_span(limits)}")
         if facts:

@@ -66,20 +66,23 @@ class Totals:
 
     def crack_density(self, damage: Expr) -> ufl.Form:
         """Integrates to the length of the phase-field cracks in a plane, and else to their area."""
-        slope = ufl.inner(ufl.grad(damage), ufl.grad(damage))
+        gradient = ufl.grad(damage)
 
-        def density(crack: Any) -> Expr:
-            if crack.is_isotropic:
-                return crack.density(damage, slope)
+        def density(model: Any) -> Expr:
+            if (crack := model.crack).is_isotropic:
+                corrected = model.corrected_gradient(damage, gradient)
+                return crack.density(damage, crack.squared_gradient(corrected))
             # This one does not depend on the crack's width, which changes with its direction.
             mean = self.grid.cell_mean(damage)
-            return 2 / crack.c_w * ufl.sqrt(abs(crack.w(mean)) * slope + TINY)
+            return (
+                2 / crack.c_w * ufl.sqrt(abs(crack.w(mean)) * ufl.inner(gradient, gradient) + TINY)
+            )
 
         cracked = [r for r in self.regions if isinstance(r.model.crack, PhaseField)]
         if not cracked:
             raise InputError("A crack length needs a phase-field crack: AT1, AT2 or Cohesive.")
         girth = self.grid.girth()
-        forms = [r.integrand(girth * density(r.model.crack)) * r.measure() for r in cracked]
+        forms = [r.integrand(girth * density(r.model)) * r.measure() for r in cracked]
         return sum(forms, ufl.Form([]))
 
     def crack_volume(self, u: Expr, d: Expr) -> ufl.Form:

@@ -17,7 +17,7 @@ from firefrac.materials.model import Model
 from firefrac.materials.no_tension import NoTension
 from firefrac.materials.parameters import Expr
 from firefrac.materials.plasticity import IsotropicHardening
-from firefrac.materials.splits import Spectral, StarConvex, VolDev
+from firefrac.materials.splits import Orthogonal, Spectral, StarConvex, VolDev
 from firefrac.problem.expressions import uniform_value
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
@@ -77,7 +77,7 @@ class Mechanics:
 
         def is_linear(model: Model) -> bool:
             split, viscous = model.material.split, self._viscous[model]
-            usual = type(split) in (VolDev, StarConvex, Spectral, NoTension)
+            usual = type(split) in (VolDev, StarConvex, Spectral, NoTension, Orthogonal)
             slight = model.crack and (uniform_value(model.crack.residual_stiffness) or 0) <= 1e-6
             plain = not self._flows(model) and (viscous is None or viscous.is_quadratic)
             return plain and bool(self._stored[model].is_quadratic or (usual and slight))

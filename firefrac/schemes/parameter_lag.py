@@ -139,7 +139,7 @@ class ParameterLag:
             if model.crack is None:
                 return 0
             d = ufl.variable(new.damage)
-            broken = model.damage_energy(strain(model), ufl.as_ufl(1.0), ufl.zero(model.dimension))
+            broken = model.uniform_damage_energy(strain(model), ufl.as_ufl(1.0))
             slope = ufl.diff(model.driving_energy(strain(model), d), d)
             return (abs(slope) + SLIGHT * broken) * fd.TestFunction(step.grid.scalars)
 

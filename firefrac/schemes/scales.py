@@ -3,7 +3,6 @@
 import numpy as np
 
 from firefrac.assembly.nodes import mean_over_cells
-from firefrac.materials.cracks import PhaseField
 from firefrac.problem.discretisation import Discretisation
 from firefrac.problem.problem import Problem
 from firefrac.problem.summary import axial_modulus
@@ -34,6 +33,6 @@ def smooth_share(problem: Problem) -> np.ndarray:
     grid = problem.grid
     lengths = np.full(len(grid.volumes), grid.extent)
     for region in problem.regions:
-        if isinstance(crack := region.model.crack, PhaseField):
-            lengths[region.cells] = region.at(region.initial).values(crack.length)
+        if (crack := region.model.crack) and crack.scale is not None:
+            lengths[region.cells] = region.at(region.initial).values(crack.scale)
     return _at_nodes(grid.scalars, np.minimum(_widths(grid) / lengths, 1) ** 2)

@@ -1,5 +1,7 @@
 """The initial fields: given values, relaxed pre-cracks and the static pre-stress."""
 
+from dataclasses import replace
+
 import sympy
 
 from firefrac.problem.rigid import require_supports
@@ -61,6 +63,7 @@ def _prestress(step: Step) -> list[Stage]:
     equation = step.displacement(
         mechanics.force(), (step.new.displacement, step.new.damage), None, None
     )
+    equation = replace(equation, kinks=None if mechanics.linear else step.new.damage)
     solvers = defaults.displacement(step.problem, mechanics, None, bool(step.contact))
     return [
         *step.loads(mean=False),

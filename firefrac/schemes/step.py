@@ -90,7 +90,9 @@ class Step:
         #: The step's last stage, on an adaptive mesh.
         self.lookout = None
         if problem.adapt and later is None:
-            self.lookout = Lookout(self.after, new, self.old, inertia, self.head_start.note)
+            self.lookout = Lookout(
+                self.after, new, self.old, clock if inertia else None, self.head_start.note
+            )
         #: The nodal loads, the supports' displacements, and the forces that the supports apply.
         self.load, self.prescribed, self.reaction = self.vector(), self.vector(), self.vector()
         self.reaction.rename("reaction")

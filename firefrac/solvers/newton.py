@@ -210,6 +210,15 @@ class Newton:
         self._ksp.getPC().apply(self._lower, self._upper)
         return self._upper.array_r.copy()
 
+    def pulled(self, x: np.ndarray, goal: Goal, stiffness: np.ndarray) -> np.ndarray:
+        """The solution with springs of some `stiffness`, which pull each entry towards `x`."""
+        self._pull = stiffness, x
+        try:
+            return self.solve(x, goal)
+        finally:
+            self._pull = None
+            self._residual.linearise(self._x.array_r if self.has_passed else x, force=True)
+
     def creep(self, x: np.ndarray, goal: Goal) -> np.ndarray:
         """Solve a chain of problems, each pulled towards the last solution, ever more weakly.
 
@@ -217,24 +226,19 @@ class Newton:
         """
         strength = 0.1
         rough = replace(goal, reduction=max(goal.reduction, 1e-3), is_far=False)
-        try:
-            for _ in range(CREEP_STAGES):
-                last = strength < 1e-7
-                self._pull = None if last else (strength * self._residual.diagonal, x)
-                try:
-                    x = self.solve(x, goal if last else rough)
-                except ConvergenceError:
-                    strength *= 30 if last else 5
-                    if strength > 1e3:
-                        raise
-                    continue
+        for _ in range(CREEP_STAGES):
+            last = strength < 1e-7
+            try:
                 if last:
-                    return x
+                    return self.solve(x, goal)
+                x = self.pulled(x, rough, strength * self._residual.diagonal)
                 strength /= 3
-            raise ConvergenceError("damped Newton iterations did not settle")
-        finally:
-            self._pull = None
-            self._residual.linearise(x, force=True)
+            except ConvergenceError:
+                self._residual.linearise(x, force=True)
+                strength *= 30 if last else 5
+                if strength > 1e3:
+                    raise
+        raise ConvergenceError("damped Newton iterations did not settle")
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         values, out = x.array_r, f.array

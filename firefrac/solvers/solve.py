@@ -14,7 +14,14 @@ from firefrac.parallel import give_warning
 from firefrac.solvers import polish
 from firefrac.solvers.band import Band
 from firefrac.solvers.choices import Choices
-from firefrac.solvers.convergence import ROUGHLY, ROUNDING, Convergence, Imbalance, Stiffness
+from firefrac.solvers.convergence import (
+    ROUGHLY,
+    ROUNDING,
+    Convergence,
+    Imbalance,
+    Stiffness,
+    Strictness,
+)
 from firefrac.solvers.descent import Descent
 from firefrac.solvers.inexact import Inexact, inexact_for
 from firefrac.solvers.linear import FreeSolver
@@ -22,10 +29,19 @@ from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton, aim_of
 from firefrac.solvers.options import DESCENT, Options, Resolved, merge
 from firefrac.solvers.sensitivity import Sensitivity
 from firefrac.solvers.system import Equation, Scaled, System
+from firefrac.solvers.tether import Unsettled, floating, tethered
 from firefrac.solvers.zone import Zone, zone_for
 
 #: How often a fast path may propose a solution before PETSc takes over.
 PROPOSALS = 3
+#: PETSc's own tolerances are absolute, so that with small forces it would take every step whole.
+#: And a step into a crack that closes may have to be as short as the residual stiffness.
+_BISECTION = {
+    "snes_linesearch_type": "bisection",
+    "snes_linesearch_atol": 0.0,
+    "snes_linesearch_rtol": 1e-2,
+    "snes_linesearch_ltol": 1e-12,
+}
 
 
 class BoundedSolve:
@@ -52,12 +68,13 @@ class BoundedSolve:
         self.system = System(equations)
         self._bounded = any(equation.lower is not None for equation in equations)
         self._restrains = any(equation.restrain for equation in equations)
-        search = {"snes_linesearch_type": "bt" if self._bounded else "bisection"}
+        search = {"snes_linesearch_type": "bt"} if self._bounded else _BISECTION
         self._options = choices.resolve(name, merge(DEFAULTS, defaults), self._bounded)
         self._fallback = choices.resolve(name, merge(DEFAULTS, fallback, search), self._bounded)
         self._capped = int(self._fallback.get("snes_max_it", 50)) < DEFAULTS["snes_max_it"]
         self.aim = aim_of(self._options)
         self._has_warned = self._is_polished = self._is_far = False
+        self._has_tethered = False
 
         self.stored: Sequence[Field] = [equation.function for equation in equations]
         reactions = [e.reaction for e in equations if e.reaction is not None]
@@ -220,16 +237,30 @@ class BoundedSolve:
     def _attempt(self, guess: np.ndarray, goal: Goal) -> tuple[np.ndarray, Newton]:
         """The solution, and the solver that found it."""
         errors: list[ConvergenceError] = []
-        attempts = [lambda: self._newton.solve, lambda: self._careful.solve]
-        attempts = attempts[bool(goal.steps) :]  # only the line search is sure to go downhill
-        attempts += [] if self._capped else [lambda: self._careful.creep]
-        for attempt in attempts:
+        attempts: list[tuple[bool, Any]] = []
+        for is_careful in [True] if goal.steps else [False, True]:  # only a search goes downhill
+            ways = [Newton.solve, *[self._tethered] * (self.equations[0].kinks is not None)]
+            attempts += [(is_careful, way) for way in ways[:: -1 if self._has_tethered else 1]]
+        attempts += [] if self._capped else [(True, Newton.creep)]
+        for is_careful, attempt in attempts:
+            newton = self._careful if is_careful else self._newton
             try:
-                found = attempt()(guess, goal)
-                return found, self._careful if errors or goal.steps else self._newton
+                return attempt(newton, guess, goal), newton
             except ConvergenceError as error:
                 errors.append(error)
+        errors = [error for error in errors if not isinstance(error, Unsettled)]
         raise next((error for error in errors if isinstance(error, Runaway)), errors[-1])
+
+    def _tethered(self, newton: Newton, guess: np.ndarray, goal: Goal) -> np.ndarray:
+        def passes(x: np.ndarray, level: Strictness) -> bool:
+            self.system.assign(x * self._scale)
+            return self._measure(self._scaled).passes(level)
+
+        (first, *_), stiffness = self.equations, np.zeros(len(guess))
+        loose = floating(first.function.function_space(), first.kinks)
+        stiffness[self._test.stiff] = loose * self._test.least
+        found, self._has_tethered = tethered(newton, guess, goal, stiffness, passes), True
+        return found
 
     def settle(self) -> None:
         """Put the entries at their bound that a Jacobi step would take there.

@@ -1,0 +1,73 @@
+"""What gives a crack on a mesh the toughness that was asked for, and starts it on time.
+
+Linear elements break a whole cell, so a crack has a flat core of the cell's width h. That costs
+h/(c_w ℓ) of Gc besides. Scaling the damage's gradient by s = 1 - h/(c_w ℓ) takes as much from the
+crack's flanks. The local term stays, and with it the strength.
+
+Where the cells vary, the flanks lie in other cells than the core. With s∇d + βd∇s in place of s∇d,
+the flanks store the energy of the field s^β d, which depends on s at the core alone.
+
+At the tip of a slit, a crack must also pay for the damage behind it, and so starts late on any
+mesh. Around such a tip s is lower by that excess.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from firefrac.materials import anisotropy
+from firefrac.materials.parameters import Expr
+
+#: The correction fades out in cells of this many lengths ℓ, which cannot hold a crack anyway.
+_FADING = 2.0
+#: The radius, in ℓ, of the zone in which a crack forms at the tip of a slit.
+_TIP_ZONE = 1.75
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What the corrections need to know of the shape of the damage across a crack."""
+
+    #: β, which is ∫√w/√w at the core.
+    core_weight: float
+    #: In one dimension, the core costs (1 + `second_order` h/ℓ) h/(c_w ℓ).
+    second_order: float
+    #: The share by which s is lower at the tip of a slit, on a very fine mesh.
+    relief: Expr
+    #: How many lengths ℓ the elastic tip of a running crack lies ahead of its broken cells.
+    overhang: float
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The values of one cell. A crack with the normal n has a core of the width n·Hn."""
+
+    #: H, its divergence and its largest eigenvalue.
+    widths: Expr
+    divergence: Expr
+    widest: Expr
+    #: The cell's mean width.
+    size: Expr
+    #: One over the distance from the nearest bare tip.
+    nearness: Expr
+    #: How much later a crack starts in such cells than in very fine ones, for each h/ℓ.
+    delay: Expr
+
+    def gradient(self, crack: Any, profile: Profile, damage: Expr, gradient: Expr) -> Expr:
+        """What stands for ∇d in the energy of a `crack`."""
+        length, axes = crack.narrowest, range(len(gradient))
+        fading = 1 / (1 + (self.widest / (_FADING * length)) ** 6)
+        ratio = self.size / length
+        share = fading * (1 + profile.second_order * ratio) / (crack.c_w * crack.scale)
+        core = [
+            sum(self.widths[i, j] * gradient[j] for j in axes)
+            + profile.core_weight * damage * self.divergence[i]
+            for i in axes
+        ]
+        if crack.anisotropy is not None:
+            core = anisotropy.inverse_root(crack.anisotropy) * ufl.as_vector(core)
+        near = (_TIP_ZONE * length * self.nearness) ** 6
+        relief = profile.relief + self.delay * ratio
+        kept = 1 - fading * relief * near / (1 + near)
+        return ufl.as_vector([kept * gradient[i] - share * core[i] for i in axes])

@@ -1,0 +1,134 @@
+"""How wide the core of a crack would be in each cell, for `materials/corrections.py`."""
+
+from itertools import combinations
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from firefrac.assembly.fields import write
+from firefrac.assembly.nodes import (
+    boundary_nodes,
+    mean_over_cells,
+    node_count,
+    on_cells,
+    summed,
+)
+from firefrac.materials import tensors
+from firefrac.materials.corrections import Correction
+from firefrac.nearest import search_tree
+from firefrac.problem.discretisation import Discretisation
+from firefrac.problem.mirrors import Mirrors
+
+#: By the dimension and the number of corners, the square of a cell's width over the variance of
+#: its corners. With these it is the distance between two rows of a regular mesh.
+_SHAPES = {(2, 3): 4.5, (2, 4): 4.0, (3, 4): 5.5, (3, 8): 4.0}
+#: A crack in a mesh without rows zigzags, and is wider by this multiple of the mesh's disorder.
+_ZIGZAG = {2: 1.7, 3: 1.6}
+#: The `Correction.delay` of stiff elements, and what is added on a plane of symmetry. There the
+#: first cell has not broken yet when a crack starts, so its double width is corrected too early.
+_LINEAR_SIMPLICES, _ON_A_MIRROR = 0.12, -0.14
+#: A cell counts as at most this much longer than it is wide.
+_ASPECT = 2.0
+#: The flank of a crack on a plane of symmetry reaches this many lengths ℓ into the body.
+_FLANK = 3.0
+
+
+class Widths:
+    """Its `correction` stands for values that `measure` gives."""
+
+    def __init__(self, grid: Discretisation) -> None:
+        self._grid, n = grid, grid.dimension
+        pairs = tensors.pairs(n)
+        space = fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(pairs) + n + 4)
+        self._values = grid.constant_field(space)
+        *values, widest, size, nearness, delay = self._values
+        widths = tensors.symmetric(n, lambda *ij: values[pairs.index(ij)])
+        divergence = ufl.as_vector(values[len(pairs) :])
+        self.correction = Correction(widths, divergence, widest, size, nearness, delay)
+
+    def measure(self, lengths: np.ndarray, mirrors: Mirrors, tips: np.ndarray) -> None:
+        """For the ℓ of each owned cell, and the points of the bare `tips`. Collective."""
+        grid, n = self._grid, self._grid.dimension
+        corners = grid.cell_vertices
+        centres = corners.mean(axis=1)
+        arms = (corners - centres[:, None]).swapaxes(1, 2)
+        spread = arms @ arms.swapaxes(1, 2)
+        nodal = self._around(corners, _own(_SHAPES[n, arms.shape[2]] / arms.shape[2] * spread))
+        widths, slopes = nodal.mean(axis=1), np.linalg.solve(spread, arms)
+        size = np.trace(widths, axis1=1, axis2=2) / n
+        delay = np.full(len(size), _LINEAR_SIMPLICES * (grid.simplex and grid.degree == 1))
+        for axis, points in enumerate(mirrors.centres):
+            # Half a crack breaks a whole cell, as if that were twice as wide.
+            near = _distances(points, centres, _FLANK * lengths + size) < np.inf
+            nodal[near, :, axis, axis] *= 2
+            delay[near & mirrors.cracked[axis]] += _ON_A_MIRROR
+        widths, divergence = nodal.mean(axis=1), np.einsum("cjk,ckij->ci", slopes, nodal)
+        nearness = 1 / _distances(tips, centres, np.inf * size)
+        entries = widths[:, *np.array(tensors.pairs(n)).T]
+        columns = [entries, divergence, np.linalg.eigvalsh(widths)[:, -1], size, nearness, delay]
+        write(self._values, np.column_stack(columns).ravel())
+
+    def _around(self, corners: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """At the corners of each cell, the mean of the cells' `own` widths, with the zigzag."""
+        grid, n = self._grid, self._grid.dimension
+        weighted = (
+            np.column_stack([own.reshape(-1, n * n), np.ones(len(own))]) * grid.volumes[:, None]
+        )
+        means, volumes = np.split(mean_over_cells(grid.scalars, weighted[:, None]), [n * n], axis=1)
+        means /= volumes
+        if grid.simplex:
+            means *= 1 + _ZIGZAG[n] * _disorder(grid, corners)[:, None]
+        return _at_corners(grid, means).reshape(*corners.shape[:2], n, n)
+
+
+def _own(squares: np.ndarray) -> np.ndarray:
+    values, axes = np.linalg.eigh(squares)
+    widths = np.sqrt(np.minimum(values, _ASPECT**2 * values[:, :1]))
+    return (axes * widths[:, None]) @ axes.swapaxes(1, 2)
+
+
+def _distances(points: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """To the nearest of the `points`; infinite beyond the `reach`."""
+    bound = np.nanmax(reach, initial=0.0)
+    distances = search_tree(points).query(centres, distance_upper_bound=bound)[0]
+    return np.where(distances < reach, distances, np.inf)
+
+
+def _disorder(grid: Discretisation, corners: np.ndarray) -> np.ndarray:
+    """At each owned vertex, 0 if its edges go on straight through it, and up to 1 if none does."""
+    n, count = grid.dimension, corners.shape[1]
+    probes = _directions(n)
+    powers = np.zeros((len(corners), count, 2 * len(probes)))
+    for a, b in combinations(range(count), 2):
+        edges = corners[:, b] - corners[:, a]
+        cosines = (edges / np.linalg.norm(edges, axis=1, keepdims=True)) @ probes.T
+        odd = cosines**7
+        powers[:, a] += np.hstack([odd, abs(odd)])
+        powers[:, b] += np.hstack([-odd, abs(odd)])
+    odd, whole = np.split(mean_over_cells(grid.scalars, powers), 2, axis=1)
+    # On the boundary no edge can go on, so a vertex there takes the value of those next to it.
+    outside = np.zeros((node_count(grid.scalars, ghosts=True), 1))
+    outside[boundary_nodes(grid.scalars)] = 1
+    inside = summed(grid.scalars, outside)[:, 0] == 0
+    own = inside * abs(odd).sum(axis=1) / whole.sum(axis=1)
+    known = _at_corners(grid, np.column_stack([own, inside])).sum(axis=1, keepdims=True)
+    sums, counts = mean_over_cells(grid.scalars, known).T
+    return np.where(inside, own, sums / np.maximum(counts, 1e-9))
+
+
+def _at_corners(grid: Discretisation, rows: np.ndarray) -> np.ndarray:
+    """From a row for each owned vertex, those of each owned cell."""
+    nodal = fd.Function(fd.VectorFunctionSpace(grid.mesh, "CG", 1, dim=rows.shape[1]))
+    write(nodal, rows.ravel())
+    return on_cells(nodal)
+
+
+def _directions(n: int) -> np.ndarray:
+    k = np.arange(6 if n == 2 else 16) + 0.5
+    if n == 2:
+        return np.column_stack([np.cos(np.pi * k / 6), np.sin(np.pi * k / 6)])
+    z, angle = k / 16, np.pi * (3 - 5**0.5) * k
+    return np.column_stack(
+        [np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+    )

@@ -1,0 +1,51 @@
+"""Holding the nodes that float in a crack, on which Newton's method can cycle for ever.
+
+Only the residual stiffness places a node whose cells are all broken. But a split makes those cells
+1e8 times as stiff once it strays into compression. So such nodes are tied to where they are, ever
+more weakly, until the true residual is too small to matter.
+"""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+
+from firefrac.assembly.fields import anywhere
+from firefrac.assembly.nodes import cell_nodes, node_count, on_cells, summed
+from firefrac.errors import ConvergenceError
+from firefrac.solvers.convergence import LOOSEST, NOISE, REMEMBERED, ROUGHLY, Strictness
+from firefrac.solvers.newton import Goal, Newton
+
+#: A cell with this damage at every corner holds its nodes less than a tether does.
+BROKEN = 0.99
+#: The tethers' stiffness in each pass, as a share of the intact one.
+SHARES = (1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7)
+#: The forces of the residual stiffness on those nodes are not worth removing.
+ENOUGH = Strictness(LOOSEST, NOISE, REMEMBERED)
+
+
+class Unsettled(ConvergenceError):
+    """There is nothing to tether, or that has not helped."""
+
+
+def floating(space: fd.FunctionSpace, damage: fd.Function) -> np.ndarray:
+    """Marks the owned entries of a space at the nodes that have only broken cells. Collective."""
+    held = np.zeros((node_count(space, ghosts=True), 1))
+    held[cell_nodes(space)[on_cells(damage).min(axis=1) < BROKEN]] = 1.0
+    return np.repeat(summed(space, held)[:, 0] == 0, space.block_size)
+
+
+def tethered(
+    newton: Newton,
+    x: np.ndarray,
+    goal: Goal,
+    stiffness: np.ndarray,
+    passes: Callable[[np.ndarray, Strictness], bool],
+) -> np.ndarray:
+    """The solution from `x`. The `stiffness` is the intact one of the floating entries, else 0."""
+    if anywhere(goal.test.comm, stiffness.any()):
+        for share in SHARES:
+            x = newton.pulled(x, goal, share * stiffness)
+            if passes(x, ROUGHLY if goal.reduction else ENOUGH):
+                return x
+    raise Unsettled
