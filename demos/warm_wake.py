@@ -26,7 +26,7 @@ steel = ff.Material(
     crack=ff.AT1(Gc=8 * length * strength**2 / (3 * 200e9), length=length),
     split=ff.VolDev(),
     viscosity=ff.KelvinVoigt(relaxation_time=5e-9),
-    plasticity=ff.Plasticity(yield_stress=1e9, hardening=30e9),
+    plasticity=ff.Plasticity(deviatoric_yield=1e9, hardening=30e9),
     density=7850.0,
     heat=ff.Heat(
         conductivity=45.0, capacity=3.6e6, expansion=1.2e-5, reference=room, feedback=True

@@ -110,16 +110,23 @@ VISCOSITIES = {
 }
 FLOWS = {
     "none": lambda v, k: None,
-    "hardening": lambda v, k: ff.Plasticity(0.015 * k * v.stress, 0.5 * v.stress),
+    "hardening": lambda v, k: ff.Plasticity(
+        deviatoric_yield=0.015 * k * v.stress, hardening=0.5 * v.stress
+    ),
     "viscoplastic": lambda v, k: ff.Plasticity(
-        0.02 * k * v.stress, 0.2 * v.stress, 0.3 * _rate(v), degradation=lambda d: 1 - d / 2
+        deviatoric_yield=0.02 * k * v.stress,
+        hardening=0.2 * v.stress,
+        viscosity=0.3 * _rate(v),
+        degradation=lambda d: 1 - d / 2,
     ),
     "flow curve": lambda v, k: ff.IsotropicHardening(
         ([0, 0.01, 0.2], v.stress * np.array([0.02 * k, 0.03, 0.1])), drive=0.5
     ),
     "creep": lambda v, k: ff.Creep(viscosity=4 * k * _rate(v)),
     "gradient": lambda v, k: ff.Plasticity(
-        0.015 * k * v.stress, 0.5 * v.stress, gradient=2e-3 * v.stress * v.length**2
+        deviatoric_yield=0.015 * k * v.stress,
+        hardening=0.5 * v.stress,
+        gradient=2e-3 * v.stress * v.length**2,
     ),
 }
 
@@ -131,7 +138,7 @@ def _rise(v, old, new):
 def _weakened(material, factor, variables, which=("elasticity", "crack", "plasticity")):
     """With a toughness, a yield stress and a Young's modulus that fall by `factor(at)`."""
     parts = {}
-    for part, name in (("elasticity", "E"), ("crack", "Gc"), ("plasticity", "yield_stress")):
+    for part, name in (("elasticity", "E"), ("crack", "Gc"), ("plasticity", "deviatoric_yield")):
         if isinstance(getattr(material, part), ff.IsotropicHardening):
             continue
         if part in which and (value := getattr(getattr(material, part), name, None)):

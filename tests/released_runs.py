@@ -35,7 +35,7 @@ def explicit():
 
 
 def plastic_sheet():
-    material = ff.Material(SOLID, plasticity=ff.Plasticity(0.01, 0.2))
+    material = ff.Material(SOLID, plasticity=ff.Plasticity(deviatoric_yield=0.01, hardening=0.2))
     return ff.QuasiStatic(bar(material, plane="stress"), dt=0.25)
 
 
@@ -48,7 +48,9 @@ def plastic_hexahedra():
     mesh = fd.BoxMesh(2, 1, 1, 1, 0.5, 0.5, hexahedral=True)
     x = mesh.coordinates.dat.data
     x[:, 0] += 0.4 * x[:, 0] * (1 - x[:, 0]) * x[:, 1] * x[:, 2]
-    material = ff.Material(SOLID, density=1.0, plasticity=ff.Plasticity(0.01, 0.2))
+    material = ff.Material(
+        SOLID, density=1.0, plasticity=ff.Plasticity(deviatoric_yield=0.01, hardening=0.2)
+    )
     return ff.Explicit(bar(material, mesh), dt=0.125)
 
 

@@ -17,7 +17,9 @@ HALF, UNTIL = 1.25, 2.0
 
 
 def gauss_points():
-    material = ff.Material(released_runs.SOLID, plasticity=ff.Plasticity(0.01, 0.2))
+    material = ff.Material(
+        released_runs.SOLID, plasticity=ff.Plasticity(deviatoric_yield=0.01, hardening=0.2)
+    )
     return ff.QuasiStatic(released_runs.bar(material, quadrature=2), dt=0.25)
 
 

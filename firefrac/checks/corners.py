@@ -16,17 +16,13 @@ def polygon_corner(scene: Scene) -> Finding | None:
     if not (problem.adapt and problem.corrections):
         return None
     cosines = np.linalg.norm(problem.tips.normals, axis=1)
-    corners = np.flatnonzero((cosines < np.cos(TURNS[0] / 2)) & (cosines > np.cos(TURNS[1] / 2)))
-    if grid.count(corners >= 0) < 2:
+    blunt = (cosines < np.cos(TURNS[0] / 2)) & (cosines > np.cos(TURNS[1] / 2))
+    corners = np.flatnonzero(blunt & problem.tips.hollow)
+    if not grid.count(corners >= 0):
         return None
     growth = scene.damage - scene.start
-    highest = np.zeros(len(growth))
-    np.maximum.at(highest, scene.nodes, growth[scene.nodes].max(axis=1, keepdims=True))
-    # Where the damage has a peak, and no crack has arrived from elsewhere.
-    own = growth[corners]
-    started = corners[
-        (own > max(STARTED, grid.extremes(growth)[1] / 1.05)) & (own >= highest[corners])
-    ]
+    # `AT2` has a little damage everywhere, so that of a corner must be among the highest.
+    started = corners[growth[corners] > max(STARTED, grid.extremes(growth)[1] / 3)]
     worst = scene.worst(growth[started], grid.vertices[started])
     if worst is None:
         return None

@@ -1,14 +1,13 @@
 """Damage that a support or a load does by pressing on the body, or by acting on a single point."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from firefrac.assembly.fields import anywhere
 from firefrac.assembly.nodes import node_count
 from firefrac.checks.scene import CRACKED, Finding, Scene
-from firefrac.problem.conditions import Absorbing, Action
+from firefrac.problem.conditions import Action
 
 #: A strain is a compression if its trace is below minus this share of its norm.
 SQUEEZE = 0.1
@@ -32,25 +31,9 @@ class Crushing:
         self._before = self._scene.cracked
 
     @cached_property
-    def _contacts(self) -> list[tuple[Action, np.ndarray, bool]]:
-        """Each support and traction, the cells that touch it, and whether it covers no facet."""
-        scene, contacts = self._scene, list[Any]()
-        for condition, place in scene.problem.loading.contacts:
-            if isinstance(condition, Absorbing):
-                continue
-            nodes = np.zeros(len(scene.start), dtype=bool)
-            nodes[place.nodes(scene.grid.scalars)] = True
-            counts = np.zeros(len(scene.nodes), dtype=np.int8)
-            cells = scene.cells_at(nodes)
-            counts[cells] = nodes[scene.nodes[cells]].sum(axis=1)
-            sharp = not anywhere(scene.comm, (counts >= scene.grid.dimension).any())
-            contacts.append((condition, counts > 0, sharp))
-        return contacts
-
-    @cached_property
     def _near(self) -> np.ndarray:
         """The nodes of those cells."""
-        nodes = [self._scene.nodes[cells].ravel() for _, cells, _ in self._contacts]
+        nodes = [self._scene.nodes[cells].ravel() for _, cells, _ in self._scene.contacts]
         return np.unique(np.concatenate([np.empty(0, dtype=int), *nodes]))
 
     def __call__(self) -> Finding | None:
@@ -64,7 +47,7 @@ class Crushing:
         fresh = np.zeros(len(scene.start), dtype=bool)
         fresh[self._near[passed]], self._limits[passed] = True, np.inf
         cracking = scene.cells_at(fresh)
-        touched = [(c, cracking[near[cracking]], sharp) for c, near, sharp in self._contacts]
+        touched = [(c, cracking[near[cracking]], sharp) for c, near, sharp in self._scene.contacts]
         counts = scene.comm.allreduce(np.array([len(cells) for _, cells, _ in touched], dtype=int))
         for (condition, cells, sharp), count in zip(touched, counts, strict=True):
             if count and (finding := self._judge(condition, cells, sharp)):

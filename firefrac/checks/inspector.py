@@ -16,6 +16,7 @@ from firefrac.checks.crushing import Crushing
 from firefrac.checks.energy import Accounts, Row
 from firefrac.checks.loose import loose_piece
 from firefrac.checks.peaks import missed_peak
+from firefrac.checks.ploughing import ploughing
 from firefrac.checks.resolution import coarse_cells
 from firefrac.checks.scene import Finding, Scene
 from firefrac.checks.slits import Slits
@@ -153,6 +154,7 @@ class Inspector:
             self._glance(time)
         if not self._has_inertia and (final or (grows and self._growths % _PIECES_EVERY == 0)):
             self._check("loose piece", time, loose_piece, scene, self._steered)
+        self._check("ploughing", time, ploughing, scene)
         self._check("imbalance", time, self._accounts.imbalance, row)
         if final:
             self._found = {k: w for k, w in self._found.items() if k not in _AT_THE_END}

@@ -7,8 +7,9 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from firefrac.assembly.fields import read_local
+from firefrac.assembly.fields import anywhere, read_local
 from firefrac.assembly.nodes import cell_nodes
+from firefrac.problem.conditions import Absorbing, Action
 from firefrac.problem.problem import Problem
 from firefrac.problem.regions import crack_lengths
 from firefrac.problem.summary import axial_modulus
@@ -57,6 +58,22 @@ class Scene:
     def lengths(self) -> np.ndarray:
         """ℓ in each cell; NaN where the material has none."""
         return crack_lengths(self.problem.regions)
+
+    @cached_property
+    def contacts(self) -> list[tuple[Action, np.ndarray, bool]]:
+        """Each support and traction, the cells that touch it, and whether it covers no facet."""
+        contacts = []
+        for condition, place in self.problem.loading.contacts:
+            if isinstance(condition, Absorbing):
+                continue
+            nodes = np.zeros(len(self.start), dtype=bool)
+            nodes[place.nodes(self.grid.scalars)] = True
+            counts = np.zeros(len(self.nodes), dtype=np.int8)
+            cells = self.cells_at(nodes)
+            counts[cells] = nodes[self.nodes[cells]].sum(axis=1)
+            sharp = not anywhere(self.comm, (counts >= self.grid.dimension).any())
+            contacts.append((condition, counts > 0, sharp))
+        return contacts
 
     @cached_property
     def stiffness(self) -> float:

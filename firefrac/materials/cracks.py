@@ -188,7 +188,7 @@ class AT2(PhaseField):
         return d**2
 
     def profile(self, modulus: Expr) -> Profile:
-        return Profile(1 / 2, 1 / 4, relief=0.14, overhang=2.7)
+        return Profile(1 / 2, 1 / 4, relief=0.11, overhang=2.7)
 
 
 @dataclass(frozen=True)

@@ -52,13 +52,13 @@ class Plasticity(Checked):
 
     #: Refused, since it does not say which of the two it is.
     yield_stress: Any = field(default=None, repr=False)
-    _: KW_ONLY
-    uniaxial_yield: Parameter = non_negative(None)
-    deviatoric_yield: Parameter = non_negative(None)
     hardening: Parameter = non_negative(0.0)
     viscosity: Parameter = non_negative(0.0)
     gradient: Parameter = non_negative(0.0)
     degradation: Degradation | None = None
+    _: KW_ONLY
+    uniaxial_yield: Parameter = non_negative(None)
+    deviatoric_yield: Parameter = non_negative(None)
     drive: Parameter = within(Range(0, 1 + 1e-12, True, "a share from 0 to 1"), 0.0)
 
     def __post_init__(self) -> None:
@@ -128,6 +128,9 @@ class IsotropicHardening(Plasticity):
     uniaxial_yield: Parameter = field(default=1.0, init=False, repr=False)
     deviatoric_yield: Parameter = field(default=None, init=False, repr=False)
     gradient: Parameter = field(default=0.0, init=False, repr=False)
+    hardening: Parameter = non_negative(0.0)
+    viscosity: Parameter = non_negative(0.0)
+    degradation: Degradation | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,6 +1,7 @@
 """Taking a checkpoint's state into a scheme, unless it is of another mesh or model."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,27 @@ from firefrac.problem.problem import Problem
 def on_saved_mesh(checkpoint: Checkpoint, scheme: Any, ranks: Ranks) -> Any:
     """The scheme to `read` into: with `adapt` a twin, which the scheme can then become."""
     folder, fields = checkpoint.folder, checkpoint.fields(ranks)
+    if keywords := missing_keywords(checkpoint.manifest["model"], scheme.fingerprint()):
+        raise InputError(
+            f"{folder} was written by another model, and can go on only with that. Resume with "
+            f"{' and '.join(keywords)}. {START_AGAIN}"
+        )
     return refinement.on_saved_mesh(folder, fields, checkpoint.manifest, scheme, START_AGAIN)
+
+
+def missing_keywords(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """What a model must name to be the saved one, where two fingerprints differ in a default."""
+    keywords = []
+    if "corrections" in now and "corrections" not in then:
+        keywords.append("Problem(corrections=False)")
+    if then.get("degree", now["degree"]) != now["degree"]:
+        keywords.append(f"Problem(degree={then['degree']:g})")
+    for key in (key for key in now if key.endswith("material") and key in then):
+        if then[key] != now[key] and then[key] == re.sub(
+            r", (Orthogonal|VolDev)\(\)", "", now[key]
+        ):
+            keywords.append(f"{key.removesuffix('material')}Material(split=None)")
+    return keywords
 
 
 def read(

@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from firefrac.assembly.fields import read, write
 from firefrac.assembly.vectors import assembled, assembly
@@ -14,6 +15,9 @@ from firefrac.output.frames import read_index, write_index
 from firefrac.output.stress import whole_stress
 from firefrac.parallel import Ranks
 from firefrac.problem.discretisation import is_continuous
+from firefrac.problem.expressions import interfaces, is_spatial, sources
+from firefrac.problem.problem import Problem
+from firefrac.problem.summary import axial_modulus
 
 _ALWAYS = (b"displacement", b"velocity", b"damage", b"stress")
 
@@ -56,6 +60,15 @@ def truncate(index: Path, count: int) -> int:
     return len(entries)
 
 
+def _has_interfaces(problem: Problem) -> bool:
+    """Whether it has two materials, as regions or as a stiffness that jumps."""
+    region, *others = problem.regions
+    modulus = ufl.as_ufl(region.grid.carry(axial_modulus(region.model)))
+    fields = [f for f in sources(modulus) if isinstance(f, fd.Function) and is_spatial(f)]
+    jumps = not all(is_continuous(f.function_space()) for f in fields)
+    return bool(others or jumps or interfaces(modulus, fields))
+
+
 class Series:
     """Appends frames of a state to a series that holds `count` frames."""
 
@@ -73,20 +86,27 @@ class Series:
         shown = {v.label: getattr(state, v.label) for v in problem.variables if v.shown}
         shown["stress"], gaps = whole_stress(state)
 
-        # What jumps between cells or lives on quadrature points is averaged around each vertex.
+        # What jumps between cells or lives on quadrature points is averaged around each vertex,
+        # or only within each cell if the stress jumps between materials.
+        element = grid.scalars.ufl_element()
+        if _has_interfaces(problem):
+            element = fd.FiniteElement(
+                "DG" if grid.simplex else "DQ", element.cell, 1, variant="equispaced"
+            )
+        test = fd.TestFunction(grid.shaped(element, ()))
         self._fields, self._integrals = [], {}
         for name, value in shown.items():
             if isinstance(value, fd.Function) and is_continuous(value.function_space()):
                 self._fields.append(value)
             else:
-                space = grid.shaped(grid.scalars.ufl_element(), value.ufl_shape)
+                space = grid.shaped(element, value.ufl_shape)
                 self._fields.append(average := fd.Function(space, name=name))
                 self._integrals[average] = assembly(fd.inner(value, fd.TestFunction(space)) * dx)
-        self._volumes = read(assembled(fd.TestFunction(grid.scalars) * dx))
+        self._volumes = read(assembled(test * dx))
         #: The vertices at which a material does not say what the stress is across the plane.
         self._unknown = np.zeros(len(self._volumes), dtype=bool)
         if gaps is not None:
-            self._unknown = read(assembled(gaps * fd.TestFunction(grid.scalars) * dx)) > 0
+            self._unknown = read(assembled(gaps * test * dx)) > 0
 
     def write(self) -> None:
         if self._state.problem is not self._problem:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from firefrac.materials.model import Model
 from firefrac.errors import InputError, brief
+from firefrac.materials.model import Model
 from firefrac.problem.conditions import Condition, Precrack
 from firefrac.problem.places import predicates_in
 from firefrac.problem.regions import Region, crack_lengths

@@ -29,7 +29,8 @@ def fingerprint(problem: Problem) -> dict[str, str | float]:
         "pre-crack nodes": float(grid.count(read_nodes(bounds.lower))),
         "breakable nodes": float(grid.count(read_nodes(bounds.upper))),
     }
-    if problem.corrections and problem.has_damage:
+    parts = [part for model in problem.models for part in model.material.transports.values()]
+    if problem.corrections and (problem.has_damage or not all(is_zero(p.drift) for p in parts)):
         entries["corrections"] = "on"
     if problem.adapt:
         entries["adaptive size"] = float(problem.adapt.size) if problem.adapt.size else "ℓ/2"

@@ -20,7 +20,7 @@ from firefrac.problem.mirrors import Mirrors
 from firefrac.problem.slits import Tips
 
 #: The damage at the elastic tip of a running crack.
-_AT_TIP = 0.25
+_AT_TIP = 0.3
 #: That tip lies further ahead by this share of a cell.
 _PER_CELL = 0.3
 #: A pre-crack that ends at the tip of a slit is left out within this many lengths ℓ of it.

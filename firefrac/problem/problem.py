@@ -320,7 +320,7 @@ def _plane(mesh: Any, material: Any, plane: Any) -> Any:
     ):
         raise InputError(
             "A plane body that expands or swells must say what holds its thickness. Give "
-            'plane="stress" for a thin sheet, plane="generalised" for a long body with free ends, '
+            'plane="stress" for a thin sheet, '
             'or plane="strain" for one between rigid walls.'
         )
     return "strain"

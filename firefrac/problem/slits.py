@@ -19,7 +19,9 @@ class Tips:
     directions: np.ndarray
     #: The boundary's mean normal at every owned node; zero inside the body.
     normals: np.ndarray
-    #: The number of such nodes on all ranks.
+    #: Marks the owned nodes at which the boundary is hollow.
+    hollow: np.ndarray
+    #: The number of tips on all ranks.
     count: int
 
 
@@ -39,7 +41,8 @@ def find_tips(grid: Discretisation) -> Tips:
     weights, normals, ahead = np.split(summed(space, sums), [1, 1 + n], axis=1)
     normals = normals / np.maximum(weights, 1e-30)
     nodes = np.flatnonzero((weights[:, 0] > 0) & (np.linalg.norm(normals, axis=1) < _SHARPNESS))
-    return Tips(nodes, _unit(ahead[nodes]), normals, grid.comm.allreduce(len(nodes)))
+    hollow = (ahead * normals).sum(axis=1) < 0
+    return Tips(nodes, _unit(ahead[nodes]), normals, hollow, grid.comm.allreduce(len(nodes)))
 
 
 def _angles(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,6 @@ from firefrac.solvers.convergence import (
     Convergence,
     Imbalance,
     Stiffness,
-    Strictness,
 )
 from firefrac.solvers.descent import Descent
 from firefrac.solvers.inexact import Inexact, inexact_for
@@ -252,14 +251,14 @@ class BoundedSolve:
         raise next((error for error in errors if isinstance(error, Runaway)), errors[-1])
 
     def _tethered(self, newton: Newton, guess: np.ndarray, goal: Goal) -> np.ndarray:
-        def passes(x: np.ndarray, level: Strictness) -> bool:
+        def is_near(x: np.ndarray) -> bool:
             self.system.assign(x * self._scale)
-            return self._measure(self._scaled).passes(level)
+            return self._measure(self._scaled).passes(ROUGHLY)
 
         (first, *_), stiffness = self.equations, np.zeros(len(guess))
         loose = floating(first.function.function_space(), first.kinks)
         stiffness[self._test.stiff] = loose * self._test.least
-        found, self._has_tethered = tethered(newton, guess, goal, stiffness, passes), True
+        found, self._has_tethered = tethered(newton, guess, goal, stiffness, is_near), True
         return found
 
     def settle(self) -> None:

@@ -10,18 +10,18 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 
-from firefrac.assembly.fields import anywhere
+from firefrac.assembly.fields import anywhere, highest
 from firefrac.assembly.nodes import cell_nodes, node_count, on_cells, summed
 from firefrac.errors import ConvergenceError
-from firefrac.solvers.convergence import LOOSEST, NOISE, REMEMBERED, ROUGHLY, Strictness
 from firefrac.solvers.newton import Goal, Newton
 
 #: A cell with this damage at every corner holds its nodes less than a tether does.
 BROKEN = 0.99
 #: The tethers' stiffness in each pass, as a share of the intact one.
-SHARES = (1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-7)
-#: The forces of the residual stiffness on those nodes are not worth removing.
-ENOUGH = Strictness(LOOSEST, NOISE, REMEMBERED)
+SHARES = (1e-4, 1e-4, 1e-4, 1e-5, 1e-5, 1e-5, 1e-6, 1e-6)
+#: Their forces may be those of this share, stretched by the largest displacement. That is of the
+#: order of what the residual stiffness carries.
+SLACK = 3e-8
 
 
 class Unsettled(ConvergenceError):
@@ -40,12 +40,16 @@ def tethered(
     x: np.ndarray,
     goal: Goal,
     stiffness: np.ndarray,
-    passes: Callable[[np.ndarray, Strictness], bool],
+    is_near: Callable[[np.ndarray], bool],
 ) -> np.ndarray:
-    """The solution from `x`. The `stiffness` is the intact one of the floating entries, else 0."""
-    if anywhere(goal.test.comm, stiffness.any()):
-        for share in SHARES:
-            x = newton.pulled(x, goal, share * stiffness)
-            if passes(x, ROUGHLY if goal.reduction else ENOUGH):
-                return x
+    """The solution from `x`. The `stiffness` is the intact one of the floating entries, else 0.
+
+    `is_near` tells whether the true residual of some values is small.
+    """
+    comm, loose = goal.test.comm, stiffness > 0
+    for share in SHARES if anywhere(comm, loose.any()) else ():
+        before, x = x, newton.pulled(x, goal, share * stiffness)
+        stretch, size = (highest(comm, abs(v).max(initial=0.0)) for v in ((x - before)[loose], x))
+        if (goal.reduction or share * stretch <= SLACK * size) and is_near(x):
+            return x
     raise Unsettled

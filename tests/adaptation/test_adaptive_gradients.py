@@ -19,9 +19,7 @@ def coarse():
 @pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore:Remeshing has changed")
-@pytest.mark.parametrize(
-    "name", ["Explicit", "QuasiStatic", "Staggered"]
-)
+@pytest.mark.parametrize("name", ["Explicit", "QuasiStatic", "Staggered"])
 def test_taylor_rate_for_a_number_and_a_field_of_the_first_mesh(name):
     mesh, sizes = coarse(), []
     E = fd.Function(fd.FunctionSpace(mesh, "CG", 1))

@@ -132,7 +132,7 @@ def flowing(flow, **parts):
 @pytest.mark.parallel([1, 2])
 def test_a_load_above_the_limit_takes_few_residuals(monkeypatch):
     limit = 0.5 * 1.5**0.5
-    scheme = ff.QuasiStatic(flowing(ff.Plasticity(0.5)), dt=0.999 * limit)
+    scheme = ff.QuasiStatic(flowing(ff.Plasticity(deviatoric_yield=0.5)), dt=0.999 * limit)
     scheme.step()
     residuals = counted(monkeypatch, System, "forces")
     for overload in (1.001, 1.5):
@@ -154,6 +154,6 @@ def test_a_table_bears_its_last_stress_and_a_slight_hardening_bears_any():
 def test_a_yield_stress_that_follows_the_state_gets_its_shorter_steps():
     """It rises with the time, but lags by a step, so that only a whole step is above the limit."""
     age = ff.HistoryVariable("age", lambda old, new, dt: old.age + dt)
-    flow = ff.Plasticity(lambda at: 0.5 + 2 * at.age)
+    flow = ff.Plasticity(deviatoric_yield=lambda at: 0.5 + 2 * at.age)
     history = run(ff.QuasiStatic(flowing(flow, variables=[age]), dt=1.0), 1.0)
     assert history.stopped is None and history["cuts"][-1] == 1

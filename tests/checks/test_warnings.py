@@ -146,7 +146,7 @@ def test_collapse(shared_tmp_path):
 def test_collapse_with_a_split_and_above_the_plastic_limit():
     """A bar carries √(3 E Gc/(8ℓ)) = 0.05 under AT1, and √(3/2) σ_Y = 0.061 if it flows."""
     cracking = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.15), ff.Spectral())
-    flowing = ff.Material(ff.Isotropic(1.0, 0.3), plasticity=ff.Plasticity(0.05))
+    flowing = ff.Material(ff.Isotropic(1.0, 0.3), plasticity=ff.Plasticity(deviatoric_yield=0.05))
     pulled = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Traction(2, x=lambda t: t)]
     for material, last in ((cracking, 0.049), (flowing, 0.056)):
         problem = ff.Problem(bar_mesh(), material, pulled, plane="stress")

@@ -103,8 +103,8 @@ def flowing(flow, crack=None):
         (lambda: ff.IsotropicHardening(([0, 0.1, 0.2], [250, 300, 200])), "true stress"),
         (lambda: flowing(ff.IsotropicHardening(lambda p: -250 - p)), "must be positive"),
         (lambda: flowing(ff.IsotropicHardening(lambda p: max(p, 1))), "ufl.max_value"),
-        (lambda: flowing(ff.Plasticity(1.0, drive=1.0)), "no crack model"),
-        (lambda: ff.Plasticity(1.0, drive=90), "share from 0 to 1"),
+        (lambda: flowing(ff.Plasticity(deviatoric_yield=1.0, drive=1.0)), "no crack model"),
+        (lambda: ff.Plasticity(deviatoric_yield=1.0, drive=90), "share from 0 to 1"),
         (lambda: ff.IsotropicHardening([[0, 0.1], [250, 350]]), "two points are"),
     ],
 )

@@ -27,7 +27,9 @@ def stress(material, biaxial, dt, until):
 @pytest.mark.parametrize("biaxial", [False, True])
 def test_plane_stress_flow(biaxial):
     metal = ff.Isotropic(200.0, 0.3)
-    found, state = stress(ff.Material(metal, plasticity=ff.Plasticity(0.2)), biaxial, 0.02, 1)
+    found, state = stress(
+        ff.Material(metal, plasticity=ff.Plasticity(deviatoric_yield=0.2)), biaxial, 0.02, 1
+    )
     assert found == pytest.approx(1.5**0.5 * 0.2, rel=1e-9)
     flowed = 0.05 - found * (1 - 0.3 * biaxial) / 200
     thinning = fd.assemble(state.plastic_strain[2, 2] * state.problem.dx)
@@ -91,7 +93,9 @@ def test_the_return_meets_the_flow_rule(linear):
 
 @pytest.mark.slow
 def test_the_ledger_closes_with_a_split_and_flow_through_rupture():
-    material = brittle(viscous=False, plasticity=ff.Plasticity(0.015, 0.5))
+    material = brittle(
+        viscous=False, plasticity=ff.Plasticity(deviatoric_yield=0.015, hardening=0.5)
+    )
     problem = torn_bar(material, pull=lambda t: 0.12 * ufl.sin(0.7 * t), plane="stress")
     history = run(ff.Staggered(problem, dt=0.1), 6.0)
     assert history["fracture"][-1] > 5e-4 and history["dissipated_plastic"][-1] > 0

@@ -40,7 +40,9 @@ def test_jeffreys_creep_curve():
 @pytest.mark.parametrize("hardening", [0.2, 0.0])
 def test_cyclic_plasticity(hardening):
     limit, amplitude = 0.01, 0.03
-    material = ff.Material(SOLID, plasticity=ff.Plasticity(limit, hardening))
+    material = ff.Material(
+        SOLID, plasticity=ff.Plasticity(deviatoric_yield=limit, hardening=hardening)
+    )
 
     def cycle(t):
         return amplitude / ROOT2 * ufl.sin(np.pi * t / 2)
@@ -60,13 +62,13 @@ def test_cyclic_plasticity(hardening):
 
 def test_plane_strain_flows_out_of_its_plane():
     """In uniaxial strain the deviator stays at the yield stress, on top of the 3D bulk modulus."""
-    material = ff.Material(SOLID, plasticity=ff.Plasticity(0.01))
+    material = ff.Material(SOLID, plasticity=ff.Plasticity(deviatoric_yield=0.01))
     history = run(ff.QuasiStatic(strained(material, xx=lambda t: t), dt=0.01), 0.05, **stresses())
     assert history["xx"][-1] == pytest.approx((LAME + 2 * SHEAR / 3) * 0.05 + 0.01 * np.sqrt(2 / 3))
 
 
 def test_viscoplastic_overstress_and_a_damaged_yield_stress():
-    flow = ff.Plasticity(0.01, viscosity=0.05, degradation=lambda d: 1 - d)
+    flow = ff.Plasticity(deviatoric_yield=0.01, viscosity=0.05, degradation=lambda d: 1 - d)
     material = ff.Material(SOLID, ff.AT1(Gc=10.0, length=1.0), plasticity=flow)
     problem = strained(material, xy=lambda t: 0.1 * t / ROOT2, initial_damage=0.25)
     history = run(ff.QuasiStatic(problem, dt=0.1), 4.0, **stresses())
@@ -80,7 +82,9 @@ def test_breaking_in_shear_costs_more():
     limit = 0.7 * critical
     crack = ff.BulkDamage(gradient=1e-3, threshold=threshold)
     split = ff.VolDev(embedded=False)
-    material = ff.Material(SOLID, crack, split, plasticity=ff.Plasticity(limit, hardening))
+    material = ff.Material(
+        SOLID, crack, split, plasticity=ff.Plasticity(deviatoric_yield=limit, hardening=hardening)
+    )
 
     def cost(until, **strain):
         history = run(
@@ -98,7 +102,9 @@ def test_breaking_in_shear_costs_more():
 def test_gradient_term_smooths_the_flow():
     """Under the shear stress s(1 + ½ cos ky), Hπ - κ₁π″ = |dev σ| - σ_Y."""
     k, s, errors = 2 * np.pi, 0.03, []
-    material = ff.Material(SOLID, plasticity=ff.Plasticity(0.01, hardening=0.2, gradient=0.005))
+    material = ff.Material(
+        SOLID, plasticity=ff.Plasticity(deviatoric_yield=0.01, hardening=0.2, gradient=0.005)
+    )
     for cells in (32, 64):
         mesh = fd.RectangleMesh(1, cells, 1 / cells, 1)
         y = fd.SpatialCoordinate(mesh)[1]

@@ -217,7 +217,12 @@ def problem_with(crack, **parts):
         (lambda: ff.AT1(1, 1, anisotropy=[[1, 2], [2, 1]]), "positive definite"),
         (lambda: problem_with(ff.AT1(1, 1, anisotropy=np.eye(3))), "2 by 2 here"),
         (lambda: problem_with(ff.AT1(1, 1, anisotropy=fd.Constant(-np.eye(2)))), "least pivot"),
-        (lambda: problem_with(UNIT, split=ff.NoTension(), plasticity=ff.Plasticity(1)), "shear"),
+        (
+            lambda: problem_with(
+                UNIT, split=ff.NoTension(), plasticity=ff.Plasticity(deviatoric_yield=1)
+            ),
+            "shear",
+        ),
         (lambda: ff.strength_envelope(ff.Material(SOLID)), "no crack"),
         (lambda: ff.strength_envelope(UNIT), "Give an ff.Material"),
     ],

@@ -74,9 +74,7 @@ def functional(kind, name, mesh):
 
 
 @pytest.mark.slow_except("hardening-Explicit", "averages-Explicit", "gradient-Explicit")
-@pytest.mark.parametrize(
-    "kind, name", CASES
-)
+@pytest.mark.parametrize("kind, name", CASES)
 def test_a_bar_breaks_with_a_closed_ledger(kind, name):
     mesh = bar_mesh()
     history = run(torn(kind, name, mesh, scalar(mesh, 1.0)), 5.0)

@@ -334,7 +334,7 @@ def ductile(comm, scheme):
     material = ff.Material(
         elasticity=ff.Isotropic(E=1.0, nu=0.25),
         crack=ff.AT2(Gc=0.02, length=0.5),
-        plasticity=ff.Plasticity(yield_stress=0.02, hardening=0.1, viscosity=0.01),
+        plasticity=ff.Plasticity(deviatoric_yield=0.02, hardening=0.1, viscosity=0.01),
         density=0.5,
     )
     pull = [ff.Displacement(bottom, x=0, y=0), ff.Displacement(top, y=lambda t: 0.2 * t**2)]

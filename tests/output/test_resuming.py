@@ -37,9 +37,7 @@ def test_a_released_run_resumes_as_if_unbroken(released):
 
 
 @pytest.mark.slow_except("plastic_sheet", "viscous_sheet")
-@pytest.mark.parametrize(
-    "name", ["plastic_sheet", "viscous_sheet", "plastic_hexahedra"]
-)
+@pytest.mark.parametrize("name", ["plastic_sheet", "viscous_sheet", "plastic_hexahedra"])
 def test_a_released_inelastic_state_is_migrated(released, name):
     folder = released / name
     before = ff.load_results(folder)

@@ -53,7 +53,7 @@ CASES = {
     "Anisotropic": (ff.Material(ff.Anisotropic(STIFFNESS)), anisotropic),
     "NeoHookean": (ff.Material(ff.NeoHookean(1.0, 0.25)), neo_hookean),
     "StoredEnergy": (ff.Material(ff.StoredEnergy(own_energy)), hooke),
-    "Plasticity": (ff.Material(SOLID, plasticity=ff.Plasticity(0.01)), yielded),
+    "Plasticity": (ff.Material(SOLID, plasticity=ff.Plasticity(deviatoric_yield=0.01)), yielded),
 }
 
 

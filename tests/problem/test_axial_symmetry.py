@@ -144,7 +144,9 @@ PARTS = {
     "anisotropic": {"elasticity": ff.Anisotropic(STIFFNESS), "split": "none", "crack": "AT2"},
     "hardening": {"plasticity": ff.IsotropicHardening(lambda p: 0.03 + 0.4 * p, drive=1.0)},
     "creep": {"plasticity": ff.Creep(viscosity=2.0), "viscosity": ff.KelvinVoigt(0.1)},
-    "plastic gradient": {"plasticity": ff.Plasticity(0.01, hardening=0.1, gradient=1e-3)},
+    "plastic gradient": {
+        "plasticity": ff.Plasticity(deviatoric_yield=0.01, hardening=0.1, gradient=1e-3)
+    },
     "fatigue": {"crack": ff.AT2(1e-3, 0.15, fatigue=ff.Fatigue(2e-4))},
     "feedback": {"heat": ff.Heat(1.0, 1.0, expansion=0.01, reference=300, feedback=True)},
     "swelling": {"diffusant": ff.Diffusant(1.0, swelling=0.01, drift=1.0, reference=1.0)},
@@ -194,7 +196,7 @@ def test_a_second_gradient_has_the_terms_around_the_axis(term):
 
 def test_a_plastic_gradient_has_the_terms_around_the_axis():
     """π = r (e_r ⊗ e_y + e_y ⊗ e_r) is linear in 3D, where |∇π|² = 4."""
-    material = ff.Material(SOLID, plasticity=ff.Plasticity(0.01, gradient=1.0))
+    material = ff.Material(SOLID, plasticity=ff.Plasticity(deviatoric_yield=0.01, gradient=1.0))
     problem = ff.Problem(cylinder(), material, quadrature=4, degree=2, **AXIAL)
     plastic, r = problem.fields().plastic, fd.SpatialCoordinate(problem.mesh)[0]
     plastic.interpolate(ufl.as_vector([0, 0, 2**0.5 * r]))

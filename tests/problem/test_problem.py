@@ -128,7 +128,7 @@ def static(*conditions, **keywords):
     return ff.QuasiStatic(problem(*conditions, **keywords), dt=1)
 
 
-FLOW, NEO = ff.Plasticity(1.0), ff.NeoHookean(1.0, 0.3)
+FLOW, NEO = ff.Plasticity(deviatoric_yield=1.0), ff.NeoHookean(1.0, 0.3)
 MISTAKES = {
     "E must be positive": lambda: ff.Isotropic(E=-1, nu=0.3),
     "nu must be above -1 and below 0.5": lambda: ff.Isotropic(E=1, nu=0.5),

@@ -160,7 +160,10 @@ def test_parameters_inside_a_parameter_and_inside_a_matrix():
     tough = ff.HydrogenToughness(1e-3, sensitivity=2 * x)
     for parts, match in [
         ({"diffusant": ff.Diffusant(1.0, degradation=lambda d: d - 1)}, "degradation .* is -1"),
-        ({"plasticity": ff.Plasticity(1.0, degradation=lambda d: d - 1)}, "degradation .* is -1"),
+        (
+            {"plasticity": ff.Plasticity(deviatoric_yield=1.0, degradation=lambda d: d - 1)},
+            "degradation .* is -1",
+        ),
         ({"split": ff.ModeSensitive(shear=lambda d: d - 1)}, "shear .* is -1"),
         ({"heat": ff.Heat(1, 1, degradation=lambda at: at.damage)}, "argument named `at`"),
         ({"crack": ff.AT1(tough, 0.15), "diffusant": ff.Diffusant(1.0)}, "sensitivity must be"),

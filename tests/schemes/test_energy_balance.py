@@ -43,9 +43,7 @@ def rupture(scheme, until=6.0):
 
 
 @pytest.mark.slow_except("VolDev-2")
-@pytest.mark.parametrize(
-    ("split", "dimension"), list(product(SPLITS, [2, 3]))
-)
+@pytest.mark.parametrize(("split", "dimension"), list(product(SPLITS, [2, 3])))
 def test_staggered_rupture(split, dimension):
     for crack in CRACKS:
         history = rupture(

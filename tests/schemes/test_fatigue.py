@@ -199,7 +199,7 @@ def test_what_cannot_be_skipped_is_refused():
         (bar(0.5, cycle=ff.Periodic(0, lambda t: t)), 0.5, "constant limits"),
         (other(ff.Traction(4, y=ff.Periodic(0, 1, period=2))), 0.5, "one period"),
         (other(ff.Velocity(4, y=1)), 0.5, "does not return"),
-        (other(plasticity=ff.Plasticity(1.0)), 0.5, "plastic flow"),
+        (other(plasticity=ff.Plasticity(deviatoric_yield=1.0)), 0.5, "plastic flow"),
         (other(variables=[field]), 0.5, "FieldVariable"),
         (
             other(variables=[ff.HistoryVariable("t", lambda old, new, dt: new.time)]),

@@ -65,7 +65,7 @@ def test_a_gradient_at_the_limit_load():
     limit = scalar(mesh, 200.0)
 
     def forward(limit):
-        problem = sheet(ff.Plasticity(limit), mesh)
+        problem = sheet(ff.Plasticity(deviatoric_yield=limit), mesh)
         *_, state = ff.PathFollowing(problem, 0.002, STRETCH).steps(0.006)
         return state.load_factor * state.energy("dissipated")
 
@@ -117,7 +117,9 @@ def test_a_limit_load_at_which_no_crack_starts_asks_for_a_gauge():
 
 @pytest.mark.parametrize("dt", [0.02, None])
 def test_a_bar_with_many_equally_easy_mechanisms(dt):
-    steel = ff.Material(ff.Isotropic(E, 0.3), plasticity=ff.Plasticity(250 * (2 / 3) ** 0.5))
+    steel = ff.Material(
+        ff.Isotropic(E, 0.3), plasticity=ff.Plasticity(deviatoric_yield=250 * (2 / 3) ** 0.5)
+    )
     conditions = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Traction(2, x=1.0)]
     mesh = fd.RectangleMesh(20, 4, 10, 2)
     problem = ff.Problem(mesh, steel, conditions, plane="stress", degree=2)

@@ -127,7 +127,7 @@ def test_free_and_held_expansion(body):
         "Spectral": {"crack": ff.AT1(1.0, 0.15), "split": ff.Spectral()},
         "Anisotropic": {"elasticity": ff.Anisotropic(hooke)},
         "viscous": {"viscosity": ff.KelvinVoigt(shear=1e-11)},
-        "plastic": {"plasticity": ff.Plasticity(1.0)},
+        "plastic": {"plasticity": ff.Plasticity(deviatoric_yield=1.0)},
     }.get(body, {})
     material = ff.Material(
         **{"elasticity": SOLID} | parts, heat=ff.Heat(expansion=2e-4, reference=20.0)
@@ -257,7 +257,7 @@ def test_feedback_feeds_no_wave(name):
 def warm_bar(plastic=False, capacity=1.0, **keywords):
     heat = ff.Heat(0.01, capacity, expansion=0.05, reference=1.0, feedback=True)
     crack = ff.AT1(Gc=1e-3, length=0.15, threshold=2e-4)
-    flow = ff.Plasticity(0.03, 0.4) if plastic else None
+    flow = ff.Plasticity(deviatoric_yield=0.03, hardening=0.4) if plastic else None
     return torn_bar(brittle(crack, plasticity=flow, heat=heat), **keywords)
 
 
@@ -293,7 +293,9 @@ def test_plastic_work_heats_the_body(name):
     mesh = fd.UnitSquareMesh(1, 1)
     y = fd.SpatialCoordinate(mesh)[1]
     heat = ff.Heat(1.0, 2.0, reference=1.0, feedback=True)
-    material = ff.Material(SOLID, density=1.0, plasticity=ff.Plasticity(0.02), heat=heat)
+    material = ff.Material(
+        SOLID, density=1.0, plasticity=ff.Plasticity(deviatoric_yield=0.02), heat=heat
+    )
     shear = ff.Displacement("on_boundary", x=lambda t: 0.1 * t * y, y=0)
     scheme = scheme_for(name, ff.Problem(mesh, material, [shear]), dt=0.01)
     run(scheme, 2.0)

@@ -61,7 +61,7 @@ def test_each_broken_column_shows(name, monkeypatch):
         broken = scaled_method(getattr(owner, method), position, factors[column])
         monkeypatch.setattr(owner, method, broken)
     crack = ff.AT1(Gc=1e-3, length=0.15, threshold=2e-4)
-    flow = ff.Plasticity(0.015, 0.5)
+    flow = ff.Plasticity(deviatoric_yield=0.015, hardening=0.5)
     material, mesh = brittle(crack, "none", name != "Explicit", plasticity=flow), bar_mesh()
     stretch = (0.03 * fd.SpatialCoordinate(mesh)[0], 0)
     problem = torn_bar(material, mesh, lambda t: 0.03 * (1 + t), initial_displacement=stretch)

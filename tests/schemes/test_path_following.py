@@ -228,7 +228,7 @@ def test_automatic_steps_do_not_pass_over_a_peak_of_the_load(kind):
 def test_automatic_steps_find_where_a_pipe_bursts(until):
     mesh, material = (
         fd.RectangleMesh(10, 1, 20, 1, originX=10),
-        ff.Material(ff.Isotropic(2e5, 0.3), plasticity=ff.Plasticity(204)),
+        ff.Material(ff.Isotropic(2e5, 0.3), plasticity=ff.Plasticity(deviatoric_yield=204)),
     )
     conditions = [ff.Displacement([3, 4], y=0), ff.Pressure(1, lambda t: t)]
     history = run(

@@ -132,7 +132,9 @@ VARIANTS = {
     "changing steps": {"dt": lambda t: 0.08 - 0.02 * t},
     "linear": {"material": brittle(split="none")},
     "AT2": {"material": brittle("AT2")},
-    "plastic": {"material": brittle(plasticity=ff.Plasticity(yield_stress=0.03, hardening=0.5))},
+    "plastic": {
+        "material": brittle(plasticity=ff.Plasticity(deviatoric_yield=0.03, hardening=0.5))
+    },
     "quadratic": {"degree": 2, "dt": 0.05},
     "quadrilaterals": {"mesh": long_mesh(quadrilateral=True), "plane": "stress"},
     "solid": {"mesh": lambda: fd.BoxMesh(32, 4, 2, 4, 0.5, 0.25)},
