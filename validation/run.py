@@ -17,6 +17,7 @@ import conditions
 import control
 import dynamic
 import fatigue
+import handbook
 import heat
 import hydrogen
 import properties
@@ -30,6 +31,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 #: Each case takes a folder for its results and one for its pictures.
 CASES: dict[str, Callable[[Path, Path], Section]] = {
+    "handbook": handbook.case,
     "notched_tension": quasistatic.notched_tension,
     "notched_shear": quasistatic.notched_shear,
     "surfing": quasistatic.surfing,
