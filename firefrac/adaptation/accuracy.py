@@ -26,6 +26,9 @@ ALLOWED = {2: 0.003, 3: 0.025}
 WITH_INERTIA = 0.015
 #: A refinement aims at this share of that.
 AIM = 0.7
+#: A body that only moves or expands has strains of the solver's noise. They are below this share of
+#: the displacement over the body's size.
+NOISE = 1e-4
 
 
 class Averages:
@@ -64,6 +67,10 @@ class Accuracy:
         rule = gauss(2) if grid.rule.get("nodal") else grid.rule
         errors = ufl.Form([])
         stored = problem.mass_product(fields.velocity / 2, fields.velocity) if inertia else errors
+        noise = tensors.symmetric(n, lambda i, j: NOISE / grid.extent * (i == j == 0))
+        ignored = problem.integral(
+            lambda m: m.elasticity.linear_energy(noise, m.plane) * ufl.dot(u, u)
+        )
         for region, mean in zip(problem.regions, self._averages.functions, strict=True):
             model, e = region.model, region.model.mechanical_strain(u)
             gap = tensors.symmetric(n, lambda *ij, e=e, m=mean: e[ij] - m[pairs.index(ij)])
@@ -73,7 +80,7 @@ class Accuracy:
             )
             errors += region.integral(error * fd.TestFunction(grid.cells), rule)
             stored += region.integral(whole)
-        self._energies = assembly(errors, stored)
+        self._energies = assembly(errors, stored, ignored)
 
     def shrinkage(self, coarse: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether the `coarse` cells' error is too large, and a factor for each cell's size.
@@ -81,8 +88,8 @@ class Accuracy:
         The factors bring it down to the aim with the fewest cells, which all then have one error.
         """
         self._averages.update()
-        errors, (stored,) = self._energies()
-        errors, allowed = np.abs(errors) * coarse, self._allowed * stored
+        errors, (stored,), (ignored,) = self._energies()
+        errors, allowed = np.abs(errors) * coarse, self._allowed * stored + ignored
         factors, error = np.ones(len(errors)), total(self._comm, errors.sum())[0]
         too_large, each = bool(error > allowed > 0), allowed
         while error > AIM * allowed > 0:

@@ -11,7 +11,7 @@ import ufl
 
 from firefrac.adaptation.accuracy import Accuracy
 from firefrac.adaptation.layers import unresolved
-from firefrac.adaptation.profiles import Profile
+from firefrac.adaptation.profiles import Steepness
 from firefrac.assembly.fields import anywhere, read, read_local
 from firefrac.assembly.nodes import cell_nodes
 from firefrac.assembly.vectors import assembly
@@ -37,7 +37,7 @@ PROBE = 0.2
 #: A replay has the meshes that it was given, and warns only at this multiple of the limits.
 LENIENCE = 2.0
 #: Below this drive everywhere, the strains may be rounding errors, and need no accuracy.
-UNLOADED = 1e-5
+UNLOADED = 1e-11
 #: A step that makes this share of the displacement has a load that earlier ones say little about.
 NEW = 0.55
 #: The first iterates of a step may be far from anything that it ends with.
@@ -124,7 +124,7 @@ class Lookout(Stage):
         self._drives = assembly(sum(forms, ufl.Form([])))
         self._accuracy = cache(partial(Accuracy, problem, fields, clock is not None))
         carried = [variable.name for variable in problem.variables if variable.transport]
-        self._profiles = [Profile(problem, fields, name, drive) for name in carried]
+        self._profiles = [Steepness(problem, fields, name, drive) for name in carried]
         self._clock, self._crossing = clock, _crossing_time(problem) if clock else 0.0
         self._first_step: float | None = None
         self._finest = grid.extremes(self._wanted[np.isfinite(self._wanted)])[0]

@@ -27,7 +27,7 @@ ALLOWED = 0.02
 AIM = 0.3
 
 
-class Profile:
+class Steepness:
     """For the field of some `name`. `drive` gives that of the damage, for a model and a strain."""
 
     def __init__(

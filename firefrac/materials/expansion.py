@@ -38,19 +38,20 @@ class Expansion:
         self.cools = self._heat is not None
         #: Whether anything depends on the mean stress.
         self.in_use = bool(self.parts) or not all(is_zero(part.drift) for part in transports)
-        if self.in_use and (reason := self._obstacle()):
+        if self.in_use and (reason := self.obstacle()):
             raise InputError(f"Material: an expansion, a swelling or a drift {reason}")
 
-    def _obstacle(self) -> str | None:
+    def obstacle(self) -> str | None:
+        """Why the material cannot add a strain to the displacement's."""
         elasticity = self._material.elasticity
         if elasticity.finite:
             return (
                 "is written for small strain, where strains add up. At finite strain leave it "
-                "out; conduction, feedback and parameters that read the fields still work."
+                "out. Conduction, feedback and parameters that read the fields still work."
             )
         if self._plane != "strain":
             return None
-        start = "in plane strain needs the stress across the plane, which"
+        start = "needs the stress across the plane, which"
         if not is_embedded(self._material.split, self._plane):
             return f"{start} a split with embedded=False lacks. Leave `embedded` out."
         if isinstance(elasticity, Anisotropic) and len(elasticity.stiffness) == 3:

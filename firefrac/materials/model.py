@@ -31,7 +31,8 @@ class Model:
 
     The inelastic state is one vector, `plastic`. It starts with the plastic strain's components in
     `plastic_basis`, and ends with `lags` entries for the `thickness` of a viscous body in plane
-    stress. There, a strain's entries out of the plane hold those lags. `at` is the local
+    stress. There, a strain's entries out of the plane hold those lags. In generalised plane strain
+    the last entry is e_zz, and the `plane` is "strain". `at` is the local
     state that the material's functions have been given, and `mean` is as for `Expansion`.
 
     A body of revolution has `rings`. Its strains are those of a solid, so its `plane` is None.
@@ -49,6 +50,8 @@ class Model:
         correction: Correction | None = None,
     ) -> None:
         material, self.correction = material.with_split(), correction
+        self.thickness, self.is_generalised = Thickness(material, plane), plane == "generalised"
+        plane = "strain" if self.is_generalised else plane
         #: The size of the total strain.
         self.rank, self.rings = 3 if rings else dimension, rings
         material.elasticity.check(self.rank, plane)
@@ -63,9 +66,12 @@ class Model:
         self.elasticity: Any = material.elasticity
         self.crack, self.at = material.crack, at
         self._embedded = bool(rings) or is_embedded(material.split, plane)
-        self.thickness = Thickness(material, plane)
         self.lags = len(self.thickness.directions)
         self.expansion = Expansion(material, self.rank, plane, mean)
+        if self.is_generalised and (reason := self.expansion.obstacle()):
+            raise InputError(f'plane="generalised" {reason}')
+        if self.is_generalised and self.plastic_gradient:
+            raise InputError('plane="generalised" takes no gradient of the plastic strain.')
         has_zz = self._embedded and (material.plasticity or self.expansion.parts)
         self.size = 3 if self.lags or has_zz else self.rank
         rows = 3 if plane == "stress" else self.size
@@ -134,7 +140,7 @@ class Model:
     def modulus(self) -> Expr | None:
         """The modulus from which a crack that has a strength takes its degradation."""
         if self.correction and isinstance(self.crack, Cohesive) and not self.crack.criterion:
-            return driving_modulus(self.material, self.plane)
+            return driving_modulus(self.material, None if self.is_generalised else self.plane)
         return getattr(self.elasticity, "E", None)
 
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
@@ -144,7 +150,7 @@ class Model:
         return g + self.crack.residual_stiffness
 
     def _has_lag(self, strain: Expr) -> bool:
-        return bool(self.lags) and tensors.size(strain) == 3
+        return bool(self.lags) and not self.is_generalised and tensors.size(strain) == 3
 
     def elastic_energy(self, strain: Expr, damage: Expr) -> Expr:
         if self._has_lag(strain) and not self.thickness.follows_split:
@@ -157,10 +163,20 @@ class Model:
             return self.elasticity.energy(self.thickness.solid(strain), None, weakening)
         return self.elasticity.energy(self._planar(strain), self.plane, weakening)
 
+    @property
+    def is_widened(self) -> bool:
+        """Whether the elastic strain of a plane mesh has an entry zz, even without plasticity."""
+        held = self.expansion.in_use and self.plane == "strain"
+        return bool(self.rings) or self.is_generalised or held
+
+    @property
+    def state(self) -> str | None:
+        """The `plane` that it was made with."""
+        return "generalised" if self.is_generalised else self.plane
+
     def _planar(self, strain: Expr) -> Expr:
         """A strain that has become 3 by 3 without its shears, which spares a split much."""
-        widened = self.rings or (self.expansion.in_use and self.plane == "strain")
-        if not (widened and tensors.size(strain) == 3):
+        if not (self.is_widened and tensors.size(strain) == 3):
             return strain
         return tensors.symmetric(3, lambda i, j: strain[i, j] if i == j or j < 2 else 0)
 

@@ -3,6 +3,7 @@
 An elastic body's thickness follows from its strain in the plane. Viscosity makes it lag behind
 that, unless the viscous stress is proportional to the elastic one. The lag is then part of the
 state, and its equation is that the whole stress across the plane, viscous part included, vanishes.
+In generalised plane strain the whole e_zz is kept in the same way.
 """
 
 from functools import cached_property
@@ -26,6 +27,8 @@ class Thickness:
         self.follows_split = False
         #: The strains that lag. A plane stiffness, or a potential of the user's, has none.
         self.directions: list[Expr] = []
+        if plane == "generalised":
+            self.directions = [tensors.symmetric(3, lambda i, j: int(i == j == 2))]
         if plane != "stress" or not viscosity or type(viscosity).potential != KelvinVoigt.potential:
             return
         self.follows_split = bool(material.crack and getattr(material.split, "embedded", None))

@@ -22,7 +22,7 @@ _DAMAGE = 0.6
 def whole_stress(state: Any) -> tuple[Expr, Expr | None]:
     """The 3 by 3 stress; and, if some material leaves σ_zz open, an expression that is 1 there."""
     fields, problem = state._fields, state.problem
-    if problem.plane != "strain":
+    if problem.plane not in ("strain", "generalised"):
         return tensors.resized(state.stress, 3), None
     problem = problem.at(fields)
     is_solid = {region.model: _is_solid(region) for region in problem.regions}

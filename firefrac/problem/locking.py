@@ -1,7 +1,8 @@
 """The choice of an element that does not lock.
 
 Linear elements have too few motions that keep the volume. So they are far too stiff in plastic
-flow, in creep and as ν nears ½, unless plane stress lets the thickness give way.
+flow, in creep and as ν nears ½, unless plane stress lets the thickness give way. And a diffusant
+that drifts follows the gradient of the stress, of which they have none.
 """
 
 from typing import Any
@@ -14,6 +15,7 @@ from ufl.domain import extract_domains
 from firefrac.assembly.fields import highest, read
 from firefrac.materials import tensors
 from firefrac.materials.material import Material
+from firefrac.materials.parameters import is_zero
 from firefrac.problem.expressions import uniform_value, unmixed
 from firefrac.problem.regions import materials_in
 
@@ -24,7 +26,8 @@ _STIFFEST = 14 / 3 * (1 + 1e-9)
 def lowest_degree(mesh: Any, material: Any, plane: str) -> int:
     """Collective."""
     materials = materials_in(material)
-    if any(each.second_gradient for each in materials):
+    drifts = any(not is_zero(p.drift) for each in materials for p in each.transports.values())
+    if drifts or any(each.second_gradient for each in materials):
         return 2
     if not isinstance(mesh, fd.MeshGeometry) or (plane, mesh.geometric_dimension) == ("stress", 2):
         return 1

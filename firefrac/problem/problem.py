@@ -51,9 +51,12 @@ from firefrac.problem.widths import Widths
 class Problem(Totals):
     """A mesh, its `material` (or a dict from region to material) and its `conditions`.
 
-    `plane` is "strain" or "stress" and, like `thickness`, matters in 2D only. With "axisymmetric",
-    x is the radius and y the axis, and forces and energies are those of the whole body.
-    `quadrature` is "nodal" or a Gauss degree, and `degree` is that of the displacement elements.
+    `plane` is "strain" by default, "stress" or "generalised" and, like `thickness`, matters in 2D
+    only. In generalised plane strain e_zz is uniform and the section bears no force. With
+    "axisymmetric", x is the radius and y the axis, and forces and energies are those of the whole
+    body. `quadrature` is "nodal" or a Gauss degree. `degree` is that of the displacement elements,
+    by default the lowest that does not lock. ``corrections=False`` gives the plain discrete model,
+    whose cracks are tougher than Gc.
     The initial fields are numbers, expressions or Functions; vectors may be sequences of those.
     With `prestress=True` the body starts in equilibrium with the conditions at time zero; a list of
     conditions is used in their place, and released at the start. With `adapt`, each scheme refines
@@ -320,15 +323,17 @@ def _plane(mesh: Any, material: Any, plane: Any) -> Any:
     ):
         raise InputError(
             "A plane body that expands or swells must say what holds its thickness. Give "
-            'plane="stress" for a thin sheet, '
+            'plane="stress" for a thin sheet, plane="generalised" for a long body with free ends, '
             'or plane="strain" for one between rigid walls.'
         )
     return "strain"
 
 
 def _is_axial(mesh: Any, plane: Any, thickness: Any) -> bool:
-    if plane not in ("strain", "stress", "axisymmetric"):
-        raise InputError(f'plane is {plane!r}, but must be "strain", "stress" or "axisymmetric".')
+    if plane not in ("strain", "stress", "generalised", "axisymmetric"):
+        raise InputError(
+            f'plane is {plane!r}, but must be "strain", "stress", "generalised" or "axisymmetric".'
+        )
     if plane == "axisymmetric" and not (isinstance(thickness, Real) and thickness == 1):
         raise InputError("A body of revolution has no thickness. Leave it out.")
     if plane != "axisymmetric" and getattr(mesh, tags.AXISYMMETRIC, False):

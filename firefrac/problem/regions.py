@@ -242,7 +242,7 @@ def make_regions(
         at = LocalState(given, symbols.old)
         material = map_parameters(localised(given.material, at), lifted)
         model = Model(
-            material, grid.dimension, given.plane, at, grid.strain_like, given.rings, correction
+            material, grid.dimension, given.state, at, grid.strain_like, given.rings, correction
         )
         label, tags, cells = _place(grid, where)
         requirements.room_for_a_third_axis(model)

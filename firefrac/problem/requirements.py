@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 
 def room_for_a_third_axis(model: Model) -> None:
     """A function of the user's may have been written for a strain in the plane alone."""
-    if model.rings or (model.plane == "strain" and model.expansion.in_use):
+    if model.is_widened:
         z = placeholders(7)
         strain = tensors.symmetric(3, lambda *ij: z[tensors.pairs(3).index(ij)])
         case = "axial symmetry" if model.rings else "plane strain with an expansion or a drift"
+        case = "generalised plane strain" if model.is_generalised else case
         evaluated(
             f"The energy, whose strain is 3 by 3 in {case},", model.elastic_energy, strain, z[6]
         )

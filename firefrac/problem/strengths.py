@@ -46,7 +46,7 @@ def strengths(region: Region, loads: Mapping[Any, Load] = LOADS) -> dict[Any, np
     model = Model(
         material,
         model.dimension,
-        model.plane,
+        model.state,
         model.at,
         rings=model.rings,
         correction=model.correction,
@@ -76,10 +76,10 @@ class _Piece:
     """A point of the material under each of the `loads`. Arrays have a column for each case."""
 
     def __init__(self, model: Model, loads: list[Load]) -> None:
-        n, crack, self._loads = model.rank, model.crack, loads
+        n, crack, self._loads = 3 if model.is_generalised else model.rank, model.crack, loads
         assert crack is not None
         self._finite, self._pairs = model.elasticity.finite, tensors.pairs(n)
-        self._pairs = self._pairs[:4] if model.rings else self._pairs  # it does not twist
+        self._pairs = self._pairs[:4] if model.dimension == 2 else self._pairs  # it does not twist
         self._z = placeholders(len(self._pairs) + 1)
         entries = dict(zip(self._pairs, self._z, strict=False))
         strain, d = tensors.symmetric(n, lambda *ij: entries.get(ij, 0)), self._z[-1]

@@ -39,6 +39,10 @@ class Coupled:
     ) -> list[Stage]:
         """With inertia, whose step is `dt`, Newton's method may come before alternation."""
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
+        first: list[Stage] = []
+        if step.axial:
+            aim_at, steering = step.axial.steering(problem, mechanics.axial_force())
+            first = [aim_at]
         kinks = None if mechanics.linear else step.new.damage
         motion = replace(motion, confined=mechanics.confined(), kinks=kinks)
         if step.may_level_off:
@@ -51,7 +55,7 @@ class Coupled:
         free = step.solve("displacement", moving, solvers)
         if not problem.has_damage:
             solve = steering.around(free, free, None) if steering else free
-            return [solve, *step.inversion, *mechanics.flow()]
+            return [*first, solve, *step.inversion, *mechanics.flow()]
         u = step.new.displacement
         breaking = self.damage.equations(
             lambda model: model.elastic_strain(u, mechanics.plastic(model))
@@ -88,6 +92,7 @@ class Coupled:
         )
         step.head_start.unknowns = both.stored if dt is None else ()
         return [
+            *first,
             *self.damage.prepare(),
             steering.around(both, free, bounded) if steering else both,
             *step.inversion,

@@ -10,7 +10,7 @@ from firefrac.errors import ConvergenceError, InputError
 from firefrac.problem.problem import Problem
 from firefrac.program.program import Program
 from firefrac.program.stages import Assemble, Stage
-from firefrac.schemes import defaults, stiffening
+from firefrac.schemes import axial, defaults, stiffening
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.drift import Drift
 from firefrac.schemes.explicit_surroundings import ExplicitSurroundings
@@ -111,6 +111,8 @@ class Explicit(Scheme):
                 "Explicit cannot take Kelvin-Voigt viscosity, which would shrink its stable step "
                 "with the square of the cell size. Use ff.Staggered, or leave the viscosity out."
             )
+        if step.axial:
+            raise axial.refusal("and Explicit has none. Use ff.Staggered")
         mass, force, last = step.vector(), self._force, Number()
         self._mass, self._last = mass, last
         speed = step.vector()

@@ -21,6 +21,7 @@ from firefrac.materials.splits import Orthogonal, Spectral, StarConvex, VolDev
 from firefrac.problem.expressions import uniform_value
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
+from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.system import Equation
 
 _FORCES: WeakKeyDictionary[Step, ufl.Form] = WeakKeyDictionary()
@@ -83,7 +84,7 @@ class Mechanics:
             return plain and bool(self._stored[model].is_quadratic or (usual and slight))
 
         step, problem = self._step, self._problem
-        if not getattr(self.damage, "mostly_zero", False) or problem.finite:
+        if not getattr(self.damage, "mostly_zero", False) or problem.finite or step.axial:
             return None
         if not all(map(is_linear, problem.models)):
             return None
@@ -118,7 +119,7 @@ class Mechanics:
 
     def _evolves(self, model: Model) -> bool:
         if self._static:
-            return self._settled and model.thickness.follows_split
+            return self._settled and (model.thickness.follows_split or model.is_generalised)
         return not self._nodal_flow and (self._flows(model) or model.lags > 0)
 
     def _between(self, new: Expr, old: Expr) -> Expr:
@@ -189,6 +190,8 @@ class Mechanics:
         """The old state after a `change` of its plastic strain, with the lag that σ_zz = 0 asks."""
         old = self._step.old.plastic
         entries = [x + change[k] if k < len(change) else x for k, x in enumerate(old)]
+        if self._step.axial:
+            return ufl.as_vector([*entries[:-1], self._step.axial.strain])
         if not model.lags:
             return ufl.as_vector(entries)
         kept, lags = entries[: -model.lags], ufl.as_vector(entries[-model.lags :])
@@ -205,6 +208,32 @@ class Mechanics:
         stress = self._total_stress(model, plastic)
         return [tensors.contract(stress, direction) for direction in model.thickness.directions]
 
+    def axial_force(self) -> ufl.Form:
+        """∫σ_zz at the end of the step, in generalised plane strain."""
+
+        def density(model: Model) -> Expr:
+            new, old = self._strains(model, self.plastic(model))
+            return (self._stored[model].gradient(new) + self._stresses(model, new, old)[1])[2, 2]
+
+        return self._step.problem.integral(density)
+
+    def balanced(self, solve: BoundedSolve) -> list[Stage]:
+        """The `solve` for the displacement, together with any strain along the axis."""
+        if (axial := self._step.axial) is None:
+            return [solve]
+        first, steering = axial.steering(self._step.problem, self.axial_force())
+        return [first, steering.around(solve, solve, None)]
+
+    def axial_work(self) -> list[Stage]:
+        """The force along the axis has no inertia. If the step starts with one, its work is lost."""
+        step = self._step
+        if step.axial is None:
+            return []
+        new, old = step.new.plastic, step.old.plastic
+        change = new[len(new) - 1] - old[len(old) - 1]
+        work = self._problem.integral(lambda m: -self._total_stress(m, new)[2, 2] * change)
+        return [Assemble({step.ledger.add("numerical"): work})]
+
     def _return(self, model: Model) -> Expr:
         step, old = self._step, self._step.old.plastic
         plasticity: Any = model.material.plasticity
@@ -217,7 +246,7 @@ class Mechanics:
             return self._driving_stress(model, plastic) - plasticity.hardening * model.flow(old)
 
         if model.plane != "stress":
-            return radial_return(drive(old), stiffness, limit)
+            return radial_return(drive(self._moved(model, [])), stiffness, limit)
         return plane_stress_return(
             drive(old),
             stiffness,

@@ -10,7 +10,7 @@ from firefrac.problem.problem import Problem
 from firefrac.problem.rigid import require_supports
 from firefrac.program.cutting import Stuck
 from firefrac.program.stages import Stage
-from firefrac.schemes import controls
+from firefrac.schemes import axial, controls
 from firefrac.schemes.collapse import CollapseGuard
 from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
@@ -140,6 +140,8 @@ class QuasiStatic(Scheme):
         step = self._step
         if (found := self._control()) is None:
             return step.loads(mean=False), None
+        if step.axial:
+            raise axial.refusal("which leaves no room for a control. Prescribe the loads")
         step.factor = Number()
         step.store.add("factor", step.factor)
         known, following = step.conditions(mean=False)

@@ -34,13 +34,15 @@ class Staggered(MidpointScheme):
         solvers = defaults.displacement(
             self.problem, mechanics, self._step_size(0.0), bool(step.contact)
         )
+        solve = step.solve("displacement", [motion, *mechanics.flow_equations()], solvers)
         dissipation = mechanics.dissipation() | damage.dissipation()
         energies = kinetic_energy(step) | step.energies() | dissipation
         return [
             *inertia.predict(),
-            step.solve("displacement", [motion, *mechanics.flow_equations()], solvers),
+            *mechanics.balanced(solve),
             *step.inversion,
             *mechanics.flow(),
+            *mechanics.axial_work(),
             *step.surroundings.assembled(*felt),
             *inertia.finish(),
             *damage.stages(),

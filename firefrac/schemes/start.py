@@ -33,6 +33,7 @@ def initial_stages(step: Step) -> list[Stage]:
         loaded = Step(problem, fields, early, clock, choices, step.lumped, ["plastic"])
         if early is problem.loading:
             loaded.factor, loaded.live = step.factor, step.live
+        loaded.axial = step.axial
         stages += _prestress(loaded)
     return stages
 
@@ -67,7 +68,7 @@ def _prestress(step: Step) -> list[Stage]:
     solvers = defaults.displacement(step.problem, mechanics, None, bool(step.contact))
     return [
         *step.loads(mean=False),
-        step.solve("displacement", [equation], solvers),
+        *mechanics.balanced(step.solve("displacement", [equation], solvers)),
         *step.inversion,
         *mechanics.flow(),
     ]

@@ -23,6 +23,7 @@ from firefrac.program.nodal import Entries
 from firefrac.program.stages import Assemble, Stage
 from firefrac.program.store import Store
 from firefrac.schemes import scales
+from firefrac.schemes.axial import Axial
 from firefrac.schemes.contact import Bounds
 from firefrac.schemes.head_start import HeadStart
 from firefrac.schemes.inversion import Inversion
@@ -82,6 +83,8 @@ class Step:
         self.clock, self.tau, self.choices, self.lumped = clock, clock.step, choices, lumped
         self.counts, self._has_inertia = Counts(), inertia and later is None
         self.entries = Entries(problem.mesh.comm)
+        is_generalised = problem.plane == "generalised"
+        self.axial = Axial(problem, self.store, self.entries) if is_generalised else None
         self.ledger = Ledger(self.entries, self.store, remeshes=problem.adapt is not None)
         #: Whether a variable takes up the dissipation, and the part of that which is at the nodes.
         self.heats = not all(variable.leading for variable in carried)

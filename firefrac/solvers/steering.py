@@ -34,6 +34,8 @@ class Control:
     is_indirect: bool
     #: The size of the free unknowns beyond which the target is out of reach.
     reach: Callable[[], float]
+    #: Roughly how the reading changes with the factor, if that is known beforehand.
+    slope: Callable[[], float] | None = None
 
 
 class Steering:
@@ -72,7 +74,8 @@ class Steering:
     def forward(self) -> None:
         #: How the free unknowns and the reading change with the factor, and where that was found.
         self._direction: np.ndarray | None = None
-        self._slope, self._trusted, self._jumps = 0.0, 0.0, 0
+        self._slope = self._control.slope() if self._control.slope else 0.0
+        self._trusted, self._jumps = 0.0, 0
         self._reach, self._scale = self._control.reach(), 1e-300
         self._bordered = Bordered(self._free, self._set_factor) if self._may_level_off else None
         self._follow()
@@ -189,7 +192,8 @@ class Steering:
         step = 2 * NEAR * abs(start) or FIRST
         if self._slope:
             step = -error / self._slope
-            step = float(np.clip(step, -abs(start), abs(start))) if start else step
+            if start and not self._control.slope:
+                step = float(np.clip(step, -abs(start), abs(start)))
         if start + step == start:
             step = 1e-15 * start
         points = seek(missed, first, step, goal, self._control.is_indirect)
