@@ -39,7 +39,7 @@ grips = [
     ff.Precrack("tip"),
 ]
 history = ff.run(
-    ff.Staggered(ff.Problem(mesh, steel, grips), dt=dt),
+    ff.Staggered(ff.Problem(mesh, steel, grips, plane="strain"), dt=dt),
     until=24e-6,
     output=args.output,
     overwrite=args.overwrite,

@@ -1,6 +1,6 @@
 """Runs that a release has stored in tests/data, half-way. As a script, it stores them again.
 
-They use nothing that the first release lacks.
+`PLAIN` has the keywords that resuming them asks for.
 """
 
 import shutil
@@ -13,13 +13,14 @@ import ufl
 import firefrac as ff
 
 SOLID, HALF, UNTIL = ff.Isotropic(1.0, 0.25), 1.0, 2.0
+PLAIN = {"corrections": False, "degree": 1}
 
 
 def bar(material, mesh=None, extra=(), **keywords):
     mesh = mesh or fd.RectangleMesh(6, 3, 1, 0.5)
     rest = {"y": 0, "z": 0} if mesh.geometric_dimension == 3 else {"y": 0}
     grips = [ff.Displacement(1, x=0, **rest), ff.Displacement(2, x=lambda t: 0.03 * t, **rest)]
-    return ff.Problem(mesh, material, [*grips, *extra], **keywords)
+    return ff.Problem(mesh, material, [*grips, *extra], **PLAIN | keywords)
 
 
 def explicit():

@@ -40,15 +40,15 @@ def bottom(x):
     return x[1] < 1e-9
 
 
-def tearing(mesh=None, Gc=0.02, scheme=ff.Staggered, dt=DT):
+def tearing(mesh=None, Gc=0.02, scheme=ff.Staggered, dt=DT, split=..., **keywords):
     material = ff.Material(
-        elasticity=ff.Isotropic(E=1.0, nu=0.25), crack=ff.AT2(Gc=Gc, length=0.5), density=0.5
+        elasticity=ff.Isotropic(E=1.0, nu=0.25), crack=ff.AT2(Gc=Gc, length=0.5), split=split, density=0.5
     )
     conditions = [
         ff.Displacement(bottom, x=0, y=0),
         ff.Displacement(top, x=0, y=lambda t: 0.08 * t**2),
     ]
-    return scheme(ff.Problem(mesh or slit_mesh(), material, conditions), dt=dt)
+    return scheme(ff.Problem(mesh or slit_mesh(), material, conditions, **keywords), dt=dt)
 
 
 def run(scheme, folder, until=UNTIL, watch=lambda state: None, **options):

@@ -25,7 +25,7 @@ def gauss_points():
 
 RUNS = {
     "explicit": released_runs.explicit,
-    "adaptive": lambda: ff.QuasiStatic(adaptive_bar(), dt=1 / 16),
+    "adaptive": lambda: ff.QuasiStatic(adaptive_bar(**released_runs.PLAIN), dt=1 / 16),
     "gauss_points": gauss_points,
 }
 

@@ -25,8 +25,8 @@ GradientTerm = SecondGradient | StressGradient | NonlocalGradient
 class Material(Checked):
     """Everything but `elasticity` is optional. The dynamic schemes need the `density`.
 
-    Left out, the `split` is :class:`Orthogonal`, or :class:`VolDev` with plasticity. With
-    ``split=None`` compression does as much damage as tension.
+    Left out, the `split` is :class:`Orthogonal`, or :class:`VolDev` with plasticity, and none
+    under :class:`DruckerPrager`. With ``split=None`` compression does as much damage as tension.
     """
 
     elasticity: Elasticity
@@ -83,6 +83,8 @@ class Material(Checked):
             return self.split
         if not self.crack or type(self.elasticity) not in (Isotropic, Anisotropic):
             return None  # any other energy says how damage acts
+        if isinstance(getattr(self.crack, "criterion", None), DruckerPrager):
+            return None  # it has a strength in compression, past which the stress must fall
         return VolDev() if self.plasticity else Orthogonal()
 
     def _conflict(self) -> str | None:

@@ -52,13 +52,15 @@ def zone_for(system: System, options: Resolved, counts: Counts) -> "Zone | None"
     if not nodal or space.shape or space.ufl_element().degree() != 1:
         return None
     jacobian = expand_derivatives(derive(equation.form, equation.function, fd.TrialFunction(space)))
-    stiffness, mass, *mixed = (
+    mass, *slopes = (
         map_integrand_dags(_Keep(gradients), jacobian)
-        for gradients in ((True, True), (False, False), (True, False), (False, True))
+        for gradients in ((False, False), (True, True), (True, False), (False, True))
     )
-    if stiffness.empty() or equation.function in terminals(stiffness):
+    # The last two are each other's transpose, if they come from an energy.
+    stiffness = sum((form for form in slopes if not form.empty()), ufl.Form([]))
+    if slopes[0].empty() or slopes[1].empty() != slopes[2].empty():
         return None
-    if not all(form.empty() for form in mixed):
+    if equation.function in terminals(stiffness):
         return None
 
     diagonal = ufl.replace(mass, {fd.TrialFunction(space): ufl.as_ufl(1.0)})

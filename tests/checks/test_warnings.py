@@ -184,7 +184,7 @@ def test_numerical_energy():
 
 @pytest.mark.slow_except("nprocs=1")
 @pytest.mark.parallel([1, 2])
-def test_a_bare_slit_tip():
+def test_a_bare_slit_tip_of_the_plain_model():
     """A long strip of height H at the strain e has G = E H e²/2, if ν = 0."""
     mesh = ff.specimens.notched_plate(5, 1, 2, size=0.2, fine=0.03, band=0.3)
     material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.06))
@@ -193,7 +193,8 @@ def test_a_bare_slit_tip():
         lift = ff.Displacement(
             "top", x=0, y=lambda t: (2e-3 * release) ** 0.5 * ufl.min_value(t, 2 - t)
         )
-        problem = ff.Problem(mesh, material, [ff.Displacement("bottom", x=0, y=0), lift, *extra])
+        conditions = [ff.Displacement("bottom", x=0, y=0), lift, *extra]
+        problem = ff.Problem(mesh, material, conditions, corrections=False)
         assert ("tip is bare" in problem.report()) != bool(extra)
         scheme = ff.QuasiStatic(problem, dt=0.5, tolerance=1e-3)
         found, history = doubts(scheme, 1.5, probes={"length": ff.CrackLength()})
@@ -222,6 +223,6 @@ def test_a_bare_slit_front_in_a_thin_solid(tmp_path):
         ff.Displacement(lambda x: x[1] > 1 - 1e-9, x=0, y=lambda t: 3e-3**0.5 * t, z=0),
     ]
     material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.06))
-    problem = ff.Problem(ff.read_mesh(tmp_path / "solid.vtu"), material, supports)
+    problem = ff.Problem(ff.read_mesh(tmp_path / "solid.vtu"), material, supports, corrections=False)
     warning = doubts(ff.QuasiStatic(problem, dt=1, tolerance=1e-3), 1)[0]["slit tip"]
     assert float(str(warning).split("reached ")[1].split()[0]) == pytest.approx(1.5, rel=0.05)

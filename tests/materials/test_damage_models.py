@@ -54,7 +54,7 @@ def test_regularisation_bounds_the_stress():
 
 def test_a_stored_damage_energy_hardens():
     crack = ff.BulkDamage(gradient=1e-3, threshold=THRESHOLD, stored=lambda d: 1e-3 * d**2)
-    history, _ = onset(ff.Material(SOLID, crack), 0.04, 20, xy=lambda t: t)
+    history, _ = onset(ff.Material(SOLID, crack, None), 0.04, 20, xy=lambda t: t)
     expected = np.maximum(2 * SHEAR * history["time"] ** 2 - THRESHOLD, 0) / 2e-3
     assert history["d"] == pytest.approx(expected, abs=1e-8)
     assert history["dissipated"] == pytest.approx(THRESHOLD * expected, abs=1e-12)
@@ -71,7 +71,7 @@ def test_a_stored_damage_energy_hardens():
 )
 def test_degradation_functions(degradation, formula):
     crack = ff.AT2(Gc=1e-3, length=1.0, degradation=degradation)
-    history, _ = onset(ff.Material(SOLID, crack), 0.015, 5, xy=lambda t: t)
+    history, _ = onset(ff.Material(SOLID, crack, None), 0.015, 5, xy=lambda t: t)
     energy = 2 * SHEAR * 0.015**2
     best = minimize_scalar(
         lambda d: formula(1 - d) * energy + 5e-4 * d**2, bounds=(0, 0.5), options={"xatol": 1e-10}
@@ -102,7 +102,7 @@ def test_mode_mixity():
     ]:  # fmt: skip
         expected = np.sqrt(THRESHOLD * (1 + 3 * share) / energy)
         strain = {k: lambda t, e=e + 1e-9: e * t for k, e in {"xx": xx, "yy": yy, "xy": xy}.items()}
-        history, row = onset(ff.Material(SOLID, crack), 1.1 * expected, **strain)
+        history, row = onset(ff.Material(SOLID, crack, None), 1.1 * expected, **strain)
         assert history["time"][row] == pytest.approx(expected, rel=0.005)
 
 
@@ -116,7 +116,7 @@ def test_mode_mixity_is_highest_in_compression_and_follows_the_present_strain():
             k: lambda t, e=e: (e + 1e-9) * t
             for k, e in ({"xx": 0, "yy": 0, "xy": 0} | strain).items()
         }
-        scheme = ff.QuasiStatic(strained(ff.Material(SOLID, crack), **strain), dt=1.0)
+        scheme = ff.QuasiStatic(strained(ff.Material(SOLID, crack, None), **strain), dt=1.0)
         return run(scheme, 1.0, d=stresses()["d"])["d"][-1]
 
     shear = np.sqrt(4 * THRESHOLD / (2 * SHEAR))
@@ -150,7 +150,7 @@ def test_p_laplacian_profile():
     mesh, p = fd.RectangleMesh(200, 1, 1, 0.005), 4
     material = ff.Material(SOLID, ff.AT1(Gc=1.0, length=0.2, gradient_exponent=p), density=1.0)
     scheme = ff.Monolithic(
-        ff.Problem(mesh, material, [ff.Precrack(1), ff.Traction(2, x=1e-3)]), dt=0.1
+        ff.Problem(mesh, material, [ff.Precrack(1), ff.Traction(2, x=1e-3)], corrections=False), dt=0.1
     )
     assert imbalance(run(scheme, 0.5)) < 1e-6
     s = mesh.coordinates.dat.data_ro[:, 0] / 0.2

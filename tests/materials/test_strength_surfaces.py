@@ -60,13 +60,13 @@ def test_splits_have_their_published_strengths(plane):
 
 
 def test_an_envelope_is_drawn_for_a_peak_too(tmp_path):
-    envelope = ff.strength_envelope(ff.Material(SOLID, ff.AT2(3.0, 1.0)))
+    envelope = ff.strength_envelope(ff.Material(SOLID, ff.AT2(3.0, 1.0), None))
     x, y = envelope.plot(tmp_path / "envelope.png").axes[0].lines[-1].get_data()
     assert x**2 + y**2 - 0.6 * x * y == pytest.approx((9 / 16) ** 2, rel=2e-3)
     assert (tmp_path / "envelope.png").exists()
 
     mesh = bar_mesh()
-    material = ff.Material(SOLID, ff.AT1(scalar(mesh, 0.4), 0.15))
+    material = ff.Material(SOLID, ff.AT1(scalar(mesh, 0.4), 0.15), None)
     with pytest.raises(ff.InputError, match="Pass the Problem"):
         ff.strength_envelope(material)
     assert strengths(ff.Problem(mesh, material, plane="stress"))[0] == pytest.approx(1)
@@ -146,7 +146,7 @@ def test_a_bar_has_peterssons_curve():
 @pytest.mark.parallel([1, 2])
 def test_the_column_of_the_drive():
     """In shear ψ is 2(1 + ν) times Rankine's drive: damage frees that multiple of its cost."""
-    material = ff.Material(SOLID, ff.Cohesive(1e-3, 2.0, 0.01, criterion=ff.Rankine()))
+    material = ff.Material(SOLID, ff.Cohesive(1e-3, 2.0, 0.01, criterion=ff.Rankine()), None)
     scheme = ff.QuasiStatic(strained(material, xy=lambda t: 0.02 * t, plane="stress"), 0.002)
     history = run(scheme, 1.0, d=peak)
     assert history["time"][history["d"] > 0][0] == pytest.approx(0.651, abs=0.002)
@@ -188,7 +188,8 @@ def test_a_profile_has_the_energy_of_its_direction(own, degrees):
     crack = Fourfold(1e-3, 0.15) if own else ff.AT1(1e-3, 0.15, anisotropy=[[1.0, 0.4], [0.4, 2.0]])
     mesh = fd.RectangleMesh(120, 30, 2, 0.5)
     x, y = fd.SpatialCoordinate(mesh)
-    scheme = ff.QuasiStatic(torn_bar(brittle(crack, "none", False), mesh, extra=[]), 1.0)
+    problem = torn_bar(brittle(crack, "none", False), mesh, extra=[], corrections=False)
+    scheme = ff.QuasiStatic(problem, 1.0)
     distance = abs(c * (x - 1) + s * (y - 0.25))
     scheme.state.damage.interpolate(ufl.max_value(1 - distance / (0.3 * a), 0) ** 2)
     scheme.begin()

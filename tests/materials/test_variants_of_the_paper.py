@@ -28,7 +28,7 @@ AVERAGES = ff.CoupledCriterion(1e-4, 1e-2, 1e-3, 0.3, shear_energy=4e-3)
 def test_damage_creeps_by_a_dissipation_of_ones_own():
     """With g = 1 - d and a held strain, ζ′(ḋ) = ψ = 2G e²."""
     crack = ff.BulkDamage(1.0, dissipation=lambda rate, past: 1e-3 * rate + 0.1 * rate**3 / 3)
-    problem = strained(ff.Material(SOLID, crack), xy=0.1)
+    problem = strained(ff.Material(SOLID, crack, None), xy=0.1)
     history = run(ff.QuasiStatic(problem, 0.25), 1.0, d=peak)
     assert history["d"] == pytest.approx(np.sqrt(0.07) * history["time"], rel=1e-9)
     assert history["dissipated_damage"][-1] == pytest.approx(8e-3 * np.sqrt(0.07), rel=1e-9)
@@ -47,7 +47,7 @@ def test_viscosity_follows_each_mode():
 @pytest.mark.parametrize("xx, xy", [(1, 0), (0, 1)])
 def test_separate_averages_set_the_onset(xx, xy):
     """ψ = base + extra (1 - ψ_sph/energy - ψ_dev/shear_energy), with the averages a step late."""
-    material = ff.Material(SOLID, ff.BulkDamage(1.0, threshold=AVERAGES, viscosity=1e-3))
+    material = ff.Material(SOLID, ff.BulkDamage(1.0, threshold=AVERAGES, viscosity=1e-3), None)
     problem = strained(material, xx=lambda t: 0.1 * xx * t, xy=lambda t: 0.1 * xy * t)
     history = run(ff.QuasiStatic(problem, 0.002), 0.7, d=peak)
     spherical, shear = 0.01 * BULK / 2 * xx, 0.01 * SHEAR * (2 / 3 * xx + 2 * xy)
@@ -89,8 +89,8 @@ def test_a_stress_gradient_makes_waves_disperse():
         assert 1e6 * history["u"] == pytest.approx(exact, abs=0.01 / omega)
 
 
-def problem_with(**parts):
-    return ff.Problem(bar_mesh(), brittle(**parts))
+def problem_with(degree=None, **parts):
+    return ff.Problem(bar_mesh(), brittle(**parts), degree=degree)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def problem_with(**parts):
             "Isotropic",
         ),
         (lambda: ff.NeoHookean(1, 0.3, barrier=0), "above 0"),
-        (lambda: problem_with(second_gradient=ff.StressGradient(0.1)), "degree=2"),
+        (lambda: problem_with(1, second_gradient=ff.StressGradient(0.1)), "degree=2"),
     ],
 )
 def test_bad_input_is_refused(make, words):

@@ -365,9 +365,12 @@ def test_schemes_with_state_of_their_own_resume_with_plastic_strain(tmp_path, sc
     check_resumes_with_plastic_strain(tmp_path, scheme)
 
 
-def test_a_stored_run_of_format_version_1_loads_and_resumes(tmp_path, expected):
+def test_a_stored_run_of_format_version_1_loads_and_resumes(tmp_path):
     folder = Path(shutil.copytree(STORED, tmp_path / "run"))
     results = ff.load_results(folder)
     assert results.history["time"][-1] == 10 * DT
     assert 0.1 < results.functions()["damage"].dat.data_ro.max() < 1
-    assert_same_history(run(tearing(), folder, resume=True), expected)
+    with pytest.raises(ff.InputError, match=r"corrections=False\) and Material\(split=None"):
+        run(tearing(), folder, resume=True)
+    plain = {"split": None, "corrections": False}
+    assert_same_history(run(tearing(**plain), folder, resume=True), run(tearing(**plain), None))

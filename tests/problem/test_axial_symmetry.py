@@ -211,7 +211,7 @@ def round_bar(name, mesh, Gc=1e-3, **keywords):
     return scheme_for(
         name,
         ff.Problem(mesh, material, [*grips, notch], **AXIAL, **keywords),
-        0.03 if name == "Explicit" else 0.1,
+        0.015 if name == "Explicit" else 0.1,
     )
 
 

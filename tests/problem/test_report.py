@@ -37,10 +37,10 @@ def test_strengths_of_the_splits():
 
 def test_strengths_of_other_models():
     square = fd.UnitSquareMesh(2, 2)
-    at2 = ff.Material(SOLID, ff.AT2(Gc=3.0, length=1.0))
+    at2 = ff.Material(SOLID, ff.AT2(Gc=3.0, length=1.0), None)
     assert strengths(at2, square, plane="stress")[0] == pytest.approx(9 / 16, rel=5e-4)
     assert strengths(at2, square)[0] == pytest.approx(9 / 16 / (1 - NU**2) ** 0.5, rel=5e-4)
-    bulk = ff.Material(SOLID, ff.BulkDamage(gradient=1.0, threshold=2.0))
+    bulk = ff.Material(SOLID, ff.BulkDamage(gradient=1.0, threshold=2.0), None)
     assert strengths(bulk)[0] == pytest.approx(2.0)
     own = ff.StoredEnergy(lambda e, d: (1 - d) ** 2 * 2 * ufl.inner(e, e))
     assert strengths(ff.Material(own, UNIT), square)[0] == pytest.approx(2.0)

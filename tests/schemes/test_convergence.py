@@ -77,7 +77,8 @@ def test_order_in_space(keywords, order):
 )
 def test_crack_profiles(crack, profile):
     mesh = fd.RectangleMesh(400, 1, 2, 0.005)
-    problem = ff.Problem(mesh, brittle(crack), [ff.Precrack(lambda x: abs(x[0] - 1) < 1e-9)])
+    row = ff.Precrack(lambda x: abs(x[0] - 1) < 1e-9)
+    problem = ff.Problem(mesh, brittle(crack), [row], corrections=False)
     scheme = ff.Staggered(problem, dt=0.1)
     history = run(scheme, 0.3)
     distance = abs(mesh.coordinates.dat.data_ro[:, 0] - 1) / 0.1
@@ -132,7 +133,7 @@ def uniaxial(crack, mesh, until, steps, E=1.0):
         ff.Displacement(3, y=0),
         ff.Displacement(2, x=lambda t: t),
     ]
-    material = ff.Material(ff.Isotropic(E, 0.25), crack)
+    material = ff.Material(ff.Isotropic(E, 0.25), crack, None)
     problem = ff.Problem(mesh, material, conditions, plane="stress")
     return run(ff.QuasiStatic(problem, dt=until / steps), until, force=ff.Reaction(2, "x"))
 

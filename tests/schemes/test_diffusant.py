@@ -99,7 +99,7 @@ def test_swelling_between_walls_pushes_the_diffusant_on(swelling):
 @pytest.mark.parametrize("ppm, share", [(0.1, 0.757), (0.5, 0.519), (1.0, 0.444)])
 def test_hydrogen_lowers_the_strength(ppm, share):
     crack = ff.AT1(ff.HydrogenToughness(0.08 / 3), length=1.0)
-    material = ff.Material(ff.Isotropic(1.0, 0.3), crack, diffusant=ff.Diffusant(1.0))
+    material = ff.Material(ff.Isotropic(1.0, 0.3), crack, None, diffusant=ff.Diffusant(1.0))
     grips = [*ROLLERS, ff.Displacement(2, x=lambda t: t)]
     problem = ff.Problem(
         fd.UnitSquareMesh(1, 1), material, grips, plane="stress", initial_concentration=ppm

@@ -27,15 +27,15 @@ pytestmark = pytest.mark.filterwarnings("error::firefrac.ResultWarning", "ignore
 GC, LENGTH, W1 = 0.08 / 3, 1.0, 0.01
 
 
-def bar(s, cycle=None, crack=ff.AT1, fatigue=None, mesh=None, **keywords):
+def bar(s, cycle=None, crack=ff.AT1, fatigue=None, mesh=None, length=LENGTH, **keywords):
     """Strained from 0 to s times the critical strain in each cycle."""
-    crack = crack(GC, LENGTH, fatigue=fatigue or ff.Fatigue(W1 / 2), **keywords)
+    crack = crack(GC, length, fatigue=fatigue or ff.Fatigue(W1 / 2), **keywords)
     grips = [
         ff.Displacement(1, x=0),
         ff.Displacement(3, y=0),
         ff.Displacement(2, x=cycle or ff.Periodic(0, 0.1 * s)),
     ]
-    material = ff.Material(ff.Isotropic(1.0, 0.3), crack)
+    material = ff.Material(ff.Isotropic(1.0, 0.3), crack, None)
     return ff.Problem(mesh or fd.UnitSquareMesh(1, 1), material, grips, plane="stress")
 
 
@@ -113,7 +113,7 @@ def test_calibrate_finds_the_threshold_from_the_peak_forces():
 def test_fatigue_lowers_a_cohesive_strength_by_the_root_of_the_law():
     """With f = 1/(1 + r), for a strength f_t at the strain 0.1: s² = f after 1/s⁴ - 1/s² cycles."""
     fatigue = ff.Fatigue(W1 / 2, law=lambda ratio: 1 / (1 + ratio))
-    problem = bar(0.5, crack=ff.Cohesive, fatigue=fatigue, strength=0.1)
+    problem = bar(0.5, crack=ff.Cohesive, fatigue=fatigue, length=LENGTH / 2, strength=0.1)
     assert cycles_survived(ff.QuasiStatic(problem, dt=1 / 8), 30) == 12
 
 

@@ -169,13 +169,13 @@ def test_two_regions_of_which_one_has_heat():
     force = run(scheme, 4e3, force=ff.Reaction(2, "x"))["force"][-1]
     assert force == pytest.approx(-0.5 * (0.02 * 0.5) / (0.5 / 1 + 0.5 / 3))
     with pytest.raises(ff.InputError, match="reaches a region"):
-        ff.QuasiStatic(ff.Problem(mesh, materials, [*walls, ff.HeatFlux(2, 1.0)]), 1.0)
+        ff.QuasiStatic(ff.Problem(mesh, materials, [*walls, ff.HeatFlux(2, 1.0)], plane="stress"), 1.0)
     materials[11] = ff.Material(elasticity, heat=ff.Heat(1, 1, reference=1, feedback=True))
     with pytest.raises(ff.InputError, match="every region"):
-        ff.Problem(mesh, materials)
+        ff.Problem(mesh, materials, plane="stress")
     materials[12] = ff.Material(elasticity, heat=ff.Heat(1, 1, reference=2, feedback=True))
     with pytest.raises(ff.InputError, match="Give initial_temperature"):
-        ff.Problem(mesh, materials)
+        ff.Problem(mesh, materials, plane="stress")
 
 
 def test_a_start_away_from_the_reference_keeps_its_precrack():
@@ -214,7 +214,8 @@ def test_danilovskayas_wave_converges(name):
         mesh = fd.RectangleMesh(cells, 1, 5, 5 / cells)
         material = ff.Material(SOLID, density=1.2, heat=ff.Heat(2.0, 2.0, expansion=1e-3))
         conditions = [ff.Displacement([3, 4], y=0), ff.Temperature(1, 10.0)]
-        scheme = getattr(ff, name)(ff.Problem(mesh, material, conditions), dt=2 / cells)
+        problem = ff.Problem(mesh, material, conditions, plane="strain")
+        scheme = getattr(ff, name)(problem, dt=2 / cells)
         run(scheme, 2.0)
         # The impulse at ξ = 1 is the momentum of what lies before it.
         before = ufl.conditional(fd.SpatialCoordinate(mesh)[0] < 1, 1.2, 0)
@@ -245,7 +246,7 @@ def test_feedback_feeds_no_wave(name):
     mesh = bar_mesh()
     x, y = fd.SpatialCoordinate(mesh)
     problem = ff.Problem(
-        mesh, ff.Material(SOLID, density=1.0, heat=heat),
+        mesh, ff.Material(SOLID, density=1.0, heat=heat), plane="strain",
         initial_velocity=[1e-3 * ufl.cos(3 * np.pi * x), 1e-3 * ufl.cos(2 * np.pi * y)],
     )  # fmt: skip
     history = run(getattr(ff, name)(problem, dt=None if name == "Explicit" else 0.1), 40.0)
@@ -434,7 +435,7 @@ def test_the_solve_has_its_own_options():
 
 def problem_with(heat, *conditions, parts=None, **keywords):
     material = ff.Material(**{"elasticity": SOLID} | (parts or {}), heat=heat)
-    return ff.Problem(bar_mesh(), material, [*ROLLERS, *conditions], **keywords)
+    return ff.Problem(bar_mesh(), material, [*ROLLERS, *conditions], **{"plane": "strain"} | keywords)
 
 
 PLAIN, EXPANDING = ff.Heat(1, 1), ff.Heat(1, 1, 1e-5)

@@ -91,7 +91,7 @@ def test_a_gauge_may_span_a_slit_and_is_compared_on_resuming(tmp_path):
 @pytest.mark.parametrize("gap", [0, 0.001, 0.05, 2])
 @pytest.mark.parametrize("control", [None, ff.Opening((5, 10), (5, 0), "y")])
 def test_a_gap_before_the_tool_changes_only_the_load_factor(control, gap):
-    material = ff.Material(ff.Isotropic(1e3, 0), ff.AT1(0.1, 5))
+    material = ff.Material(ff.Isotropic(1e3, 0), ff.AT1(0.1, 5), split=None)
     conditions = [ff.Displacement(3, x=0, y=0), ff.Contact(4, y=-0.01, gap=gap)]
     problem = ff.Problem(fd.RectangleMesh(4, 4, 10, 10), material, conditions, plane="stress")
     history = run(ff.PathFollowing(problem, 0.005, control), 0.01, force=ff.Reaction(3, "y"))

@@ -114,7 +114,7 @@ def test_a_linear_solve_of_the_heat_stores_what_came_in():
     heat = ff.Heat(50.0, 3.6e6, expansion=1.2e-5, reference=293.0)
     conditions = [ff.Displacement(2, x=0, y=0), ff.HeatFlux(1, 1e5)]
     steel = ff.Material(ff.Isotropic(210e9, 0.3), heat=heat)
-    problem = ff.Problem(fd.RectangleMesh(20, 4, 0.1, 0.1), steel, conditions)
+    problem = ff.Problem(fd.RectangleMesh(20, 4, 0.1, 0.1), steel, conditions, plane="strain")
     scheme = ff.QuasiStatic(problem, 1e-4, {"temperature": ff.direct() | {"snes_type": "ksponly"}})
     run(scheme, 2e-3)
     stored = 3.6e6 * fd.assemble((scheme.state.temperature - 293) * fd.dx)
