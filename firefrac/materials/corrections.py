@@ -53,6 +53,8 @@ class Correction:
     nearness: Expr
     #: How much later a crack starts in such cells than in very fine ones, for each h/ℓ.
     delay: Expr
+    #: 1 in the broken cells of a pre-crack; None if the body has none.
+    drawn: Expr | None
 
     def gradient(self, crack: Any, profile: Profile, damage: Expr, gradient: Expr) -> Expr:
         """What stands for ∇d in the energy of a `crack`."""

@@ -22,7 +22,7 @@ from firefrac.materials.local import evaluated
 from firefrac.materials.material import Material
 from firefrac.materials.parameters import Checked, Expr, Range, is_function, is_zero, parameters
 from firefrac.materials.rings import Rings
-from firefrac.materials.splits import ModeSensitive, is_embedded, require_plane_stress
+from firefrac.materials.splits import ModeSensitive, Orthogonal, is_embedded, require_plane_stress
 from firefrac.materials.thickness import Thickness
 
 
@@ -158,6 +158,8 @@ class Model:
             return self.elastic_energy(tensors.resized(strain, 2), damage) + across
         damage = damage if self.crack else ufl.as_ufl(0.0)
         split = self.material.split if self.crack else None
+        if isinstance(split, Orthogonal) and self.correction and self.correction.drawn is not None:
+            split = split.sliding(self.correction.drawn)
         weakening = Weakening(damage, lambda g=None: self.degradation(damage, g), split)
         if self._has_lag(strain):
             return self.elasticity.energy(self.thickness.solid(strain), None, weakening)

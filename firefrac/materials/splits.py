@@ -166,6 +166,23 @@ class Orthogonal:
         auxetic = ufl.min_value(lam, 0) / 2
         return G * stretched + auxetic * opening, G * compressed + auxetic * closing
 
+    def sliding(self, share: Expr) -> Callable[..., tuple[Expr, Expr]]:
+        """The same, but where the `share` is 1, only a loss of volume is passive.
+
+        That suits a crack that was drawn. Its cells are sheared as it opens, and would jam.
+        """
+
+        def split(strain: Expr, elasticity: Any, plane: str | None) -> tuple[Expr, Expr]:
+            active, passive = self(strain, elasticity, plane)
+            if isinstance(elasticity, Anisotropic):
+                root = elasticity.root(strain, plane)
+                squeezed = tensors.signed_squares(tensors.trace(root))[1] / (2 * tensors.size(root))
+            else:
+                squeezed = VolDev()(strain, elasticity, plane)[1]
+            return active + share * (passive - squeezed), (1 - share) * passive + share * squeezed
+
+        return split
+
 
 @dataclass(frozen=True)
 class ModeSensitive(Checked):

@@ -33,7 +33,8 @@ def fingerprint(problem: Problem) -> dict[str, str | float]:
     if problem.corrections and (problem.has_damage or not all(is_zero(p.drift) for p in parts)):
         entries["corrections"] = "on"
     if problem.adapt:
-        entries["adaptive size"] = float(problem.adapt.size) if problem.adapt.size else "ℓ/2"
+        default = "default" if problem.corrections else "ℓ/2"
+        entries["adaptive size"] = float(problem.adapt.size) if problem.adapt.size else default
     for region in problem.regions:
         entries |= _material(region)
     for name, loading in problem.field_loadings.items():

@@ -127,7 +127,8 @@ class Problem(Totals):
         self.variables = state_variables(grid, list(by_place.values()), initial)
         self.symbols = Symbols(self.variables)
         self.has_damage = any(model.crack for model in by_place.values())
-        self._widths = widths = Widths(grid) if corrections and self.has_damage else None
+        is_drawn = any(isinstance(condition, Precrack) for condition in conditions)
+        self._widths = widths = Widths(grid, is_drawn) if corrections and self.has_damage else None
         self.regions = make_regions(
             grid,
             by_place,
@@ -196,7 +197,7 @@ class Problem(Totals):
                 scales[region.cells, 1] = crack.profile(region.model.modulus).overhang
         boundary = Boundary(self.tips, find_mirrors(grid, self.loading))
         lower, bare = as_drawn(grid, drawn, breakable, ends, scales, boundary)
-        self._widths.measure(lengths, boundary.mirrors, bare)
+        self._widths.measure(lengths, boundary.mirrors, bare, lower)
         return lower
 
     def _field_loadings(self, given: Sequence[Condition], thickness: Expr) -> dict[str, Loading]:

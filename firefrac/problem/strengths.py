@@ -1,6 +1,7 @@
 """The stresses that a uniform piece of a material bears, worked out from its own energy."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def strengths(region: Region, loads: Mapping[Any, Load] = LOADS) -> dict[Any, np
         model.state,
         model.at,
         rings=model.rings,
-        correction=model.correction,
+        correction=model.correction and replace(model.correction, drawn=None),
     )
     varying |= {symbol: region.values(symbol) for symbol in region.reads if not symbol.ufl_shape}
     found = np.full((1, len(loads)), np.nan)

@@ -9,6 +9,7 @@ import ufl
 from firefrac.assembly.fields import write
 from firefrac.assembly.nodes import (
     boundary_nodes,
+    cell_nodes,
     mean_over_cells,
     node_count,
     on_cells,
@@ -37,18 +38,21 @@ _FLANK = 3.0
 class Widths:
     """Its `correction` stands for values that `measure` gives."""
 
-    def __init__(self, grid: Discretisation) -> None:
+    def __init__(self, grid: Discretisation, has_precrack: bool) -> None:
         self._grid, n = grid, grid.dimension
         pairs = tensors.pairs(n)
-        space = fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(pairs) + n + 4)
+        space = fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(pairs) + n + 5)
         self._values = grid.constant_field(space)
-        *values, widest, size, nearness, delay = self._values
+        *values, widest, size, nearness, delay, drawn = self._values
         widths = tensors.symmetric(n, lambda *ij: values[pairs.index(ij)])
         divergence = ufl.as_vector(values[len(pairs) :])
-        self.correction = Correction(widths, divergence, widest, size, nearness, delay)
+        drawn = drawn if has_precrack else None
+        self.correction = Correction(widths, divergence, widest, size, nearness, delay, drawn)
 
-    def measure(self, lengths: np.ndarray, mirrors: Mirrors, tips: np.ndarray) -> None:
-        """For the ℓ of each owned cell, and the points of the bare `tips`. Collective."""
+    def measure(
+        self, lengths: np.ndarray, mirrors: Mirrors, tips: np.ndarray, lower: np.ndarray
+    ) -> None:
+        """For each owned cell's ℓ, the bare `tips` and each node's least damage. Collective."""
         grid, n = self._grid, self._grid.dimension
         corners = grid.cell_vertices
         centres = corners.mean(axis=1)
@@ -67,7 +71,8 @@ class Widths:
         nearness = 1 / _distances(tips, centres, np.inf * size)
         entries = widths[:, *np.array(tensors.pairs(n)).T]
         columns = [entries, divergence, np.linalg.eigvalsh(widths)[:, -1], size, nearness, delay]
-        write(self._values, np.column_stack(columns).ravel())
+        drawn = (lower[cell_nodes(grid.scalars)] == 1).all(axis=1)
+        write(self._values, np.column_stack([*columns, drawn]).ravel())
 
     def _around(self, corners: np.ndarray, own: np.ndarray) -> np.ndarray:
         """At the corners of each cell, the mean of the cells' `own` widths, with the zigzag."""
