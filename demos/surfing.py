@@ -2,9 +2,9 @@
 
 The boundary of a strip follows the displacement field of a mode-I crack whose tip moves at a
 steady pace. The computed crack keeps that pace, and the J-integral around it is the toughness that
-the model really has. On cells of size h this is not Gc but about Gc (1 + h/(c_w ℓ)), because a
-crack needs a row of broken cells. The demo also shows conditions that vary in space and time, and a
-probe of your own. Units are mm, N and MPa.
+the model really has. That should be the Gc that was given. With --plain, which leaves out the
+corrections for the cells, it is about Gc (1 + h/(c_w ℓ)). The demo also shows conditions that vary
+in space and time, and a probe of your own. Units are mm, N and MPa.
 """
 
 import argparse
@@ -23,6 +23,7 @@ parser.add_argument("--overwrite", action="store_true", help="replace an earlier
 parser.add_argument("--crack", choices=["AT1", "AT2"], default="AT1")
 parser.add_argument("--gauss", action="store_true", help="Gauss quadrature in place of nodal")
 parser.add_argument("--adaptive", action="store_true", help="start from coarse cells everywhere")
+parser.add_argument("--plain", action="store_true", help="the plain discrete model")
 args = parser.parse_args()
 
 # The strip is 2 × 1 mm, with a slit of 0.5 mm at mid height.
@@ -62,6 +63,7 @@ problem = ff.Problem(
     conditions,
     quadrature=2 if args.gauss else "nodal",
     prestress=True,
+    corrections=not args.plain,
     adapt=ff.Adaptive(size=h) if args.adaptive else None,
 )
 scheme = ff.QuasiStatic(problem, dt=0.1 if args.quick else 0.025)
@@ -80,16 +82,15 @@ history = ff.run(
     scheme, until=1.0, output=args.output, overwrite=args.overwrite, probes=probes, frames=10
 )
 
-# Compare the second half of the run, when the crack has settled, with the formula.
-expected = Gc * (1 + h / (crack.c_w * length))
+# Compare the second half of the run, when the crack has settled, with Gc.
 steady = history["time"] >= 0.5
 if mesh.comm.rank == 0:
-    print(f"J = {history['J'][steady].mean():.3f} N/mm; the formula gives {expected:.3f} N/mm.")
+    print(f"J = {history['J'][steady].mean():.3f} N/mm; Gc is {Gc} N/mm.")
     results = ff.load_results(args.output)
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.2), layout="constrained")
     results.plot_field("damage", axes=left)
     right.plot(history["time"], history["J"] / Gc, label="J-integral")
-    right.axhline(expected / Gc, color="black", linestyle="--", label="1 + h/(c_w ℓ)")
+    right.axhline(1, color="black", linestyle="--", label="Gc")
     right.set(xlabel="advance of the boundary field [mm]", ylabel="G / Gc")
     right.legend()
     figure.savefig(args.output / "surfing.png", dpi=100)

@@ -99,10 +99,12 @@ def punch() -> tuple[float, float]:
 
 
 def limit_load() -> tuple[float, float]:
-    """1.455 η B b σ_y in plane strain. Soft springs spread the pins' forces over their bearings."""
+    """Ewing and Richards' slip-line load in plane strain. The usual 1.455 η B b σ_y is 8% lower.
+
+    Soft springs spread the pins' forces over their bearings.
+    """
     W, a, limit = 50.0, 25.0, 400.0
-    ratio = 2 * a / (W - a)
-    eta = (ratio**2 + 2 * ratio + 2) ** 0.5 - ratio - 1
+    share = (2.702 + 4.599 * (a / W) ** 2) ** 0.5 - 1 - 1.702 * a / W
     steel = ff.Material(ff.Isotropic(210e3, 0.3), plasticity=ff.Plasticity(uniaxial_yield=limit))
     conditions = [
         ff.Spring("bearing_upper", x=1.0, y=10.0, anchor={"y": lambda t: t}),
@@ -110,7 +112,7 @@ def limit_load() -> tuple[float, float]:
     ]
     problem = ff.Problem(ff.specimens.compact_tension(W, a, size=2, fine=1), steel, conditions)
     force = _last(ff.QuasiStatic(problem, 1.5), 30, ff.Reaction("bearing_upper", "y"))
-    return force, 1.455 * eta * (W - a) * limit
+    return force, 2 / 3**0.5 * share * W * limit
 
 
 def bending() -> tuple[float, float]:

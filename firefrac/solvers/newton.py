@@ -19,7 +19,8 @@ from firefrac.solvers.preconditioners import FieldRows, configure, options_read,
 Reason = PETSc.SNES.ConvergedReason
 REASONS = {value: name for name, value in vars(Reason).items() if name.isupper()}
 
-CREEP_STAGES = 200
+#: The most problems in a chain of damped ones, and the most of them that may fail.
+CREEP_STAGES, CREEP_FAILURES = 200, 15
 #: A Krylov solve of this many unknowns takes long enough to report its progress.
 LONG = 30_000
 
@@ -224,7 +225,7 @@ class Newton:
 
         This is a gradient flow, so it finds a minimum also where the energy is not convex.
         """
-        strength = 0.1
+        strength, failures = 0.1, 0
         rough = replace(goal, reduction=max(goal.reduction, 1e-3), is_far=False)
         for _ in range(CREEP_STAGES):
             last = strength < 1e-7
@@ -236,7 +237,7 @@ class Newton:
             except ConvergenceError:
                 self._residual.linearise(x, force=True)
                 strength *= 30 if last else 5
-                if strength > 1e3:
+                if strength > 1e3 or (failures := failures + 1) > CREEP_FAILURES:
                     raise
         raise ConvergenceError("damped Newton iterations did not settle")
 

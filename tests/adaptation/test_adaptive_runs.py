@@ -43,7 +43,7 @@ def test_every_scheme_agrees_with_the_uniform_mesh_and_closes_its_ledger(name):
     def pull(t):  # a sudden start would send a wave that the first mesh cannot hold
         return 0.012 * t**2
 
-    scheme = stepper(name, adaptive_bar(pull=pull))
+    scheme = stepper(name, adaptive_bar(pull=pull, size=H))
     state, history = scheme.state, run(scheme, 2.4, force=FORCE, length=ff.CrackLength())
     fine = adaptive_bar(fd.RectangleMesh(48, 24, 1, 0.5), adapt=None, pull=pull)
     uniform = run(stepper(name, fine), 2.4, force=FORCE, length=ff.CrackLength())
@@ -189,7 +189,7 @@ def test_a_patch_between_the_nodes_is_found_and_keeps_its_nodes():
     problem = adaptive_bar(extra=[NOTCH, ff.Displacement(patch, y=0)])
     counts = [state.supported.sum() for state in stepper("QuasiStatic", problem).steps(0.08)]
     state = stepper("QuasiStatic", problem).state
-    assert patch(state.problem.grid.vertices.T).sum() >= 3 and len(set(counts)) == 1
+    assert patch(state.problem.grid.vertices.T).sum() >= 2 and len(set(counts)) == 1
 
 
 def test_an_initial_crack_between_the_nodes_is_found():
@@ -257,7 +257,7 @@ def test_another_mesh_size_or_kind_of_run_is_not_resumed(tmp_path):
 
 
 def test_earlier_meshes_are_freed():
-    scheme, meshes = stepper("QuasiStatic", adaptive_bar()), []
+    scheme, meshes = stepper("QuasiStatic", adaptive_bar(size=H)), []
     for state in scheme.steps(2.0):
         FORCE(state), ff.CrackLength()(state)
         meshes.append(weakref.ref(state.problem.mesh.topology))

@@ -13,8 +13,8 @@ from firefrac.solvers.system import System
 
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 
-#: The notched bar's crack starts at a traction of about 0.013.
-PULL = ff.Traction(2, x=lambda t: 0.007 * t)
+#: The notched bar's crack starts at a traction of about 0.018.
+PULL = ff.Traction(2, x=lambda t: 0.0095 * t)
 
 
 def loaded(Gc=2.7e-4, mesh=None, split="none", adapt=True):

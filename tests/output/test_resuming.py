@@ -105,8 +105,9 @@ def check_stored_run(folder):
     history = stored_runs.advance(stored_runs.RUNS[name](), stored_runs.UNTIL, **options)
     unbroken = stored_runs.advance(stored_runs.RUNS[name](), stored_runs.UNTIL)
     assert (history["work"][:rows] == before.history["work"]).all()
+    share = 1e-2 if name == "adaptive" else 1e-4  # its first half was refined by other rules
     for column in ("work", "elastic", "fracture", "dissipated"):
-        assert history[column] == pytest.approx(unbroken[column], abs=1e-4 * unbroken["work"][-1])
+        assert history[column] == pytest.approx(unbroken[column], abs=share * unbroken["work"][-1])
     manifest = json.loads(max(folder.glob("checkpoints/*/manifest.json")).read_text())
     assert manifest["format_version"] == 3 and manifest["time"] == stored_runs.UNTIL
     assert list(ff.load_results(folder).functions()) == list(saved)

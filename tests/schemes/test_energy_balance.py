@@ -146,7 +146,8 @@ def test_columns_against_plain_firedrake():
 
 
 def test_explicit_numerical_column_has_its_closed_form():
-    scheme = ff.Explicit(torn_bar(brittle("AT2", "none", viscous=False), extra=()), dt=0.04)
+    problem = torn_bar(brittle("AT2", "none", viscous=False), extra=(), corrections=False)
+    scheme = ff.Explicit(problem, dt=0.04)
     u, d = scheme.state.displacement, scheme.state.damage
     u0, d0, expected = u.copy(deepcopy=True), d.copy(deepcopy=True), 0
     power = ((1 - d) ** 2 - (1 - d0) ** 2) * (

@@ -140,7 +140,7 @@ def test_a_gauge_that_the_crack_closes_does_not_reverse_the_loads():
     mesh, gauge = fd.RectangleMesh(100, 12, 1, 0.12), ff.Opening((0.44, 0), (0.56, 0), "x")
     x, y = fd.SpatialCoordinate(mesh)
     crack = ff.Cohesive(1e-3, 0.025, 0.1 - 0.01 * y * ufl.exp(-(((x - 0.5) / 0.02) ** 2)))
-    material = ff.Material(ff.Isotropic(1.0, 0.0), crack)
+    material = ff.Material(ff.Isotropic(1.0, 0.0), crack, split=None)
     problem = ff.Problem(mesh, material, [HELD, ff.Traction(2, x=1)])
     history = run(ff.PathFollowing(problem, 3.5e-4, gauge), 0.018)
     assert history.stopped == "collapse" and history["load_factor"].min() >= 0

@@ -154,7 +154,7 @@ def test_a_crack_without_volume_has_the_pressure_that_confines_it():
     fluid = ff.CrackPressure(volume=([0, 3, 4, 5], [0, 0, 1e-4, 0]))
     held = ff.Displacement(1, x=0), ff.Displacement(3, y=0), ff.Pressure([2, 4], 0.01)
     conditions = [*held, ff.Precrack((0.8, 0.5), (1.2, 0.5)), fluid]
-    material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(1.0, 0.02))
+    material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(1.0, 0.02), ff.VolDev())
     mesh = fd.TensorRectangleMesh(np.linspace(0, 2, 101), np.linspace(0, 1, 101))
     history = run(ff.QuasiStatic(ff.Problem(mesh, material, conditions), 1.0), 7.0)
     pressure = history["crack_pressure"][1:]

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 
 
 def go(folder, **options):
-    scheme = ff.QuasiStatic(torn_bar(brittle(viscous=False)), dt=0.5)
+    scheme = ff.QuasiStatic(torn_bar(brittle(viscous=False), corrections=False), dt=0.5)
     options = {"output": folder, "resume": True, "frames": 1, "progress": False} | options
     return ff.run(scheme, 2.5, **options)
 
