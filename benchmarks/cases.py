@@ -47,12 +47,19 @@ def branching(mesh: fd.MeshGeometry, crack: str, **values: object) -> ff.Problem
     return ff.Problem(mesh, glass(crack, ff.Spectral(), **values), loads)
 
 
+def plain(problem: ff.Problem, **keywords: object) -> ff.Problem:
+    """The discrete model that the baseline solves. It has a split only where one is named."""
+    material = problem.material
+    material = replace(material, split=None) if material.split is ... else material
+    return ff.Problem(problem.mesh, material, problem.conditions, corrections=False, **keywords)
+
+
 def heated(problem: ff.Problem, conductivity: float, feedback: bool) -> ff.Problem:
     """The branching case with a warm air on one edge and a warm end, too mild to move the crack."""
     heat = ff.Heat(conductivity, 2e6, expansion=8e-6, reference=293.0, feedback=feedback)
     warmth = [ff.Convection("top", 1e4 * conductivity, 293.1), ff.Temperature("right", 293.1)]
     material = replace(problem.material, heat=heat)
-    return ff.Problem(problem.mesh, material, [*problem.conditions, *warmth])
+    return ff.Problem(problem.mesh, material, [*problem.conditions, *warmth], plane="strain")
 
 
 def tension(mesh: fd.MeshGeometry) -> ff.Problem:

@@ -95,7 +95,7 @@ def race(scheme: ff.Staggered, plain: baseline.Body, steps: int, solver: str) ->
 
 def branching(name: str, crack: str) -> dict:
     mesh, dt = cases.branching_mesh(), STEP[name]
-    problem = cases.branching(mesh, crack)
+    problem = cases.plain(cases.branching(mesh, crack))
     pilot = ff.Explicit(problem)
     make = partial(getattr(baseline, name), mesh, crack, dt)
     solver, plain = faster(make, pilot, [8e-6, 40e-6])
@@ -105,9 +105,7 @@ def branching(name: str, crack: str) -> dict:
     steps = round(cases.BRANCHING_END / dt)
     result = race(getattr(ff, name)(problem, dt=dt), plain, steps, solver)
     if abs(result["fracture difference"]) > 0.03:  # is it the quadrature?
-        gauss = getattr(ff, name)(
-            ff.Problem(mesh, problem.material, problem.conditions, quadrature=2), dt=dt
-        )
+        gauss = getattr(ff, name)(cases.plain(problem, quadrature=2), dt=dt)
         timed(gauss.step, steps)
         result["with Gauss"] = gauss.record()["fracture"] / plain.fracture_energy() - 1
     return result
@@ -116,7 +114,7 @@ def branching(name: str, crack: str) -> dict:
 def monolithic() -> dict:
     """Three stretches of AT1 branching, since the baseline would need half an hour for it all."""
     mesh, dt = cases.branching_mesh(), STEP["Monolithic"]
-    problem = cases.branching(mesh, "AT1")
+    problem = cases.plain(cases.branching(mesh, "AT1"))
     make = partial(baseline.Monolithic, mesh, "AT1", dt)
     solver, plain = faster(make, ff.Explicit(problem), [30e-6])
     scheme, parts = ff.Monolithic(problem, dt=dt), []
@@ -130,9 +128,10 @@ def monolithic() -> dict:
 
 def tension() -> dict:
     mesh = cases.tension_mesh()
-    pilot = ff.QuasiStatic(cases.tension(mesh), dt=1e-3)
+    problem = cases.plain(cases.tension(mesh))
+    pilot = ff.QuasiStatic(problem, dt=1e-3)
     solver, plain = faster(partial(baseline.QuasiStatic, mesh, baseline.CHOLESKY), pilot, [4e-3])
-    scheme = ff.QuasiStatic(cases.tension(mesh), dt=cases.TENSION_STEP)
+    scheme = ff.QuasiStatic(problem, dt=cases.TENSION_STEP)
     return race(scheme, plain, cases.TENSION_STEPS, f"CHOLMOD, {solver}")
 
 

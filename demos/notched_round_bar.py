@@ -22,7 +22,7 @@ parser.add_argument("--overwrite", action="store_true", help="replace an earlier
 args = parser.parse_args()
 
 E, nu, Gc, radius, notch = 210e3, 0.3, 2.7, 4.0, 1.0
-length, h, dt = (1 / 4, 1 / 8, 3.0) if args.quick else (1 / 16, 1 / 64, 0.7)
+length, dt = (1 / 4, 3.0) if args.quick else (1 / 16, 0.7)
 
 # x is the radius and y the axis. The sides 3 and 4 are the bar's ends.
 mesh = fd.RectangleMesh(4, 24, radius, 12, originY=-12)
@@ -32,7 +32,7 @@ conditions = [
     ff.Displacement(4, y=1),  # times the load factor
     ff.Precrack((radius - notch, 0), (radius, 0)),
 ]
-problem = ff.Problem(mesh, steel, conditions, plane="axisymmetric", adapt=ff.Adaptive(size=h))
+problem = ff.Problem(mesh, steel, conditions, plane="axisymmetric", adapt=ff.Adaptive())
 
 # The time is the area by which the crack has grown. The run ends when little of the bar is left.
 history = ff.run(
@@ -44,11 +44,11 @@ history = ff.run(
     probes={"force": ff.Reaction(4, "y"), "ligament": ff.CrackTip("x", direction=(-1, 0))},
 )
 
-# The usual formula for its stress intensity. Cells of size h make a phase-field crack tougher.
+# The usual formula for its stress intensity.
 ligament, force = history["ligament"][1:], history["force"][1:]
 share = ligament / radius
 shape = np.polyval([0.731, -0.363, 3 / 8, 1 / 2, 1], share) * np.sqrt(share) / 2
-intensity = np.sqrt(E / (1 - nu**2) * Gc * (1 + 3 * h / (8 * length)))
+intensity = np.sqrt(E / (1 - nu**2) * Gc)
 handbook = intensity * np.pi * ligament**2 / (np.sqrt(np.pi * (radius - ligament)) * shape)
 error = np.abs(force / handbook - 1).max()
 

@@ -23,15 +23,17 @@ args = parser.parse_args()
 length, h = (0.05, 0.025) if args.quick else (0.015, 0.015 / 4)
 mesh = ff.specimens.notched_plate(1, 1, 0.5, size=0.03, fine=h, band=4 * length)
 
-# The crack opens all along, so the energy needs no split into tension and compression.
+# The published simulation has no split, and its crack is as tough as its cells make it. So this
+# demo asks for that plain model. For a real plate, leave out `split` and `corrections`.
 steel = ff.Material(
     elasticity=ff.Isotropic(E=210e3, nu=0.3),
     crack=ff.AT2(Gc=2.7, length=length),
+    split=None,
 )
 
 # Without inertia, time only counts the load. Here it is the displacement of the top edge.
 conditions = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=lambda t: t)]
-problem = ff.Problem(mesh, steel, conditions, plane="strain")
+problem = ff.Problem(mesh, steel, conditions, corrections=False)
 
 # The steps are long while the plate is nearly elastic, and short at the peak.
 history = ff.run(
@@ -45,8 +47,9 @@ history = ff.run(
 
 # Now the time is the length by which the crack has grown, and the grip moves to suit.
 conditions[1] = ff.Displacement("top", x=0, y=1)
+steered = ff.Problem(mesh, steel, conditions, corrections=False)
 path = ff.run(
-    ff.PathFollowing(ff.Problem(mesh, steel, conditions), dt=0.04 if args.quick else 0.01),
+    ff.PathFollowing(steered, dt=0.04 if args.quick else 0.01),
     until=1.0,
     stop=lambda h: h["force"][-1] < 0.05 * h["force"].max(),
     probes={"force": ff.Reaction("top", "y")},

@@ -21,7 +21,7 @@ parser.add_argument("--overwrite", action="store_true", help="replace an earlier
 args = parser.parse_args()
 
 E, nu, Gc = 20e3, 0.2, 1e-4
-length, h, steps = (1 / 4, 1 / 8, 8) if args.quick else (1 / 16, 1 / 64, 30)
+length, steps = (1 / 4, 8) if args.quick else (1 / 16, 30)
 mesh = fd.RectangleMesh(16, 16, 32, 32, originX=-32, originY=-32)
 rock = ff.Material(ff.Isotropic(E, nu), ff.AT1(Gc, length))
 
@@ -31,7 +31,7 @@ conditions = [
     ff.Precrack((-1, 0), (1, 0)),
     ff.CrackPressure(volume=lambda t: t),
 ]
-problem = ff.Problem(mesh, rock, conditions, adapt=ff.Adaptive(size=h))
+problem = ff.Problem(mesh, rock, conditions, adapt=ff.Adaptive())
 history = ff.run(
     ff.QuasiStatic(problem, dt=1.2e-3 / steps, tolerance=1e-5),
     until=1.2e-3,
@@ -41,10 +41,9 @@ history = ff.run(
     frames=steps,
 )
 
-# Griffith's criterion for Sneddon's crack. Cells of size h make a phase-field crack tougher.
+# Griffith's criterion for Sneddon's crack.
 volume, pressure = history["time"][1:], history["crack_pressure"][1:]
-toughness = Gc * (1 + 3 * h / (8 * length))
-griffith = (2 * toughness**2 * E / (1 - nu**2) / (np.pi * volume)) ** (1 / 3)
+griffith = (2 * Gc**2 * E / (1 - nu**2) / (np.pi * volume)) ** (1 / 3)
 growing = volume > 4e-4
 slope = np.polyfit(np.log(volume[growing]), np.log(pressure[growing]), 1)[0]
 error = np.abs(pressure / griffith - 1)[growing].max()

@@ -35,6 +35,7 @@ Gc = fd.RandomGenerator(fd.PCG64(seed=1)).uniform(cells, 0.99 * 42.47, 1.01 * 42
 alumina = ff.Material(
     ff.Isotropic(E=340e9, nu=0.22),
     ff.AT1(Gc=Gc, length=length),
+    split=None,  # as in the theory that it is compared with
     heat=ff.Heat(conductivity, capacity, expansion=8e-6, reference=bath + args.drop),
 )
 conditions = [ff.Displacement([1, 2], x=0), ff.Displacement(3, y=0), ff.Temperature(4, bath)]

@@ -124,8 +124,8 @@ def crack_volumes(output: Path, images: Path) -> Section:
 
 A crack of half length a holds V = 2πpa²/E′ in plane strain, and a penny-shaped one 16pa³/(3E′),
 with E′ = E/(1 − ν²). The body is clamped, and 20a or 200a across. It has AT1 and cells of ℓ/2 at
-the tip, which grow by the share √(ℓ/a) from one to the next. The damage ahead of the tip makes the
-crack a little longer, and the clamps of the smaller body make its volume smaller.
+the tip, which grow by the share √(ℓ/a) from one to the next. The clamps of the smaller body make
+the volume smaller.
 
 | a/ℓ | {" | ".join(f"{1 / each:.0f}" for each in lengths)} |
 |---|{"---|" * len(lengths)}
@@ -146,8 +146,7 @@ def growing_crack(output: Path, images: Path) -> Section:
 ## A crack that a fluid drives
 
 `demos/pressurised_crack.py` injects a volume V into a crack in a clamped block, 32 times as wide,
-with AT1 and adaptive cells of ℓ/4. While it grows, p = (2Gc²E′/(πV))^(1/3), with the mesh's
-toughness Gc (1 + 3h/(8ℓ)) in place of Gc. The figures are for 0.4 to 1.2 litres in each metre.
+with AT1 on an adaptive mesh. While it grows, p = (2Gc²E′/(πV))^(1/3). The figures are for 0.4 to 1.2 litres in each metre.
 
 ![The crack, and its pressure](images/pressurised_crack.png)
 """

@@ -110,10 +110,9 @@ def _compliance(ligament: float) -> float:
 
 def round_bar(output: Path, images: Path) -> Section:
     demo = run_demo("notched_round_bar", output, images=images)
-    toughness = demo.Gc * (1 + 3 * demo.h / (8 * demo.length))
     ligament, force, handbook = (v[::5] for v in (demo.ligament, demo.force, demo.handbook))
     changes = np.array([_compliance(b - 0.01) - _compliance(b + 0.01) for b in ligament])
-    sharp = np.sqrt(2 * toughness * 0.02 * 2 * np.pi * ligament / changes)
+    sharp = np.sqrt(2 * demo.Gc * 0.02 * 2 * np.pi * ligament / changes)
     checks = [
         Check(f"{name} against a sharp crack's", f"{offs.min():+.1%} to {offs.max():+.1%}")
         for name, offs in (("Force", force / sharp - 1), ("The handbook's", handbook / sharp - 1))
@@ -122,8 +121,8 @@ def round_bar(output: Path, images: Path) -> Section:
 ## Notched round bar
 
 `demos/notched_round_bar.py` follows a ring-shaped crack towards the axis, with AT1,
-ℓ = {demo.length} mm and adaptive cells of ℓ/4. The reference is the force at which a sharp crack
-releases Gc (1 + 3h/(8ℓ)), from the change of an elastic bar's compliance with its depth. The demo
+ℓ = {demo.length} mm and an adaptive mesh. The reference is the force at which a sharp crack
+releases Gc, from the change of an elastic bar's compliance with its depth. The demo
 has a handbook's fit to that. Both take the crack to end at the last node with a damage of 0.9,
 though the material is weakened for about ℓ beyond it.
 

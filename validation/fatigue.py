@@ -14,7 +14,7 @@ def _survived(scheme: type, s: float) -> int:
     crack = ff.AT1(Gc=0.08 / 3, length=1.0, fatigue=ff.Fatigue(0.005))
     pull = ff.Displacement(2, x=ff.Periodic(0, 0.1 * s))
     grips = [ff.Displacement(1, x=0), ff.Displacement(3, y=0), pull]
-    material = ff.Material(ff.Isotropic(1.0, 0.3), crack)
+    material = ff.Material(ff.Isotropic(1.0, 0.3), crack, split=None)
     problem = ff.Problem(fd.UnitSquareMesh(1, 1), material, grips, plane="stress")
     states = scheme(problem, dt=1 / 8).steps(1e7)
     return next(int(state.time - 1e-6) for state in states if state.damage.dat.data_ro.max() > 1e-9)
@@ -45,7 +45,7 @@ def case(output: Path, images: Path) -> Section:
     text = f"""
 ## Fatigue
 
-An AT1 bar is strained from zero to s times its critical strain, in eight steps a cycle. With α_T
+An AT1 bar without a split is strained from zero to s times its critical strain, in eight steps a cycle. With α_T
 equal to the critical elastic energy, its damage starts after (2/s − 1)/s² cycles.
 
 `demos/fatigue.py` cycles a compact specimen under a force until it breaks: AT1 with

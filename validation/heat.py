@@ -34,7 +34,7 @@ def _wave(scheme: type, cells: int, times: np.ndarray) -> np.ndarray:
     heat = ff.Heat(2.0, 2.0, expansion=1e-3)
     material = ff.Material(ff.Isotropic(1.0, 0.25), density=1.2, heat=heat)
     conditions = [ff.Displacement([3, 4], y=0), ff.Temperature(1, 10.0)]
-    stepper = scheme(ff.Problem(mesh, material, conditions), dt=0.5 / cells)
+    stepper = scheme(ff.Problem(mesh, material, conditions, plane="strain"), dt=0.5 / cells)
     near = ufl.conditional(abs(fd.SpatialCoordinate(mesh)[0] - 1) < 1 / cells, cells**2 / 2, 0)
     stresses = []
     for time in times:
@@ -112,7 +112,7 @@ A drop below σc/(Eα) does no damage. That is checked on the same plate with a 
 
 def _alumina(Gc: Any, drop: float) -> ff.Material:
     heat = ff.Heat(20.0, 3.5e6, expansion=8e-6, reference=drop)
-    return ff.Material(ff.Isotropic(340e9, 0.22), ff.AT1(Gc, LENGTH), heat=heat)
+    return ff.Material(ff.Isotropic(340e9, 0.22), ff.AT1(Gc, LENGTH), split=None, heat=heat)
 
 
 def _is_damaged(drop: float) -> bool:

@@ -27,7 +27,7 @@ def notched_tension(output: Path, images: Path) -> Section:
 ## Notched tension
 
 `demos/notched_tension.py` pulls a square of 1 mm with a slit to its centre: AT2 with
-ℓ = {demo.length} mm and no split, plane strain, `QuasiStatic`,
+ℓ = {demo.length} mm, `split=None` and `corrections=False`, plane strain, `QuasiStatic`,
 {size(demo)}.
 The reference is the simulation of Miehe et al. (2010), as tabulated in
 [phasefieldx](https://github.com/CastillonMiguel/phasefieldx).
@@ -77,15 +77,12 @@ def surfing(output: Path, images: Path) -> Section:
             pictures = None if rows else images
             demo = run_demo("surfing", folder, "--crack", crack, *options, images=pictures)
             history = {name: column[demo.steady] for name, column in demo.history.items()}
-            formula = 1 + demo.h / demo.length * {"AT1": 3 / 8, "AT2": 1 / 2}[crack]
             toughness = history["J"].mean() / demo.Gc
             released = np.polyfit(history["tip"], history["work"] - history["elastic"], 1)[0]
             pace = np.polyfit(history["time"], history["tip"], 1)[0]
-            off = toughness / formula - 1
-            measured, expected = f"{toughness:.3f} ({off:+.1%})", f"{formula:.3f}"
-            checks.append(
-                Check(f"G/Gc, {crack}, {rule}", measured, expected, "±5%", abs(off) <= 0.05)
-            )
+            allowed = {"AT1": 0.02, "AT2": 0.05}[crack]
+            target = f"±{allowed:.0%}", abs(toughness - 1) <= allowed
+            checks.append(Check(f"G/Gc, {crack}, {rule}", f"{toughness:.3f}", "1", *target))
             rows.append(f"| {crack}, {rule} | {released / demo.Gc:.3f} | {pace:.3f} |")
     table = "\n".join(rows)
     text = f"""
@@ -93,8 +90,7 @@ def surfing(output: Path, images: Path) -> Section:
 
 `demos/surfing.py` moves a mode-I field along the boundary of a strip of 2 × 1 mm, with
 ℓ = {demo.length} mm, {size(demo)}.
-The reference is G = Gc (1 + 3h/(8ℓ)) for AT1 and Gc (1 + h/(2ℓ)) for AT2, where h is the edge
-length asked of the mesher. G is the J-integral along the boundary, averaged over the second half of
+G is the J-integral along the boundary, averaged over the second half of
 the run. It is measured with the default nodal quadrature and with `quadrature=2` (Gauss).
 
 The ledger gives a second measure: the slope of the work less the elastic energy against the tip's
@@ -103,9 +99,6 @@ position. The pace is the tip's speed over that of the boundary field.
 | Model | G/Gc from the ledger | Pace |
 |---|---|---|
 {table}
-
-The first peak of J is the cost of forming a damage zone at the tip of a slit. It is absent once the
-crack has such a zone.
 
 ![The AT1 crack and its J-integral](images/surfing.png)
 """
