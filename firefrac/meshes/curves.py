@@ -16,6 +16,8 @@ from firefrac.nearest import search_tree
 
 #: The attribute in which a mesh keeps its `curved_edges`.
 CURVES = "_firefrac_curves"
+#: The attribute that marks a mesh whose points `refine_mesh` has put on curves.
+WAS_BENT = "_firefrac_was_bent"
 #: An edge is straight if its middle is within this share of its length from its chord.
 _STRAIGHT = 1e-3
 #: By dimension, the angle by which a curve may turn along one edge of a refined mesh.
@@ -74,12 +76,31 @@ class Bending:
         marks[curved] = turns.max(axis=1, initial=0.0) > _TURN[corners.shape[2]]
         return marks
 
+    def holding(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of some `points` that lie in one of its straight cells, and such a cell for each."""
+        centres = self.corners.mean(axis=1)
+        radii = np.linalg.norm(self.corners - centres[:, None], axis=2).max(axis=1, initial=0.0)
+        near = search_tree(points).query_ball_point(centres, 1.001 * radii)
+        cells = np.repeat(np.arange(len(near)), list(map(len, near)))
+        found = np.concatenate([[], *near]).astype(int)
+        inside = _shares(points[found, None], self.corners[cells]).min(axis=(1, 2)) > -1e-9
+        found, first = np.unique(found[inside], return_index=True)
+        return found, cells[inside][first]
+
+    def curved_edges(self, corners: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Like those of a file, for straight parts of some `cells`."""
+        pairs = _pairs(corners)
+        ends, middles = self(corners, cells)[:, pairs], self(corners[:, pairs].mean(axis=2), cells)
+        chords = ends.mean(axis=2)
+        lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+        curved = np.linalg.norm(middles - chords, axis=2) > _STRAIGHT * lengths
+        return np.stack([chords, middles - chords], axis=2)[curved]
+
     def __call__(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Where some `points` of each of the straight `cells` lie in the true body."""
         curved = np.flatnonzero(self.bulges.any(axis=(1, 2))[cells])
         corners, bulges = self.corners[cells[curved]], self.bulges[cells[curved]]
-        inner = (points[curved] - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        shares = np.concatenate([1 - inner.sum(axis=2, keepdims=True), inner], axis=2)
+        shares = _shares(points[curved], corners)
         a, b = _pairs(corners).T
         # In units of half the chord: the place along it, and the arc's bulge and curvature.
         along = (shares[..., a] - shares[..., b]) / np.maximum(
@@ -97,6 +118,12 @@ class Bending:
         bent = points.copy()
         bent[curved] += weights @ bulges
         return bent
+
+
+def _shares(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of some points for each cell."""
+    inner = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    return np.concatenate([1 - inner.sum(axis=2, keepdims=True), inner], axis=2)
 
 
 def _pairs(corners: np.ndarray) -> np.ndarray:

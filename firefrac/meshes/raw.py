@@ -15,7 +15,7 @@ MAX_NESTING, MAX_INCLUDES = 100, 10_000
 
 ONLY_CORNERS = (
     "the cells are of second or higher order. Only their corners are kept, so curved edges are "
-    "straight until an adaptive mesh refines them."
+    "straight until they are refined."
 )
 
 #: The dimension and the number of corners of each element shape.

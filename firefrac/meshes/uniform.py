@@ -7,23 +7,26 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from firefrac.assembly.fields import read_local
-from firefrac.assembly.nodes import cell_count, nodes_at
+from firefrac.assembly.fields import read_local, read_nodes, write
+from firefrac.assembly.nodes import cell_count, nodes_at, on_cells
 from firefrac.errors import InputError, brief
+from firefrac.exchange import gathered
+from firefrac.meshes.curves import CURVES, WAS_BENT, Bending
 from firefrac.problem import memory, tags
 from firefrac.problem.discretisation import is_continuous
 
 
-def refine_mesh(mesh: Any, times: int = 1) -> Any:
+def refine_mesh(mesh: Any, times: int = 1, *, straight: bool = False) -> Any:
     """Halve every edge of a mesh, some number of times. Collective.
 
     Each rank refines the cells that it has, so the result may be far too large for one. It keeps
-    the tags, the names and the slits. New points lie on the straight edges, also along a boundary
-    that stands for a curve.
+    the tags, the names and the slits. New points of triangles and tetrahedra lie on the true
+    outline, if the mesh was read from a geometry or with second-order cells.
 
     Args:
         mesh: A mesh of straight triangles, quadrilaterals, tetrahedra or hexahedra.
         times: Each time makes four cells of one in a plane, and eight in a solid.
+        straight: Leave the new points on the straight edges.
     """
     _check(mesh, times)
     if times == 0:
@@ -38,7 +41,25 @@ def refine_mesh(mesh: Any, times: int = 1) -> Any:
     options = {"name": mesh.name, "distribution_parameters": {"partition": False}}
     refined = fd.Mesh(plex, comm=mesh.comm, **options)
     setattr(refined, tags.AXISYMMETRIC, getattr(mesh, tags.AXISYMMETRIC, False))
+    if not straight and mesh.ufl_cell().is_simplex and len(getattr(mesh, CURVES, ())):
+        _bend(mesh, refined)
     return refined
+
+
+def _bend(first: Any, refined: Any) -> None:
+    """Move the nodes that lie in curved cells of the `first` mesh, and pass the curves on."""
+    whole = Bending.of_first_mesh(first, on_cells(first.coordinates))
+    assert whole is not None
+    curved, comm = whole.bulges.any(axis=(1, 2)), first.comm
+    bending = Bending(*(gathered(comm, part[curved]) for part in (whole.corners, whole.bulges)))
+    corners = on_cells(refined.coordinates)
+    cells, parents = bending.holding(corners.mean(axis=1))
+    setattr(refined, CURVES, gathered(comm, bending.curved_edges(corners[cells], parents)))
+    points = read_nodes(refined.coordinates).copy()
+    nodes, parents = bending.holding(points)
+    points[nodes] = bending(points[nodes, None], parents)[:, 0]
+    write(refined.coordinates, points.ravel())
+    setattr(refined, WAS_BENT, True)
 
 
 def _own_cells(mesh: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from firefrac.errors import InputError
 from firefrac.exchange import look_up
+from firefrac.meshes.curves import WAS_BENT
 from firefrac.output import control, migrations, refinement, transfer
 from firefrac.output.checkpoints import START_AGAIN, Checkpoint, describe
 from firefrac.output.description import CONTROL, Description, differing
@@ -23,7 +24,13 @@ def on_saved_mesh(checkpoint: Checkpoint, scheme: Any, ranks: Ranks) -> Any:
             f"{folder} was written by another model, and can go on only with that. Resume with "
             f"{' and '.join(keywords)}. {START_AGAIN}"
         )
-    return refinement.on_saved_mesh(folder, fields, checkpoint.manifest, scheme, START_AGAIN)
+    remedy = _mesh_remedy(scheme.problem)
+    return refinement.on_saved_mesh(folder, fields, checkpoint.manifest, scheme, remedy)
+
+
+def _mesh_remedy(problem: Problem) -> str:
+    is_bent = hasattr(problem.first_mesh, WAS_BENT)
+    return "It may have been made by refine_mesh(straight=True). " * is_bent + START_AGAIN
 
 
 def missing_keywords(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
@@ -101,7 +108,7 @@ def _compare_meshes(checkpoint: Checkpoint, saved: Any, problem: Problem) -> Non
         now = "as many, but placed or connected differently"
     raise InputError(
         f"{checkpoint.folder} was written on another mesh: it had {then}, and this one has {now}. "
-        f"Resume with the original mesh. {START_AGAIN}"
+        f"Resume with the original mesh. {_mesh_remedy(problem)}"
     )
 
 
