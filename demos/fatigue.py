@@ -47,6 +47,8 @@ problem = ff.Problem(mesh, alloy, conditions, plane="stress", thickness=thicknes
 
 # The load only rises and falls, so two steps make a cycle. The life ends with a collapse.
 warnings.filterwarnings("ignore", "The body collapses", ff.ResultWarning)
+if is_coarse:
+    warnings.filterwarnings("ignore", "A crack has run into cells", ff.ResultWarning)
 start = time.perf_counter()
 if args.every_cycle:
     scheme = ff.QuasiStatic(problem, dt=0.5)

@@ -44,8 +44,10 @@ history = ff.run(
     probes={"force": ff.Reaction(4, "y"), "ligament": ff.CrackTip("x", direction=(-1, 0))},
 )
 
-# The usual formula for its stress intensity.
-ligament, force = history["ligament"][1:], history["force"][1:]
+# The usual formula for its stress intensity. A running crack acts as a sharp one that ends 1.5ℓ
+# ahead of its broken cells.
+running = history["ligament"] < history["ligament"][0]
+ligament, force = history["ligament"][running] - 1.5 * length, history["force"][running]
 share = ligament / radius
 shape = np.polyval([0.731, -0.363, 3 / 8, 1 / 2, 1], share) * np.sqrt(share) / 2
 intensity = np.sqrt(E / (1 - nu**2) * Gc)

@@ -162,7 +162,7 @@ class CrackTip(_Probe):
     """A coordinate of the foremost node whose damage is at least `threshold`, or NaN if none is.
 
     Foremost is farthest along `direction`, which is +x by default, or farthest from the point
-    `origin`. Nodes that are equally far are averaged.
+    `origin`. Nodes that are equally far are averaged. A `Precrack` counts as it was drawn.
     """
 
     component: str = "x"
@@ -192,8 +192,10 @@ class CrackTip(_Probe):
             raise InputError("The direction of CrackTip is zero. Give one such as (1, 0).")
         reach = np.round(reach / scale, 10)
 
+        drawn = state.problem.bounds.drawn[: len(x)]
+
         def tip(state: Any) -> float:
-            broken = (read_nodes(state.damage) >= threshold).nonzero()[0]
+            broken = (drawn | (read_nodes(state.damage) >= threshold)).nonzero()[0]
             best, total, count = -np.inf, 0.0, 0
             if len(broken):
                 reached = reach[broken]

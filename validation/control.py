@@ -123,8 +123,7 @@ def round_bar(output: Path, images: Path) -> Section:
 `demos/notched_round_bar.py` follows a ring-shaped crack towards the axis, with AT1,
 ℓ = {demo.length} mm and an adaptive mesh. The reference is the force at which a sharp crack
 releases Gc, from the change of an elastic bar's compliance with its depth. The demo
-has a handbook's fit to that. Both take the crack to end at the last node with a damage of 0.9,
-though the material is weakened for about ℓ beyond it.
+has a handbook's fit to that. Both take the crack to end 1.5ℓ beyond the last node with a damage of 0.9.
 
 ![The crack, the snap-back, and the force as the crack grows](images/notched_round_bar.png)
 """

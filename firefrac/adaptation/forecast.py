@@ -32,7 +32,7 @@ def expected_cells(level: Level, too_coarse: Criterion) -> float:
     comm, corners = level.mesh.comm, level.corners
     origins, weight, count = np.arange(len(corners)), 1.0, float(len(corners))
     too_coarse = level.judged(too_coarse)
-    choose = np.random.default_rng(0).choice
+    chance = np.random.default_rng(0)
     while True:
         marked = np.flatnonzero(too_coarse(corners, origins))
         count += weight * len(marked)
@@ -40,15 +40,17 @@ def expected_cells(level: Level, too_coarse: Criterion) -> float:
         if not left:
             return float(cells)
         if len(marked) > SAMPLE:
-            weight, marked = weight * len(marked) / SAMPLE, choose(marked, SAMPLE, replace=False)
-        corners, origins = _halves(corners[marked]), np.tile(origins[marked], 2)
+            weight *= len(marked) / SAMPLE
+            marked = chance.choice(marked, SAMPLE, replace=False)
+        shares = 0.5 + level.cuts.scatter * chance.uniform(-1, 1, (len(marked), 1))
+        corners, origins = _parts(corners[marked], shares), np.tile(origins[marked], 2)
 
 
-def _halves(corners: np.ndarray) -> np.ndarray:
-    """Each cell cut through the middle of its longest edge."""
+def _parts(corners: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each cell cut at some share of its longest edge."""
     pairs, rows = np.array(list(combinations(range(corners.shape[1]), 2))), np.arange(len(corners))
     lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
     a, b = pairs[lengths.argmax(axis=1)].T
     first, second = corners.copy(), corners.copy()
-    first[rows, a] = second[rows, b] = (corners[rows, a] + corners[rows, b]) / 2
+    first[rows, a] = second[rows, b] = shares * corners[rows, a] + (1 - shares) * corners[rows, b]
     return np.concatenate([first, second])

@@ -105,7 +105,9 @@ class Slits:
             f"The bare tip of a slit holds a crack back. Its energy release rate has reached "
             f"{release / Gc:.2f} Gc, and a crack grows on this mesh at {toughness:.2f} Gc, but a "
             "slit has no damage to grow from",
-            "Put a Precrack along the slit, or in its place.",
+            "Refine the mesh at the tip to h ≤ ℓ/2."
+            if scene.problem.corrections
+            else "Leave out corrections=False, or put a Precrack along the slit.",
             place.tolist(),
         )
 

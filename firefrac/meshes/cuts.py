@@ -54,7 +54,7 @@ class Cuts:
     """Each rank keeps the edges that their keys pick for it. Every method is collective."""
 
     def __init__(self, comm: MPI.Comm, first_vertices: int, scatter: float) -> None:
-        self.comm, self._own, self._scatter = comm, Middles(), scatter
+        self.comm, self._own, self.scatter = comm, Middles(), scatter
         #: The number of vertices.
         self.count = first_vertices
 
@@ -70,13 +70,12 @@ class Cuts:
 
     def points(self, edges: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Where some edges, whose vertices lie at the `ends`, are cut. Not collective."""
-        if not self._scatter:
+        if not self.scatter:
             return ends.mean(axis=1)
-        first, last = np.take_along_axis(ends, edges.argsort(axis=1)[..., None], axis=1).swapaxes(
-            0, 1
-        )
+        ordered = np.take_along_axis(ends, edges.argsort(axis=1)[..., None], axis=1)
+        first, last = ordered.swapaxes(0, 1)
         noise = (scrambled(edge_keys(edges)) >> np.uint64(40)) / 2**23 - 1
-        return first + (0.5 + self._scatter * noise[:, None]) * (last - first)
+        return first + (0.5 + self.scatter * noise[:, None]) * (last - first)
 
     def rows(self) -> np.ndarray:
         """This rank's edges, each as its two ends and its middle. Not collective."""

@@ -42,6 +42,8 @@ class DamageBounds:
             raise InputError("A Precrack and an Intact condition share nodes. Move one of them.")
         precracks = [condition for condition in conditions if isinstance(condition, Precrack)]
         self.has_precrack = bool(precracks)
+        #: Marks the local nodes of the pre-cracks as they were drawn.
+        self.drawn = lower
         if adjust:
             lower = adjust(
                 lower, upper, [x for c in precracks if c.end is not None for x in segment(c)]

@@ -33,6 +33,8 @@ class Boundary:
 
     slits: Tips
     mirrors: Mirrors
+    #: Whether a fluid presses on the cracks. It acts through their damage, right up to a tip.
+    is_wet: bool
 
     def tips(self, grid: Discretisation) -> np.ndarray:
         """For all ranks, a row with the number of each tip, its point and its direction."""
@@ -59,7 +61,7 @@ def as_drawn(
     if not grid.count(drawn):
         return lower, tips[:, 1 : 1 + n]
     sketch = _Sketch(grid, drawn, breakable, scales, boundary)
-    bare = sketch.clear_around(tips)
+    bare = ~sketch.meets(tips) if boundary.is_wet else sketch.clear_around(tips)
     sketch.thicken()
     places = np.minimum(np.searchsorted(sketch.numbers, sketch.local), len(sketch.numbers) - 1)
     known = sketch.numbers[places] == sketch.local
@@ -105,11 +107,13 @@ class _Sketch:
     def _mates_of(self, node: int) -> np.ndarray:
         return self._mates.indices[self._mates.indptr[node] : self._mates.indptr[node + 1]]
 
+    def meets(self, tips: np.ndarray) -> np.ndarray:
+        return np.isin(tips[:, 0], self.numbers[self._drawn & (self._lengths > 0)])
+
     def clear_around(self, tips: np.ndarray) -> np.ndarray:
         """Marks the tips that no pre-crack goes beyond, and leaves their damage to form."""
         n, nodes = self._points.shape[1], np.flatnonzero(self._drawn & (self._lengths > 0))
-        met = np.isin(tips[:, 0], self.numbers[nodes])
-        if not met.any():
+        if not (met := self.meets(tips)).any():
             return ~met
         points, directions = tips[met, 1 : 1 + n], tips[met, 1 + n :]
         lengths, sizes = self._lengths[nodes], self._sizes[nodes]

@@ -24,6 +24,7 @@ from firefrac.problem.adaptive import Adaptive, Refined, check_adaptable, needs_
 from firefrac.problem.bounds import DamageBounds
 from firefrac.problem.conditions import (
     Condition,
+    CrackPressure,
     FieldFlux,
     FieldValue,
     Intact,
@@ -195,7 +196,8 @@ class Problem(Totals):
         for region in self.regions:
             if crack := region.model.crack:
                 scales[region.cells, 1] = crack.profile(region.model.modulus).overhang
-        boundary = Boundary(self.tips, find_mirrors(grid, self.loading))
+        is_wet = any(isinstance(condition, CrackPressure) for condition in self.conditions)
+        boundary = Boundary(self.tips, find_mirrors(grid, self.loading), is_wet)
         lower, bare = as_drawn(grid, drawn, breakable, ends, scales, boundary)
         self._widths.measure(lengths, boundary.mirrors, bare, lower)
         return lower

@@ -78,7 +78,7 @@ def test_a_stress_gradient_makes_waves_disperse():
         mesh = fd.RectangleMesh(24, 1, 1, 1 / 24)
         shape = 1e-6 * ufl.sin(2 * np.pi * fd.SpatialCoordinate(mesh)[0])
         term = ff.StressGradient(0.1)
-        material = ff.Material(SOLID, ff.AT1(1.0, 0.15), density=1.2, second_gradient=term)
+        material = ff.Material(SOLID, ff.AT1(1.0, 0.15), None, density=1.2, second_gradient=term)
         rollers = [ff.Displacement([1, 2], x=0), ff.Displacement([3, 4], y=0)]
         problem = ff.Problem(
             mesh, material, rollers, degree=2, initial_velocity=(shape, 0), initial_damage=damage

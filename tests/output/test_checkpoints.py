@@ -147,8 +147,11 @@ def test_resuming_something_else_is_refused_and_changes_nothing(stopped):
 @pytest.mark.parametrize("room", [2_000, 100_000], ids=["for no frame", "for no mesh"])
 def test_a_disk_without_room_loses_nothing(stopped, expected, room, tmp_path):
     """From step 13 on, the kernel refuses to let any file grow beyond a size."""
+    model = {}
     if room == 100_000:  # a run of format 1 has yet to write its mesh
         stopped = Path(shutil.copytree(STORED, tmp_path / "old"))
+        model = {"split": None, "corrections": False}
+        expected = run(tearing(**model), None)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     before = files(stopped / "checkpoints")
 
@@ -158,12 +161,12 @@ def test_a_disk_without_room_loses_nothing(stopped, expected, room, tmp_path):
 
     try:
         with pytest.raises(OSError, match="cannot be written.*resume=True") as raised:
-            run(tearing(), stopped, resume=True, watch=fill)
+            run(tearing(**model), stopped, resume=True, watch=fill)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert raised.value.errno == errno.EFBIG
     assert files(stopped / "checkpoints") == before
-    assert_same_history(run(tearing(), stopped, resume=True), expected)
+    assert_same_history(run(tearing(**model), stopped, resume=True), expected)
     if room == 2_000:
         assert_complete(stopped, expected)
 
@@ -338,7 +341,7 @@ def ductile(comm, scheme):
         density=0.5,
     )
     pull = [ff.Displacement(bottom, x=0, y=0), ff.Displacement(top, y=lambda t: 0.2 * t**2)]
-    return scheme(ff.Problem(slit_mesh(comm), material, pull), dt=1 / 32)
+    return scheme(ff.Problem(slit_mesh(comm), material, pull, degree=1), dt=1 / 32)
 
 
 def check_resumes_with_plastic_strain(folder, scheme):

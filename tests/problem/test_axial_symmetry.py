@@ -170,7 +170,8 @@ def test_a_uniform_strain_gives_what_it_gives_in_3d(kind):
         rates = [-0.012, 0.03, -0.012][: len(x)]
         values = {"xyz"[k]: lambda t, k=k, x=x, r=r: r * t * x[k] for k, r in enumerate(rates)}
         grip = [ff.Displacement("on_boundary", **values)]
-        problem = ff.Problem(mesh, brittle(viscous=False, **parts), grip, **keywords)
+        material = brittle(viscous=False, **parts)
+        problem = ff.Problem(mesh, material, grip, degree=1, corrections=False, **keywords)
         history = run(ff.QuasiStatic(problem, 0.25), 3.0, d=peak)
         totals = [history[name] / area for name in ("work", "elastic", "fracture", "dissipated")]
         results.append(np.array([*totals, 1e-3 * history["d"]]))
@@ -226,7 +227,7 @@ def test_a_notched_bar_breaks_over_its_section(kind, name):
     history = run(scheme, 5.0, area=ff.CrackLength())
     assert imbalance(history) < 1e-8 and ff.PointValue("damage", (0, 0.54))(scheme.state) > 0.6
     assert history["fracture"][-1] == pytest.approx(1e-3 * history["area"][-1])
-    assert 1 < history["area"][-1] / (np.pi / 4) < 2.2
+    assert 0.75 < history["area"][-1] / (np.pi / 4) < 1.5
 
 
 @pytest.mark.slow

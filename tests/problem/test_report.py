@@ -58,7 +58,7 @@ def test_a_cohesive_bar_softens_at_the_reported_strength():
     for plane in ("stress", "strain"):
         scheme = ff.QuasiStatic(ff.Problem(mesh, material, rollers, plane=plane), dt=0.004)
         reported = strengths(material, mesh, plane=plane)[0]
-        assert reported > 1.04
+        assert reported == pytest.approx(1, rel=1e-3)
         found = np.max(run(scheme, 1.2, stress=ff.Reaction(2, "x"))["stress"])
         assert found == pytest.approx(reported, rel=0.003)
 

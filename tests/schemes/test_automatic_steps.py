@@ -366,6 +366,6 @@ def test_a_burst_of_heat_cracks_an_adaptive_body():
     x = fd.SpatialCoordinate(mesh)[0]
     chill = ff.Temperature(None, lambda t: -(1 + x / 10) * bell(t))
     parts = {"heat": ff.Heat(expansion=0.05), "variables": [RUST]}
-    problem = adaptive_bar(mesh, extra=[NOTCH, chill], parts=parts, pull=0)
+    problem = adaptive_bar(mesh, extra=[NOTCH, chill], parts=parts, pull=0, plane="strain")
     history = run(ff.QuasiStatic(problem, accuracy=0.05), 1e3)
     assert history["fracture"][-1] > 0.5 * 2.7e-4 and history["nodes"][-1] > history["nodes"][0]

@@ -112,7 +112,7 @@ def charged(name, D=0.05, drift=20.0, Gc=2e-3, **keywords):
     crack = ff.AT1(ff.HydrogenToughness(Gc), length=0.15)
     material = brittle(crack, viscous=False, diffusant=ff.Diffusant(D, drift=drift))
     problem = torn_bar(material, initial_concentration=0.1, **keywords)
-    return scheme_for(name, problem)
+    return scheme_for(name, problem, 0.02 if name == "Explicit" else 0.1)
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from bodies import (
 import firefrac as ff
 
 
-def rupture(scheme, until=6.0):
+def rupture(scheme, until=7.0):
     """Run, and check the damage's bounds at every step, the ledger and the separation."""
     last = [scheme.state.damage.dat.data_ro.copy()]
 
@@ -117,9 +117,11 @@ def energy_density(u):
 @pytest.mark.slow
 def test_columns_against_plain_firedrake():
     crack = ff.AT2(Gc=1e-3, length=0.15, residual_stiffness=0, viscosity=1e-4)
-    material = ff.Material(SOLID, crack, viscosity=ff.KelvinVoigt(0.01, shear=1e-3), density=2.0)
+    material = ff.Material(SOLID, crack, None, ff.KelvinVoigt(0.01, shear=1e-3), density=2.0)
     conditions = [ff.Displacement(1, x=0, y=0), ff.Traction(2, x=lambda t: 0.02 * t)]
-    problem = ff.Problem(bar_mesh(), material, conditions, quadrature=2, thickness=3)
+    problem = ff.Problem(
+        bar_mesh(), material, conditions, quadrature=2, thickness=3, corrections=False
+    )
     scheme = ff.Staggered(problem, dt=0.25)
     state, dx = scheme.state, fd.dx(degree=2)
     u, v, d = state.displacement, state.velocity, state.damage

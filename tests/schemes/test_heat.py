@@ -259,7 +259,7 @@ def warm_bar(plastic=False, capacity=1.0, **keywords):
     heat = ff.Heat(0.01, capacity, expansion=0.05, reference=1.0, feedback=True)
     crack = ff.AT1(Gc=1e-3, length=0.15, threshold=2e-4)
     flow = ff.Plasticity(deviatoric_yield=0.03, hardening=0.4) if plastic else None
-    return torn_bar(brittle(crack, plasticity=flow, heat=heat), **keywords)
+    return torn_bar(brittle(crack, plasticity=flow, heat=heat), plane="strain", degree=1, **keywords)
 
 
 @pytest.mark.slow_except("nprocs=2-False")
@@ -298,7 +298,7 @@ def test_plastic_work_heats_the_body(name):
         SOLID, density=1.0, plasticity=ff.Plasticity(deviatoric_yield=0.02), heat=heat
     )
     shear = ff.Displacement("on_boundary", x=lambda t: 0.1 * t * y, y=0)
-    scheme = scheme_for(name, ff.Problem(mesh, material, [shear]), dt=0.01)
+    scheme = scheme_for(name, ff.Problem(mesh, material, [shear], degree=1), dt=0.01)
     run(scheme, 2.0)
     flowed = 0.2 / np.sqrt(2) - 0.02 / 0.8
     assert values(scheme.state.temperature) - 1 == pytest.approx(0.02 * flowed / 2.0, rel=0.01)

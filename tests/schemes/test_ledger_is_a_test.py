@@ -64,7 +64,9 @@ def test_each_broken_column_shows(name, monkeypatch):
     flow = ff.Plasticity(deviatoric_yield=0.015, hardening=0.5)
     material, mesh = brittle(crack, "none", name != "Explicit", plasticity=flow), bar_mesh()
     stretch = (0.03 * fd.SpatialCoordinate(mesh)[0], 0)
-    problem = torn_bar(material, mesh, lambda t: 0.03 * (1 + t), initial_displacement=stretch)
+    problem = torn_bar(
+        material, mesh, lambda t: 0.03 * (1 + t), initial_displacement=stretch, degree=1
+    )
 
     sound = run(scheme_for(name, problem), 1.0)
     assert imbalance(sound) < 1e-10

@@ -15,7 +15,7 @@ import firefrac as ff
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 
 HELD, BOTH = ff.Displacement(1, x=0, y=0), ff.Displacement([1, 2], x=0, y=0)
-FLAW = ff.Precrack((0.54, 0.17), (0.54, 0.33))
+FLAW = ff.Precrack((0.54, 0.11), (0.54, 0.39))
 GAUGE = ff.Opening((0.3, 0), (0.8, 0), "x")
 
 

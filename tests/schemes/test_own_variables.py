@@ -30,7 +30,7 @@ def rusting(mesh, rate=2000.0, Gc=1e-3):
     rust = ff.HistoryVariable("rust", lambda old, new, dt: old.rust + dt * (rate * new.energy) ** 3)
     crack = ff.AT1(Gc=lambda at: Gc * (0.2 + 0.8 / (1 + at.rust**2)), length=0.15)
     return ff.QuasiStatic(
-        torn_bar(ff.Material(SOLID, crack, variables=[rust]), mesh, 0.03), dt=0.25
+        torn_bar(ff.Material(SOLID, crack, None, variables=[rust]), mesh, 0.03), dt=0.25
     )
 
 

@@ -125,7 +125,7 @@ def test_explicit_energy():
     material = brittle(ff.AT1(Gc=1.0, length=0.15), viscous=False)
     problem = torn_bar(
         material, mesh, 0, [ff.Precrack((0.52, 0), (0.52, 0.25))],
-        initial_velocity=(1e-4 * ufl.sin(np.pi * x), 0),
+        initial_velocity=(1e-4 * ufl.sin(np.pi * x), 0), corrections=False,
     )  # fmt: skip
 
     def gain(history):

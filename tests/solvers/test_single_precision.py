@@ -157,7 +157,8 @@ def test_intact_cells_keep_their_jacobian_unless_heat_softens_them(kind, monkeyp
     warm_end = ff.Temperature(1, lambda t: 1 + 0.3 * t)
     renewed, follow = [], Patch.follow
     monkeypatch.setattr(Patch, "follow", lambda p: renewed.append(follow(p)) or renewed[-1])
-    compare_runs(monkeypatch, True, material=material, mesh=long_mesh(), extra=(NOTCH, warm_end))
+    body = {"material": material, "mesh": long_mesh(), "plane": "strain"}
+    compare_runs(monkeypatch, True, extra=(NOTCH, warm_end), **body)
     assert sum(renewed) >= 25 if kind == "softening" else 0 < sum(renewed) <= 10
 
 

@@ -52,7 +52,7 @@ def check_point_values():
 
 
 def check_slit_and_crack():
-    state = tearing(mesh := slit_mesh()).state
+    state = tearing(mesh := slit_mesh(), corrections=False).state
     x, y = fd.SpatialCoordinate(mesh)
     side = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.sign(y - 0.5))
     lips = fd.as_vector([0, side * fd.max_value(0.5 - x, 0)])
