@@ -18,9 +18,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a coarse run of a few seconds")
 parser.add_argument("--output", type=Path, default=Path("output/branching"), metavar="DIR")
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-notches = parser.add_mutually_exclusive_group()
-notches.add_argument("--precrack", action="store_true", help="a notch of broken cells, not a slit")
-notches.add_argument("--bare", action="store_true", help="a slit without damage on its faces")
+parser.add_argument("--precrack", action="store_true", help="a notch of broken cells, not a slit")
 parser.add_argument("--unsymmetric", action="store_true", help="do not mirror the mesh")
 parser.add_argument("--cells", type=float, metavar="N", help="cells in the length ℓ; by default 4")
 parser.add_argument("--step", type=float, metavar="S", help="dt as a share of the stability limit")
@@ -54,11 +52,8 @@ glass = ff.Material(
 
 # The full traction acts from the start. With inertia, the plate needs no supports.
 conditions = [ff.Traction("top", y=1e6), ff.Traction("bottom", y=-1e6)]
-
-# A notch with damage around it starts to grow at the toughness Gc. A bare slit starts later,
-# because the damage at its tip has to form first.
-if not args.bare:
-    conditions.append(ff.Precrack(*notch) if args.precrack else ff.Precrack("notch"))
+if args.precrack:
+    conditions.append(ff.Precrack(*notch))
 scheme = ff.Explicit(ff.Problem(mesh, glass, conditions, plane="strain"))
 if args.step:
     scheme.dt = args.step * scheme.stability_limit

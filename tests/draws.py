@@ -102,6 +102,8 @@ SPLITS = {
         shear=lambda d: 1 - 0.9 * d, embedded=embedded
     ),
 }
+#: It takes the place of a split in some of the cases that can have it.
+DEFAULT_SPLIT = "default"
 VISCOSITIES = {
     "none": lambda v, k: None,
     "proportional": lambda v, k: ff.KelvinVoigt(0.05 * k * v.time),
@@ -252,6 +254,7 @@ class Case:
     law: str
     transport: str
     variant: str = "none"
+    corrections: bool = True
 
     def __str__(self):
         return " ".join(str(value) for value in vars(self).values())
@@ -269,7 +272,7 @@ class Case:
         material = ff.Material(
             ELASTICITIES[self.elasticity](view, next(k)),
             CRACKS[self.crack](view, next(k)),
-            SPLITS[self.split](self.embedded),
+            ... if self.split == DEFAULT_SPLIT else SPLITS[self.split](self.embedded),
             VISCOSITIES[self.viscosity](view, next(k)),
             density * view.stress * (view.time / view.length) ** 2,
             FLOWS[self.flow](view, next(k)),
@@ -321,6 +324,7 @@ class Case:
 
     def problem(self, mesh, conditions, view=PLAIN, density=1.0, **keywords):
         settings = {"plane": self.plane, "degree": self.degree, "quadrature": self.quadrature}
+        settings["corrections"] = self.corrections
         return ff.Problem(mesh, self.material(view, density), conditions, **settings | keywords)
 
     def stepper(self, problem, dt=0.1):
@@ -401,7 +405,19 @@ def draw(seed):
             case = replace(case, plane="strain")
         if _combines(case):
             fitting = [name for name, (fits, _) in VARIANTS.items() if fits(case)]
-            return replace(case, variant=pick(fitting, 1, np.random.default_rng([seed, 16])))
+            case = replace(case, variant=pick(fitting, 1, np.random.default_rng([seed, 16])))
+            return _with_defaults(case, np.random.default_rng([seed, 32]))
+
+
+def _with_defaults(case, chance):
+    """Some cases leave out their split, are of the plain model, or have free ends."""
+    if case.viscosity != "by mode" and chance.random() < 0.3:
+        case = replace(case, split=DEFAULT_SPLIT, embedded=None)
+    can_stretch = (case.dimension, case.plane) == (2, "strain") and case.embedded is not False
+    can_stretch &= case.scheme != "Explicit" and case.elasticity != "NeoHookean"
+    if can_stretch and case.flow != "gradient" and chance.random() < 0.3:
+        case = replace(case, plane="generalised")
+    return replace(case, corrections=bool(chance.random() < 0.8))
 
 
 def _combines(case):

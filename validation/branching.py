@@ -17,7 +17,6 @@ REFINEMENTS = (2, 3, 4)
 #: Each differs from the demo in one respect.
 VARIANTS = {
     "As the demo": [],
-    "A bare slit": ["--bare"],
     "A mesh that is not mirrored": ["--unsymmetric"],
     "Half the step": ["--step", "0.45"],
 }
@@ -50,10 +49,9 @@ class Run:
         positions = [np.fmax(tip[0], notch[0]), *_fork(points, demo.length)]
         start, branching, apart = (1e6 * first_time(history, tip > x) for x in positions)
         speed = max(np.nanmax(demo.speed), _branch_speed(folder, notch, apart * 1e-6))
-        toughness = demo.glass.crack.Gc * (1 + 3 * demo.h / (8 * demo.length))
         return cls(
             start=start,
-            griffith=1e6 * _griffith_start(demo, toughness),
+            griffith=1e6 * _griffith_start(demo, demo.glass.crack.Gc),
             branching=branching,
             speed=float(speed / demo.rayleigh),
             lopsided=1e3 * _lopsidedness(points - notch),
@@ -99,7 +97,7 @@ def _text(demo: Run) -> str:
 ## Branching
 
 `demos/branching.py` loads a plate of 100 × 40 mm with a step of 1 MPa: AT1 with ℓ = 0.5 mm, the
-spectral split and `Explicit`. The notch is a slit with a `Precrack` on it, and the mesh is mirrored
+spectral split and `Explicit`. The notch is a slit, and the mesh is mirrored
 about it. The checked run has cells of ℓ/{REFINEMENTS[-1]} on the path, {demo.nodes:,} nodes and \
 {demo.steps:,} steps.
 The reference times are those of other codes, with AT1 or cohesive cracks, and the bound on the
@@ -115,8 +113,8 @@ speed is Li's. The Rayleigh speed is 2125 m/s.
 ![The branched crack, and the speed of its leading tip](images/branching.png)
 
 The start has a closed form too. A sharp crack under the two plane waves, of total stress σ and
-speed c, has K = 2σ √((1 − 2ν) c t/π)/(1 − ν) at a time t after they arrive. That reaches the
-toughness of the finest mesh at {demo.griffith:.1f} µs.
+speed c, has K = 2σ √((1 − 2ν) c t/π)/(1 − ν) at a time t after they arrive. That reaches Gc
+at {demo.griffith:.1f} µs.
 """
 
 
@@ -134,7 +132,7 @@ def variants(output: Path, images: Path) -> Section:
 
 
 def _text_of_variants(runs: dict[tuple[str, int], Run]) -> str:
-    demo, bare, unmirrored, halved = (runs[name, REFINEMENTS[-1]] for name in VARIANTS)
+    demo, unmirrored, halved = (runs[name, REFINEMENTS[-1]] for name in VARIANTS)
     rows = "\n".join(
         f"| {name} | ℓ/{cells} | {run.start:.1f} "
         f"| {'none' if np.isnan(run.branching) else f'{run.branching:.1f}'} | {run.speed:.2f} "
@@ -144,7 +142,7 @@ def _text_of_variants(runs: dict[tuple[str, int], Run]) -> str:
         for run in [runs[name, cells]]
     )
     return f"""
-### What the notch, the mesh and the step contribute
+### What the mesh and the step contribute
 
 Each set-up differs from the demo in one respect. The energy is the fracture energy that the run
 adds, and the last column says whether a branch reaches a loaded edge.
@@ -153,11 +151,6 @@ adds, and the last column says whether a branch reaches a loaded edge.
 |---|---|---|---|---|---|---|---|
 {rows}
 
-- **The notch sets the start.** A bare slit delays it by {bare.start - demo.start:.1f} µs on the \
-finest mesh, since a damage zone must
-  first form at its tip (see the first peak in surfing). Refining does not remove the delay. The
-  time of branching hardly moves: {bare.branching:.1f} µs with a bare slit, and \
-{demo.branching:.1f} µs with the pre-crack.
 - **The mesh's symmetry sets the pattern.** A branch that gets ahead
   shields the other. Without the mirror the finest crack is lopsided by \
 {unmirrored.lopsided:.1f} mm, and on the coarsest mesh

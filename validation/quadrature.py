@@ -74,7 +74,7 @@ def case(output: Path, images: Path) -> Section:
     for size, mesh, name, crack, dt in _runs():
         nodal = cases.branching(mesh, crack)
         for label, rule in RULES.items():
-            problem = ff.Problem(mesh, nodal.material, nodal.conditions, quadrature=rule)
+            problem = cases.plain(nodal, quadrature=rule)
             history = ff.run(getattr(ff, name)(problem, dt), cases.BRANCHING_END, progress=False)
             early, late = np.interp([EARLY, np.inf], history["time"], history["fracture"]).tolist()
             energies[size, name, crack, label] = early, late

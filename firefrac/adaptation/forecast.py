@@ -28,7 +28,7 @@ def refined(level: Level, too_coarse: Criterion) -> Level:
 
 
 def expected_cells(level: Level, too_coarse: Criterion) -> float:
-    """A little below the true count, since it leaves out the cuts that keep cells conforming."""
+    """Below the true count, since it leaves out the cuts that keep cells conforming."""
     comm, corners = level.mesh.comm, level.corners
     origins, weight, count = np.arange(len(corners)), 1.0, float(len(corners))
     too_coarse = level.judged(too_coarse)

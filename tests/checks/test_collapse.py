@@ -13,17 +13,18 @@ from firefrac.solvers.system import System
 
 pytestmark = pytest.mark.filterwarnings("ignore::firefrac.ResultWarning")
 
-#: The notched bar's crack starts at a traction of about 0.018.
-PULL = ff.Traction(2, x=lambda t: 0.0095 * t)
+#: The notched bar's crack starts at a traction of about 0.013.
+PULL = ff.Traction(2, x=lambda t: 0.007 * t)
 
 
 def loaded(Gc=2.7e-4, mesh=None, split="none", adapt=True):
-    """`Gc` may be a function of x and y."""
+    """`Gc` may be a function of x and y. The plain model has equal cells on both meshes."""
     mesh = mesh or (fd.RectangleMesh(6, 3, 1, 0.5) if adapt else fd.RectangleMesh(48, 24, 1, 0.5))
     Gc = Gc(*fd.SpatialCoordinate(mesh)) if type(Gc) is type(loaded) else Gc
     material = brittle(ff.AT1(Gc, 1 / 24), split, viscous=False)
     conditions = [ff.Displacement(1, x=0, y=0), PULL, NOTCH]
-    return ff.Problem(mesh, material, conditions, adapt=ff.Adaptive() if adapt else None)
+    adapt = ff.Adaptive() if adapt else None
+    return ff.Problem(mesh, material, conditions, adapt=adapt, corrections=False)
 
 
 def counted(monkeypatch, owner, name):

@@ -83,3 +83,14 @@ def test_plane_stress_has_none_and_a_plane_law_leaves_it_open(tmp_path):
     assert results.plot_field("stress").axes[0].collections[0].get_array().min() > 0
     with pytest.raises(ff.InputError, match="does not define the component 'zz'"):
         results.plot_field("stress", "zz")
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_stress_is_not_averaged_across_two_materials(shared_tmp_path):
+    mesh = fd.UnitSquareMesh(4, 4)
+    E = fd.conditional(fd.SpatialCoordinate(mesh)[1] < 0.5, 1.0, 3.0)
+    grips = [ff.Displacement(1, x=0, y=0), ff.Displacement(2, x=0.01)]
+    scheme = ff.QuasiStatic(ff.Problem(mesh, ff.Material(ff.Isotropic(E, 0.0)), grips), 1.0)
+    ff.run(scheme, 1.0, output=shared_tmp_path, progress=False)
+    stress = ff.load_results(shared_tmp_path).frame()["stress"][:, 0, 0]
+    assert set(stress.round(8)) == {0.01, 0.03}

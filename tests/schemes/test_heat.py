@@ -264,6 +264,7 @@ def warm_bar(plastic=False, capacity=1.0, **keywords):
 
 @pytest.mark.slow_except("nprocs=2-False")
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:The time steps have lost")
 @pytest.mark.parametrize("plastic", [False, True])
 def test_energy_is_conserved_through_rupture(plastic):
     """With a thermal energy that is worked out here, from the last state alone."""

@@ -69,7 +69,7 @@ def test_two_ranks_resume_and_differentiate_what_one_rank_computes(shared_tmp_pa
 def test_a_slow_dynamic_run_frees_the_same_energy(name):
     static = rusting(bar_mesh())
     material = replace(static.problem.material, density=1e-4)
-    problem = torn_bar(material, static.problem.mesh, 0.03, prestress=True)
+    problem = torn_bar(material, static.problem.mesh, 0.03, prestress=True, corrections=False)
     slow, history = (
         run(scheme(problem, dt=0.02), 3.0) for scheme in (ff.QuasiStatic, getattr(ff, name))
     )

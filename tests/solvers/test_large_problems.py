@@ -97,6 +97,7 @@ def test_gradients(name, monkeypatch):
     tight = {
         "QuasiStatic": {"tolerance": 1e-12},
         "Staggered": {"options": {"displacement": {"snes_rtol": 1e-12}}},
+        "Monolithic": {"options": {"displacement": {"snes_rtol": 1e-12}}},
     }
 
     def forward(Gc):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from bodies import make_all_large, peak, run
-from draws import PLAIN, SIDES, View, draw, seeds
+from draws import DEFAULT_SPLIT, PLAIN, SIDES, View, draw, seeds
 
 import firefrac as ff
 from firefrac.assembly.kernels import loop
@@ -34,9 +34,14 @@ def nodal(state):
     return state.displacement.dat.data_ro, state.problem.grid.positions
 
 
+def on_any_cells(case):
+    """The corrections read the shape of the cells, so two meshes agree exactly only without."""
+    return replace(case, corrections=False)
+
+
 def patch_test(case, reference, folder):
     """A uniform strain rate on the boundary stays uniform inside, and stores what the box does."""
-    n = case.dimension
+    case, n = on_any_cells(case), case.dimension
     rate = 0.02 * np.array([[1.0, 0.4, -0.2], [0.1, -0.3, 0.3], [0.2, -0.1, 0.5]])[:n, :n]
     histories = []
     for each in dict.fromkeys([case, replace(case, distorted=False)]):
@@ -103,6 +108,8 @@ def in_view(case, view, until=2.0, **options):
 
 def turned(case, reference, folder):
     any_axis = case.dimension == 3 and case.elasticity != "Anisotropic"
+    if case.corrections:  # they judge the mesh's disorder along some fixed directions
+        reference = in_view(case := on_any_cells(case), PLAIN)
     assert_same(in_view(case, View(turn=(0.5 * any_axis, -0.8 * any_axis, 2.1))), reference)
 
 
@@ -156,6 +163,7 @@ def as_a_thin_plate(case, reference, folder):
     """A strain that turns from tension through shear to compression, with free faces."""
     if case.plane != "stress":
         return
+    case = replace(on_any_cells(case), split=case.split.replace(DEFAULT_SPLIT, "none"))
     case = replace(case, embedded=True, scheme="QuasiStatic", distorted=False, degree=1)
     if case.variant == "StressGradient":  # it needs degree 2, and a uniform strain has none of it
         case = replace(case, variant="none")
@@ -182,7 +190,7 @@ def as_a_solid(case, reference, folder):
     """A body of revolution under a uniform strain does what a box does."""
     if case.dimension == 3 or case.elasticity == "Anisotropic":  # whose axes are turned
         return
-    case = replace(case, embedded=None, scheme="QuasiStatic", variant="none", degree=1)
+    case = replace(on_any_cells(case), embedded=None, scheme="QuasiStatic", variant="none", degree=1)
     histories = []
     for each, counts, plane in (
         (case, (1, 1), "axisymmetric"),
@@ -224,7 +232,7 @@ def in_a_rig(case, reference, folder):
 
 def steered_by_its_grip(case, reference, folder):
     """That is the same as to prescribe the grip's motion, in any units."""
-    if case.scheme != "QuasiStatic":
+    if case.scheme != "QuasiStatic" or case.plane == "generalised":
         return
     histories, n = [], case.dimension
     for v, steered in ((PLAIN, False), (PLAIN, True), (View(1e-4, 2e11, 3e-8), True)):
