@@ -61,7 +61,7 @@ def as_drawn(
     if not grid.count(drawn):
         return lower, tips[:, 1 : 1 + n]
     sketch = _Sketch(grid, drawn, breakable, scales, boundary)
-    bare = ~sketch.meets(tips) if boundary.is_wet else sketch.clear_around(tips)
+    bare = sketch.clear_around(tips, boundary.is_wet)
     sketch.thicken()
     places = np.minimum(np.searchsorted(sketch.numbers, sketch.local), len(sketch.numbers) - 1)
     known = sketch.numbers[places] == sketch.local
@@ -107,13 +107,11 @@ class _Sketch:
     def _mates_of(self, node: int) -> np.ndarray:
         return self._mates.indices[self._mates.indptr[node] : self._mates.indptr[node + 1]]
 
-    def meets(self, tips: np.ndarray) -> np.ndarray:
-        return np.isin(tips[:, 0], self.numbers[self._drawn & (self._lengths > 0)])
-
-    def clear_around(self, tips: np.ndarray) -> np.ndarray:
+    def clear_around(self, tips: np.ndarray, is_wet: bool) -> np.ndarray:
         """Marks the tips that no pre-crack goes beyond, and leaves their damage to form."""
         n, nodes = self._points.shape[1], np.flatnonzero(self._drawn & (self._lengths > 0))
-        if not (met := self.meets(tips)).any():
+        met = np.isin(tips[:, 0], self.numbers[nodes])
+        if not met.any():
             return ~met
         points, directions = tips[met, 1 : 1 + n], tips[met, 1 + n :]
         lengths, sizes = self._lengths[nodes], self._sizes[nodes]
@@ -127,7 +125,7 @@ class _Sketch:
         passed = np.zeros(len(points), dtype=bool)
         for k in np.flatnonzero(beyond):
             passed |= np.linalg.norm(points - points[nearest[k]], axis=1) <= 2 * sizes[k]
-        self._drawn[nodes[near & ~passed[nearest]]] = False
+        self._drawn[nodes[near & ~passed[nearest]]] = is_wet
         met[met] = passed
         return ~met
 
@@ -160,7 +158,7 @@ class _Sketch:
                     self._overhangs[crack] * self._lengths[crack] + _PER_CELL * self._sizes[crack]
                 )
                 # A short crack keeps a broken middle.
-                reach = np.minimum(reach, 0.7 * distances.max())
+                reach = np.minimum(reach, 0.7 * distances.max() or np.inf)
                 lower[crack] = np.minimum(_AT_TIP + (1 - _AT_TIP) * distances / reach, 1)
         return lower
 

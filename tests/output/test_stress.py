@@ -1,5 +1,6 @@
 """The series has the stress across the plane."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 import ufl

@@ -52,25 +52,25 @@ def cracked_strip(a, slit, more):
     problem = ff.Problem(
         mesh, ff.Material(SOLID, CRACKS["AT1"]), [*held, *more], plane="stress", adapt=ff.Adaptive()
     )
-    history = run(ff.PathFollowing(problem, 0.4, tolerance=1e-4), 3.2, tip=ff.CrackTip())
+    history = run(ff.PathFollowing(problem, 0.2, tolerance=1e-4), 0.8, tip=ff.CrackTip())
     return history["load_factor"].max() * 2.826 * (np.pi * a) ** 0.5, history["tip"][0]
 
 
 @pytest.mark.slow_except("slit")
 @pytest.mark.parametrize("kind", ["slit", "Precrack", "both"])
 def test_a_crack_starts_at_the_handbooks_load(kind):
-    drawn = {"Precrack": [ff.Precrack((0, 120), (30, 120))], "both": [ff.Precrack("notch")]}
+    drawn = {"Precrack": [ff.Precrack((0, 160), (40, 160))], "both": [ff.Precrack("notch")]}
     loads = [ff.Traction("top", y=1), ff.Traction("bottom", y=-1), *drawn.get(kind, [])]
-    load, tip = cracked_strip(30, kind != "Precrack", loads)
+    load, tip = cracked_strip(40, kind != "Precrack", loads)
     assert load == pytest.approx(1, abs=0.03)
-    assert kind == "slit" or tip == pytest.approx(30, abs=0.4)
+    assert kind == "slit" or tip == pytest.approx(40, abs=0.4)
 
 
 @pytest.mark.slow
 def test_a_fluid_reaches_the_tip_of_a_slit():
     """A pressure on the faces of a crack gives the K of that tension far away."""
-    load, _ = cracked_strip(30, True, [ff.Precrack("notch"), ff.CrackPressure(1)])
-    assert load == pytest.approx(1, abs=0.08)
+    load, _ = cracked_strip(40, True, [ff.Precrack("notch"), ff.CrackPressure(1)])
+    assert load == pytest.approx(1, abs=0.06)
 
 
 def test_a_single_row_of_nodes_carries_no_load():
