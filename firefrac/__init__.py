@@ -28,10 +28,11 @@ from firefrac.materials.fatigue import Fatigue
 from firefrac.materials.finite import Hyperelastic, NeoHookean
 from firefrac.materials.material import Material
 from firefrac.materials.no_tension import NoTension
+from firefrac.materials.orthogonal import Orthogonal
 from firefrac.materials.plasticity import Creep, IsotropicHardening, Plasticity
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient, StressGradient
 from firefrac.materials.softening import Bilinear
-from firefrac.materials.splits import ModeSensitive, Orthogonal, Spectral, StarConvex, VolDev
+from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDev
 from firefrac.materials.transport import Diffusant, Heat, HydrogenToughness
 from firefrac.materials.variables import FieldVariable, HistoryVariable
 from firefrac.measurements.curves import Curve, read_curve

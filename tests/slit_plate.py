@@ -42,7 +42,10 @@ def bottom(x):
 
 def tearing(mesh=None, Gc=0.02, scheme=ff.Staggered, dt=DT, split=..., **keywords):
     material = ff.Material(
-        elasticity=ff.Isotropic(E=1.0, nu=0.25), crack=ff.AT2(Gc=Gc, length=0.5), split=split, density=0.5
+        elasticity=ff.Isotropic(E=1.0, nu=0.25),
+        crack=ff.AT2(Gc=Gc, length=0.5),
+        split=split,
+        density=0.5,
     )
     conditions = [
         ff.Displacement(bottom, x=0, y=0),

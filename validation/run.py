@@ -24,6 +24,7 @@ import properties
 import quadrature
 import quasistatic
 import strengths
+import toughness
 from firedrake import COMM_WORLD
 from page import Section, update
 
@@ -32,6 +33,7 @@ ROOT = Path(__file__).resolve().parents[1]
 #: Each case takes a folder for its results and one for its pictures.
 CASES: dict[str, Callable[[Path, Path], Section]] = {
     "handbook": handbook.case,
+    "toughness": toughness.case,
     "notched_tension": quasistatic.notched_tension,
     "notched_shear": quasistatic.notched_shear,
     "surfing": quasistatic.surfing,

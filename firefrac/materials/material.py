@@ -11,10 +11,11 @@ from firefrac.materials.dissipation import KelvinVoigt
 from firefrac.materials.elasticity import Anisotropic, Elasticity, Isotropic, StoredEnergy
 from firefrac.materials.finite import NeoHookean
 from firefrac.materials.no_tension import NoTension
+from firefrac.materials.orthogonal import Orthogonal
 from firefrac.materials.parameters import Checked, Parameter, is_function, is_zero, positive
 from firefrac.materials.plasticity import Plasticity
 from firefrac.materials.second_gradient import NonlocalGradient, SecondGradient, StressGradient
-from firefrac.materials.splits import ModeSensitive, Orthogonal, Spectral, StarConvex, VolDev
+from firefrac.materials.splits import ModeSensitive, Spectral, StarConvex, VolDev
 from firefrac.materials.transport import Diffusant, Heat, Transport
 from firefrac.materials.variables import OwnVariable, own_variables
 
@@ -75,7 +76,9 @@ class Material(Checked):
 
     def with_split(self) -> "Material":
         """The same material, with the default in place of a split that was left out."""
-        return replace(self, split=self._split)
+        split = self._split
+        is_orthogonal = isinstance(split, Orthogonal)
+        return replace(self, split=split.for_material(self.elasticity) if is_orthogonal else split)
 
     @property
     def _split(self) -> Any:

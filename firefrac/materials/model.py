@@ -20,9 +20,10 @@ from firefrac.materials.expansion import Expansion, Mean
 from firefrac.materials.finite import right_cauchy_green
 from firefrac.materials.local import evaluated
 from firefrac.materials.material import Material
+from firefrac.materials.orthogonal import Orthogonal
 from firefrac.materials.parameters import Checked, Expr, Range, is_function, is_zero, parameters
 from firefrac.materials.rings import Rings
-from firefrac.materials.splits import ModeSensitive, Orthogonal, is_embedded, require_plane_stress
+from firefrac.materials.splits import ModeSensitive, is_embedded, require_plane_stress
 from firefrac.materials.thickness import Thickness
 
 

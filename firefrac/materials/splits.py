@@ -17,7 +17,7 @@ import ufl
 from firefrac.errors import InputError
 from firefrac.materials import tensors
 from firefrac.materials.degradation import Degradation
-from firefrac.materials.elasticity import Anisotropic, Isotropic
+from firefrac.materials.elasticity import Isotropic
 from firefrac.materials.parameters import (
     Checked,
     Expr,
@@ -142,46 +142,6 @@ class Spectral:
             + factor * G * stretched
             + G * compressed
         )
-
-
-@dataclass(frozen=True)
-class Orthogonal:
-    """ψ⁺ = ½ Σ⟨ẽᵢ⟩₊², over the eigenvalues of ẽ = C^½ e, after He and Shao (2019).
-
-    It is the default. Plane strain is embedded in 3D, and plane stress is split in the plane.
-    """
-
-    def __call__(self, strain: Expr, elasticity: Any, plane: str | None) -> tuple[Expr, Expr]:
-        if isinstance(elasticity, Anisotropic):
-            stretched, compressed = eigenvalue_squares(elasticity.root(strain, plane))
-            return stretched / 2, compressed / 2
-        (lam, G), n = elasticity.lame(plane), 2 if plane == "stress" else 3
-        e, trace = tensors.resized(strain, n), tensors.trace(strain)
-        # A negative λ is split as in `Spectral`, or an open crack would count as compressed.
-        shift = (ufl.sqrt(1 + n * ufl.max_value(lam, 0) / (2 * G)) - 1) / n * trace
-        squares = eigenvalue_squares(
-            tensors.symmetric(n, lambda i, j: e[i, j] + shift if i == j else e[i, j])
-        )
-        (stretched, compressed), (opening, closing) = squares, tensors.signed_squares(trace)
-        auxetic = ufl.min_value(lam, 0) / 2
-        return G * stretched + auxetic * opening, G * compressed + auxetic * closing
-
-    def sliding(self, share: Expr) -> Callable[..., tuple[Expr, Expr]]:
-        """The same, but where the `share` is 1, only a loss of volume is passive.
-
-        That suits a crack that was drawn. Its cells are sheared as it opens, and would jam.
-        """
-
-        def split(strain: Expr, elasticity: Any, plane: str | None) -> tuple[Expr, Expr]:
-            active, passive = self(strain, elasticity, plane)
-            if isinstance(elasticity, Anisotropic):
-                root = elasticity.root(strain, plane)
-                squeezed = tensors.signed_squares(tensors.trace(root))[1] / (2 * tensors.size(root))
-            else:
-                squeezed = VolDev()(strain, elasticity, plane)[1]
-            return active + share * (passive - squeezed), (1 - share) * passive + share * squeezed
-
-        return split
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ def _material(region: Region) -> dict[str, str | float]:
 def _structure(part: Any) -> str:
     if not is_dataclass(part):
         return repr(part) if isinstance(part, str | int | float) else "function"
-    chosen = [f for f in fields(part) if "range" not in f.metadata]
+    chosen = [f for f in fields(part) if "range" not in f.metadata and f.compare]
     given = [(getattr(part, f.name), f.default) for f in chosen]
     values = [value for value, default in given if value is not None and value is not default]
     return f"{type(part).__name__}({', '.join(map(_structure, values))})"

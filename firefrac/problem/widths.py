@@ -26,6 +26,8 @@ from firefrac.problem.mirrors import Mirrors
 _SHAPES = {(2, 3): 4.5, (2, 4): 4.0, (3, 4): 5.5, (3, 8): 4.0}
 #: A crack in a mesh without rows zigzags, and is wider by this multiple of the mesh's disorder.
 _ZIGZAG = {2: 1.7, 3: 1.6}
+#: The same in a regular mesh of triangles, by the sine of the crack's angle to the nearest rows.
+_ACROSS_ROWS = [0.07, 0.21, 0.35, 0.5, 0.71], [0.0, 0.23, 0.37, 0.38, 0.78]
 #: The `Correction.delay` of stiff elements, and what is added on a plane of symmetry. There the
 #: first cell has not broken yet when a crack starts, so its double width is corrected too early.
 _LINEAR_SIMPLICES, _ON_A_MIRROR = 0.12, -0.14
@@ -83,7 +85,9 @@ class Widths:
         means, volumes = np.split(mean_over_cells(grid.scalars, weighted[:, None]), [n * n], axis=1)
         means /= volumes
         if grid.simplex:
-            means *= 1 + _ZIGZAG[n] * _disorder(grid, corners)[:, None]
+            more = np.tile(_ZIGZAG[n] * _disorder(grid, corners)[:, None], n)
+            more = np.maximum(more, _across_rows(grid, corners)) if n == 2 else more
+            means *= np.sqrt((1 + more[:, :, None]) * (1 + more[:, None])).reshape(-1, n * n)
         return _at_corners(grid, means).reshape(*corners.shape[:2], n, n)
 
 
@@ -120,6 +124,17 @@ def _disorder(grid: Discretisation, corners: np.ndarray) -> np.ndarray:
     known = _at_corners(grid, np.column_stack([own, inside])).sum(axis=1, keepdims=True)
     sums, counts = mean_over_cells(grid.scalars, known).T
     return np.where(inside, own, sums / np.maximum(counts, 1e-9))
+
+
+def _across_rows(grid: Discretisation, corners: np.ndarray) -> np.ndarray:
+    """At each owned vertex, how much wider a crack with its normal along each axis is.
+
+    It zigzags if the triangles have no edges along it. A tensor can hold that for two directions
+    only, and most cracks run along the axes.
+    """
+    edges = corners - np.roll(corners, 1, axis=1)
+    sines = (abs(edges) / np.linalg.norm(edges, axis=2, keepdims=True)).min(axis=1)
+    return mean_over_cells(grid.scalars, np.interp(sines, *_ACROSS_ROWS)[:, None])
 
 
 def _at_corners(grid: Discretisation, rows: np.ndarray) -> np.ndarray:

@@ -15,9 +15,10 @@ from firefrac.materials.calculus import StrainDensity
 from firefrac.materials.flow import plane_stress_return, radial_return, root, shrink
 from firefrac.materials.model import Model
 from firefrac.materials.no_tension import NoTension
+from firefrac.materials.orthogonal import Orthogonal
 from firefrac.materials.parameters import Expr
 from firefrac.materials.plasticity import IsotropicHardening
-from firefrac.materials.splits import Orthogonal, Spectral, StarConvex, VolDev
+from firefrac.materials.splits import Spectral, StarConvex, VolDev
 from firefrac.problem.expressions import uniform_value
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step

@@ -223,6 +223,8 @@ def test_a_bare_slit_front_in_a_thin_solid(tmp_path):
         ff.Displacement(lambda x: x[1] > 1 - 1e-9, x=0, y=lambda t: 3e-3**0.5 * t, z=0),
     ]
     material = ff.Material(ff.Isotropic(1.0, 0.0), ff.AT1(Gc=1e-3, length=0.06))
-    problem = ff.Problem(ff.read_mesh(tmp_path / "solid.vtu"), material, supports, corrections=False)
+    problem = ff.Problem(
+        ff.read_mesh(tmp_path / "solid.vtu"), material, supports, corrections=False
+    )
     warning = doubts(ff.QuasiStatic(problem, dt=1, tolerance=1e-3), 1)[0]["slit tip"]
     assert float(str(warning).split("reached ")[1].split()[0]) == pytest.approx(1.5, rel=0.05)

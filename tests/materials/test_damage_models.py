@@ -150,7 +150,8 @@ def test_p_laplacian_profile():
     mesh, p = fd.RectangleMesh(200, 1, 1, 0.005), 4
     material = ff.Material(SOLID, ff.AT1(Gc=1.0, length=0.2, gradient_exponent=p), density=1.0)
     scheme = ff.Monolithic(
-        ff.Problem(mesh, material, [ff.Precrack(1), ff.Traction(2, x=1e-3)], corrections=False), dt=0.1
+        ff.Problem(mesh, material, [ff.Precrack(1), ff.Traction(2, x=1e-3)], corrections=False),
+        dt=0.1,
     )
     assert imbalance(run(scheme, 0.5)) < 1e-6
     s = mesh.coordinates.dat.data_ro[:, 0] / 0.2

@@ -92,13 +92,33 @@ def test_a_cohesive_material_reports_its_strength_under_every_split(split, plane
     assert ff.strength_envelope(material, plane).strengths[0] == pytest.approx(0.1, rel=1e-3)
 
 
-@pytest.mark.parametrize("nu", [0.1, 0.3])
+@pytest.mark.parametrize("nu", [0.2, 0.3])
 def test_the_default_split_spares_compression(nu):
     """In uniaxial stress, C^-½σ has one eigenvalue along the load and two across it."""
     bulk, shear = (1 - 2 * nu) ** 0.5, (1 + nu) ** 0.5
     ratio = (bulk + 2 * shear) / (2**0.5 * (shear - bulk))
     found = ff.strength_envelope(ff.Material(ff.Isotropic(1.0, nu), CRACKS["AT1"]), None).strengths
     assert found[180] / found[0] == pytest.approx(ratio, rel=1e-4) and ratio > 4
+
+
+@pytest.mark.parametrize("plane", ["stress", None])
+def test_below_a_nu_of_a_fifth_the_ratio_of_the_strengths_stays(plane):
+    def ratio(nu):
+        found = ff.strength_envelope(ff.Material(ff.Isotropic(1.0, nu), CRACKS["AT1"]), plane)
+        return found.strengths[180] / found.strengths[0]
+
+    assert ratio(0.1999) == pytest.approx(ratio(0.2), rel=2e-3)
+    assert ratio(0.0) == pytest.approx(ratio(0.2), rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_crack_across_the_rows_of_gmsh_takes_its_gc_without_poissons_effect():
+    mesh = ff.specimens.notched_plate(120, 30, 36, size=3.0, fine=0.5, band=12)
+    grips = [ff.Displacement("top", x=0, y=15**0.5), ff.Displacement("bottom", x=0, y=-(15**0.5))]
+    material = ff.Material(ff.Isotropic(1.0, 0.0), CRACKS["AT1"])
+    problem = ff.Problem(mesh, material, grips, plane="stress")
+    history = run(ff.PathFollowing(problem, 1.5, tolerance=1e-4), 15)
+    assert (history["load_factor"][5:] ** 2).mean() == pytest.approx(1, abs=0.02)
 
 
 def test_the_default_split_of_a_stiffness_matrix_is_that_of_hookes_law():

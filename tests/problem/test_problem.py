@@ -146,7 +146,9 @@ MISTAKES = {
     "not frame-indifferent": lambda: problem(
         material=ff.Material(ff.Hyperelastic(lambda F, d: ufl.tr(F) ** 2))
     ),
-    "degree=2": lambda: problem(material=ff.Material(NEO, second_gradient=ff.SecondGradient(1)), degree=1),
+    "degree=2": lambda: problem(
+        material=ff.Material(NEO, second_gradient=ff.SecondGradient(1)), degree=1
+    ),
     "has no density": lambda: ff.Staggered(problem(material=ff.Material(SOLID)), dt=1),
     "Kelvin-Voigt.*Staggered": lambda: ff.Explicit(problem(material=brittle())),
     "'top'.*1, 2, 3, 4": lambda: problem(ff.Traction("top", y=1)),

@@ -169,7 +169,9 @@ def test_two_regions_of_which_one_has_heat():
     force = run(scheme, 4e3, force=ff.Reaction(2, "x"))["force"][-1]
     assert force == pytest.approx(-0.5 * (0.02 * 0.5) / (0.5 / 1 + 0.5 / 3))
     with pytest.raises(ff.InputError, match="reaches a region"):
-        ff.QuasiStatic(ff.Problem(mesh, materials, [*walls, ff.HeatFlux(2, 1.0)], plane="stress"), 1.0)
+        ff.QuasiStatic(
+            ff.Problem(mesh, materials, [*walls, ff.HeatFlux(2, 1.0)], plane="stress"), 1.0
+        )
     materials[11] = ff.Material(elasticity, heat=ff.Heat(1, 1, reference=1, feedback=True))
     with pytest.raises(ff.InputError, match="every region"):
         ff.Problem(mesh, materials, plane="stress")
@@ -259,7 +261,9 @@ def warm_bar(plastic=False, capacity=1.0, **keywords):
     heat = ff.Heat(0.01, capacity, expansion=0.05, reference=1.0, feedback=True)
     crack = ff.AT1(Gc=1e-3, length=0.15, threshold=2e-4)
     flow = ff.Plasticity(deviatoric_yield=0.03, hardening=0.4) if plastic else None
-    return torn_bar(brittle(crack, plasticity=flow, heat=heat), plane="strain", degree=1, **keywords)
+    return torn_bar(
+        brittle(crack, plasticity=flow, heat=heat), plane="strain", degree=1, **keywords
+    )
 
 
 @pytest.mark.slow_except("nprocs=2-False")
@@ -436,7 +440,9 @@ def test_the_solve_has_its_own_options():
 
 def problem_with(heat, *conditions, parts=None, **keywords):
     material = ff.Material(**{"elasticity": SOLID} | (parts or {}), heat=heat)
-    return ff.Problem(bar_mesh(), material, [*ROLLERS, *conditions], **{"plane": "strain"} | keywords)
+    return ff.Problem(
+        bar_mesh(), material, [*ROLLERS, *conditions], **{"plane": "strain"} | keywords
+    )
 
 
 PLAIN, EXPANDING = ff.Heat(1, 1), ff.Heat(1, 1, 1e-5)

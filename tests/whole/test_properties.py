@@ -190,7 +190,9 @@ def as_a_solid(case, reference, folder):
     """A body of revolution under a uniform strain does what a box does."""
     if case.dimension == 3 or case.elasticity == "Anisotropic":  # whose axes are turned
         return
-    case = replace(on_any_cells(case), embedded=None, scheme="QuasiStatic", variant="none", degree=1)
+    case = replace(
+        on_any_cells(case), embedded=None, scheme="QuasiStatic", variant="none", degree=1
+    )
     histories = []
     for each, counts, plane in (
         (case, (1, 1), "axisymmetric"),
