@@ -72,7 +72,8 @@ class Beam:
         }[self.crack]
         soft = ff.Material(
             ff.Isotropic(1.0, 0.3), crack, SPLITS[self.split], density=1.0,
-            plasticity=ff.Plasticity(deviatoric_yield=0.6 * STRENGTH, hardening=0.3) if self.plastic else None,
+            plasticity=ff.Plasticity(deviatoric_yield=0.6 * STRENGTH,
+            hardening=0.3) if self.plastic else None,
         )  # fmt: skip
         stiff = ff.Material(ff.Isotropic(self.contrast, 0.3), density=self.contrast)
         return {11: soft, 12: stiff}

@@ -115,9 +115,10 @@ def case(output: Path, images: Path) -> Section:
     ]  # fmt: skip
     text = f"""{title}\
 Grégoire, Rojas-Solano and Pijaudier-Cabot (2013) broke beams of one concrete, all 50 mm thick. The
-model is `Cohesive` with `Rankine` and `Bilinear` softening, the default split, ν = 0.2, plane stress,
-ℓ = {LENGTH} mm and cells of 1 mm. It is fitted to the half-notched beam of 50 mm, and predicts the
-same beam without a notch. Then it is fitted to both, and predicts a beam of 100 mm with a notch of
+model is `Cohesive` with `Rankine` and `Bilinear` softening, the default split, ν = 0.2,
+plane stress, ℓ = {LENGTH} mm and cells of 1 mm. It is fitted to the half-notched beam of 50 mm, and
+predicts the same beam without a notch.
+Then it is fitted to both, and predicts a beam of 100 mm with a notch of
 20 mm, which took no part in any choice. The error of a load is half the measured band; for the
 unnotched beams, whose few curves cross, it is at least 5% of the load.
 

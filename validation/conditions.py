@@ -146,7 +146,8 @@ def growing_crack(output: Path, images: Path) -> Section:
 ## A crack that a fluid drives
 
 `demos/pressurised_crack.py` injects a volume V into a crack in a clamped block, 32 times as wide,
-with AT1 on an adaptive mesh. While it grows, p = (2Gc²E′/(πV))^(1/3). The figures are for 0.4 to 1.2 litres in each metre.
+with AT1 on an adaptive mesh. While it grows, p = (2Gc²E′/(πV))^(1/3).
+The figures are for 0.4 to 1.2 litres in each metre.
 
 ![The crack, and its pressure](images/pressurised_crack.png)
 """

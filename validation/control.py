@@ -123,7 +123,8 @@ def round_bar(output: Path, images: Path) -> Section:
 `demos/notched_round_bar.py` follows a ring-shaped crack towards the axis, with AT1,
 ℓ = {demo.length} mm and an adaptive mesh. The reference is the force at which a sharp crack
 releases Gc, from the change of an elastic bar's compliance with its depth. The demo
-has a handbook's fit to that. Both take the crack to end 1.5ℓ beyond the last node with a damage of 0.9.
+has a handbook's fit to that.
+Both take the crack to end 1.5ℓ beyond the last node with a damage of 0.9.
 
 ![The crack, the snap-back, and the force as the crack grows](images/notched_round_bar.png)
 """

@@ -45,7 +45,8 @@ def case(output: Path, images: Path) -> Section:
     text = f"""
 ## Fatigue
 
-An AT1 bar without a split is strained from zero to s times its critical strain, in eight steps a cycle. With α_T
+An AT1 bar without a split is strained from zero to s times its critical strain,
+in eight steps a cycle. With α_T
 equal to the critical elastic energy, its damage starts after (2/s − 1)/s² cycles.
 
 `demos/fatigue.py` cycles a compact specimen under a force until it breaks: AT1 with

@@ -148,7 +148,8 @@ class Lookout(Stage):
         inaccurate, factors = False, np.ones(len(floor))
         if settled and not self._replay:
             loaded = self._judges_strain() and grid.count(drive > UNLOADED)
-            for estimate in [*self._profiles, *([self._accuracy()] if loaded else [])]:
+            estimates: list[Accuracy | Steepness] = [self._accuracy()] if loaded else []
+            for estimate in [*estimates, *self._profiles]:
                 calls, own = estimate.shrinkage(self._sizes > floor * (1 + 1e-6))
                 inaccurate, factors = inaccurate or calls, np.minimum(factors, own)
         accurate = np.maximum(factors * self._sizes, floor)

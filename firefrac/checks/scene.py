@@ -62,7 +62,7 @@ class Scene:
     @cached_property
     def contacts(self) -> list[tuple[Action, np.ndarray, bool]]:
         """Each support and traction, the cells that touch it, and whether it covers no facet."""
-        contacts = []
+        contacts: list[tuple[Action, np.ndarray, bool]] = []
         for condition, place in self.problem.loading.contacts:
             if isinstance(condition, Absorbing):
                 continue

@@ -32,7 +32,7 @@ class Orthogonal:
 
     def for_material(self, elasticity: Any) -> "Orthogonal":
         nu = getattr(elasticity, "nu", None)
-        return Orthogonal(_is_simple=nu >= _LEAST_NU) if isinstance(nu, Real) else self
+        return Orthogonal(_is_simple=float(nu) >= _LEAST_NU) if isinstance(nu, Real) else self
 
     def __call__(self, strain: Expr, elasticity: Any, plane: str | None) -> tuple[Expr, Expr]:
         if isinstance(elasticity, Anisotropic):

@@ -56,19 +56,24 @@ class Bending:
     @classmethod
     def of_first_mesh(cls, mesh: Any, corners: np.ndarray) -> Self | None:
         """None if it is straight, or has been moved since it was read."""
-        if not len(edges := getattr(mesh, CURVES, ())):
+        edges: Any = getattr(mesh, CURVES, ())
+        if not len(edges):
             return None
         ends = corners[:, _pairs(corners)]
         distances, nearest = search_tree(edges[:, 0]).query(ends.mean(axis=2))
         known = distances < 1e-6 * np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
         return cls(corners, edges[nearest, 1] * known[..., None])
 
+    @property
+    def is_curved(self) -> np.ndarray:
+        return np.asarray(self.bulges.any(axis=(1, 2)))
+
     def lent(self, loan: Loan) -> "Bending":
         return Bending(loan.fetch(self.corners), loan.fetch(self.bulges))
 
     def is_angular(self, corners: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Marks those straight parts of some `cells` of which an edge would turn too much."""
-        marks, curved = np.zeros(len(cells), dtype=bool), self.bulges.any(axis=(1, 2))[cells]
+        marks, curved = np.zeros(len(cells), dtype=bool), self.is_curved[cells]
         corners, cells, pairs = corners[curved], cells[curved], _pairs(corners)
         ends, middles = self(corners, cells)[:, pairs], self(corners[:, pairs].mean(axis=2), cells)
         chords = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
@@ -77,7 +82,7 @@ class Bending:
         return marks
 
     def holding(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of some `points` that lie in one of its straight cells, and such a cell for each."""
+        """Those `points` that lie in one of its straight cells, and such a cell for each."""
         centres = self.corners.mean(axis=1)
         radii = np.linalg.norm(self.corners - centres[:, None], axis=2).max(axis=1, initial=0.0)
         near = search_tree(points).query_ball_point(centres, 1.001 * radii)
@@ -98,7 +103,7 @@ class Bending:
 
     def __call__(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Where some `points` of each of the straight `cells` lie in the true body."""
-        curved = np.flatnonzero(self.bulges.any(axis=(1, 2))[cells])
+        curved = np.flatnonzero(self.is_curved[cells])
         corners, bulges = self.corners[cells[curved]], self.bulges[cells[curved]]
         shares = _shares(points[curved], corners)
         a, b = _pairs(corners).T

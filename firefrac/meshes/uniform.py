@@ -50,7 +50,7 @@ def _bend(first: Any, refined: Any) -> None:
     """Move the nodes that lie in curved cells of the `first` mesh, and pass the curves on."""
     whole = Bending.of_first_mesh(first, on_cells(first.coordinates))
     assert whole is not None
-    curved, comm = whole.bulges.any(axis=(1, 2)), first.comm
+    curved, comm = whole.is_curved, first.comm
     bending = Bending(*(gathered(comm, part[curved]) for part in (whole.corners, whole.bulges)))
     corners = on_cells(refined.coordinates)
     cells, parents = bending.holding(corners.mean(axis=1))

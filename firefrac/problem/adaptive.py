@@ -73,9 +73,11 @@ def wanted_sizes(adapt: Adaptive, regions: Sequence[Region]) -> tuple[np.ndarray
     """For each owned cell, the size for damage and the damage's length; NaN if it cannot break."""
     lengths = crack_lengths(regions)
     sizes = lengths.copy()
-    for region in (region for region in regions if region.model.crack):
+    for region in regions:
+        if (crack := region.model.crack) is None:
+            continue
         sizes[region.cells] = adapt.size or lengths[region.cells] / cells_per_length(region.model)
-        if region.model.crack.scale is None:
+        if crack.scale is None:
             lengths[region.cells] = 2 * sizes[region.cells]
     return sizes, lengths
 

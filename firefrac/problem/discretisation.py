@@ -159,7 +159,7 @@ class Discretisation:
         shape = self.mesh.coordinates.function_space()
         if shape.ufl_element().degree() == 1:
             return self.corners
-        return basis_at(shape, reference_nodes(self.scalars)) @ self.corners
+        return basis_at(shape, np.asarray(reference_nodes(self.scalars))) @ self.corners
 
     @property
     def lumping_rule(self) -> dict[str, Any]:

@@ -134,7 +134,7 @@ class _Sketch:
         drawn, n = self._drawn.copy(), self._points.shape[1]
         lonely = drawn.copy()
         lonely[self._cells[drawn[self._cells].all(axis=1)]] = False
-        for node in np.flatnonzero(lonely):
+        for node in np.flatnonzero(lonely).tolist():
             mates = self._mates_of(node)
             arms = self._points[mates] - self._points[node]
             spreads, axes = np.linalg.eigh(arms[drawn[mates]].T @ arms[drawn[mates]])

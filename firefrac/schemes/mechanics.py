@@ -226,7 +226,7 @@ class Mechanics:
         return [first, steering.around(solve, solve, None)]
 
     def axial_work(self) -> list[Stage]:
-        """The force along the axis has no inertia. If the step starts with one, its work is lost."""
+        """The axial strain has no inertia. If the step starts with a force on it, work is lost."""
         step = self._step
         if step.axial is None:
             return []

@@ -69,10 +69,14 @@ FAMILIES = {
     }),
     "creep": (5.0, lambda p: {"plasticity": ff.Creep(viscosity=p)}),
     "viscoplastic": (0.015, lambda p: {
-        "plasticity": ff.Plasticity(deviatoric_yield=p, hardening=0.5, viscosity=0.05, degradation=lambda d: 1 - d / 2)
+        "plasticity": ff.Plasticity(
+            deviatoric_yield=p, hardening=0.5, viscosity=0.05, degradation=lambda d: 1 - d / 2
+        )
     }),
     "perfectly plastic": (0.03, lambda p: {"plasticity": ff.Plasticity(deviatoric_yield=p)}),
-    "plastic gradient": (2e-3, lambda p: {"plasticity": ff.Plasticity(deviatoric_yield=0.015, hardening=0.5, gradient=p)}),
+    "plastic gradient": (2e-3, lambda p: {
+        "plasticity": ff.Plasticity(deviatoric_yield=0.015, hardening=0.5, gradient=p)
+    }),
     "quadratic": (0.45, lambda p: {"elasticity": ff.Isotropic(1.0, p)}),
     "neo-Hookean": (0.25, lambda p: {
         "elasticity": ff.NeoHookean(1.0, p), "crack": at1(configuration="current")
