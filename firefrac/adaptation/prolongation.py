@@ -100,8 +100,7 @@ class Prolongation:
 
 
 def _exact(weights: np.ndarray) -> np.ndarray:
-    """Without rounding errors in their sums, so that a damage of 1 stays 1, and a node its
-    value."""
+    """Their sums have no rounding error, so a damage of 1 stays 1, and a node keeps its value."""
     weights = np.round(np.where(np.abs(weights) < 1e-8, 0, weights) * 2**48) / 2**48
     weights[np.arange(len(weights)), weights.argmax(axis=1)] += 1 - weights.sum(axis=1)
     return weights

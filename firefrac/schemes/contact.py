@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 #: The bound of an entry that has none.
 FAR = 1e100
+#: A node touches within this share of its bound, which a new mesh rounds differently.
+_ROUNDING = 1e-13
 
 
 class Bounds:
@@ -54,8 +56,8 @@ class Bounds:
         fields, reach = (self._step.old, self._before) if old else (self._step.new, self._reach)
         u, lower, upper = self._step.entries(fields.displacement, *reach)
         return sympy.Piecewise(
-            (below, (self._masks[0] > 0) & (u <= lower)),
-            (above, (self._masks[1] > 0) & (u >= upper)),
+            (below, (self._masks[0] > 0) & (u <= lower + _ROUNDING * abs(lower))),
+            (above, (self._masks[1] > 0) & (u >= upper - _ROUNDING * abs(upper))),
             (otherwise, True),
         )
 

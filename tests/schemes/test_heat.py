@@ -1,5 +1,7 @@
 """Conduction, expansion and feedback, against closed forms."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -268,10 +270,10 @@ def warm_bar(plastic=False, capacity=1.0, **keywords):
 
 @pytest.mark.slow_except("nprocs=2-False")
 @pytest.mark.parallel([1, 2])
-@pytest.mark.filterwarnings("ignore:The time steps have lost")
 @pytest.mark.parametrize("plastic", [False, True])
 def test_energy_is_conserved_through_rupture(plastic):
     """With a thermal energy that is worked out here, from the last state alone."""
+    warnings.filterwarnings("ignore", "The time steps have lost")
     bath = ff.Convection(4, 0.02, 0.99)
     scheme = ff.Staggered(warm_bar(plastic, pull=lambda t: 0.02 * t**2, extra=[NOTCH, bath]), 0.2)
     history = run(scheme, 4.0)
