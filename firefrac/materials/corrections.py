@@ -7,11 +7,11 @@ crack's flanks. The local term stays, and with it the strength.
 Where the cells vary, the flanks lie in other cells than the core. With s∇d + βd∇s in place of s∇d,
 the flanks store the energy of the field s^β d, which depends on s at the core alone.
 
-At the tip of a slit, a crack must also pay for the damage behind it, and so starts late on any
-mesh. Around such a tip s is lower by that excess.
+At the tip of a slit, a crack must also make the damage that a running one has behind it, and so
+starts late on any mesh. Around such a tip s is lower by that excess.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
@@ -23,6 +23,8 @@ from firefrac.materials.parameters import Expr
 _FADING = 2.0
 #: The radius, in ℓ, of the zone in which a crack forms at the tip of a slit.
 _TIP_ZONE = 1.75
+#: The least share of s that the constraint leaves there.
+_LEAST_KEPT = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,18 @@ class Profile:
     relief: Expr
     #: How many lengths ℓ the elastic tip of a running crack lies ahead of its broken cells.
     overhang: float
+    #: How much that relief follows the constraint at the tip, as a share of what `AT1`'s does.
+    sensitivity: Expr
+
+    def constrained(self, ratio: Expr, degree: int) -> "Profile":
+        """For the Poisson's `ratio` within the plane, which is ν/(1 - ν) in plane strain.
+
+        As it rises, the strain energy moves from ahead of a tip to its sides. Linear elements
+        grow stiffer besides.
+        """
+        bend = 0.57 if degree == 1 else 0.46
+        kept = ufl.max_value(1.1 - 0.2 * ratio - bend * ufl.max_value(ratio, 0) ** 2, _LEAST_KEPT)
+        return replace(self, relief=1 - (1 - self.relief) * (1 - self.sensitivity * (1 - kept)))
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,8 @@ class Correction:
     delay: Expr
     #: 1 in the broken cells of a pre-crack; None if the body has none.
     drawn: Expr | None
+    #: That of the displacement.
+    degree: int
 
     def gradient(self, crack: Any, profile: Profile, damage: Expr, gradient: Expr) -> Expr:
         """What stands for ∇d in the energy of a `crack`."""

@@ -97,7 +97,7 @@ class Damage(Checked):
 
     def profile(self, modulus: Expr) -> Profile:
         """That of `AT1`, unless a model knows its own."""
-        return Profile(2 / 3, 0.0, relief=0.27, overhang=1.5)
+        return Profile(2 / 3, 0.0, relief=0.27, overhang=1.5, sensitivity=1.0)
 
     def resistance(self, past: Past, rate: Expr | None = None) -> Expr:
         """∂ζ for growth at some rate; without one, what it takes to start."""
@@ -188,7 +188,7 @@ class AT2(PhaseField):
         return d**2
 
     def profile(self, modulus: Expr) -> Profile:
-        return Profile(1 / 2, 1 / 4, relief=0.11, overhang=2.7)
+        return Profile(1 / 2, 1 / 4, relief=0.11, overhang=2.7, sensitivity=0.85)
 
 
 @dataclass(frozen=True)
@@ -231,7 +231,7 @@ class Cohesive(PhaseField):
     def profile(self, modulus: Expr) -> Profile:
         # A long cohesive zone has paid for the damage behind it before it is fully open.
         relief = 0.8 * self.share_of_zone(modulus) ** 1.4
-        return Profile(math.pi / 4, -0.27, relief, overhang=1.6)
+        return Profile(math.pi / 4, -0.27, relief, overhang=1.6, sensitivity=3 * relief)
 
     def limits(self) -> Iterator[tuple[str, Expr, Range]]:
         yield from super().limits()

@@ -205,7 +205,11 @@ class Model:
         crack = self.crack
         if self.correction is None or crack is None or crack.scale is None:
             return gradient
-        return self.correction.gradient(crack, crack.profile(self.modulus), damage, gradient)
+        profile = crack.profile(self.modulus)
+        if (nu := getattr(self.elasticity, "nu", None)) is not None:
+            ratio = nu if self.plane == "stress" else nu / (1 - nu)
+            profile = profile.constrained(ratio, self.correction.degree)
+        return self.correction.gradient(crack, profile, damage, gradient)
 
     def damage_energy(self, strain: Expr, damage: Expr, gradient: Expr) -> Expr:
         """What the damage stores in a cell."""

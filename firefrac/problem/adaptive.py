@@ -54,7 +54,10 @@ def check_adaptable(adapt: Any, regions: Sequence[Region]) -> None:
     if (element.family(), element.degree()) != ("Lagrange", 1):
         raise InputError("Adaptive needs a mesh that has straight edges and is not periodic.")
     if not cracks:
-        raise InputError("Adaptive follows the damage, but no material has a crack model.")
+        raise InputError(
+            "Adaptive follows the damage, but no material has a crack model. Give one, or leave "
+            "`adapt` out and use ff.refine_mesh."
+        )
     if adapt.size is None and any(crack.scale is None for crack in cracks):
         raise InputError("This damage has no length ℓ to take the cell size from. Give a `size`.")
 

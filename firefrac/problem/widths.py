@@ -49,7 +49,9 @@ class Widths:
         widths = tensors.symmetric(n, lambda *ij: values[pairs.index(ij)])
         divergence = ufl.as_vector(values[len(pairs) :])
         drawn = drawn if has_precrack else None
-        self.correction = Correction(widths, divergence, widest, size, nearness, delay, drawn)
+        self.correction = Correction(
+            widths, divergence, widest, size, nearness, delay, drawn, grid.degree
+        )
 
     def measure(
         self, lengths: np.ndarray, mirrors: Mirrors, tips: np.ndarray, lower: np.ndarray

@@ -45,14 +45,14 @@ def test_the_plain_model_pays_for_its_cells():
     assert toughness(corrections=False) == pytest.approx(1 + 3 * 0.5 / 8, abs=0.02)
 
 
-def cracked_strip(a, slit, more):
+def cracked_strip(a, slit, more, solid=SOLID, plane="stress"):
     """In tension, with a/W = ½, K is 2.826 σ√(πa)."""
     mesh = ff.specimens.notched_plate(2 * a, 8 * a, a * slit, size=a / 3)
     held = [ff.Displacement("bottom_right", x=0, y=0), ff.Displacement("top_right", x=0)]
     problem = ff.Problem(
-        mesh, ff.Material(SOLID, CRACKS["AT1"]), [*held, *more], plane="stress", adapt=ff.Adaptive()
+        mesh, ff.Material(solid, CRACKS["AT1"]), [*held, *more], plane=plane, adapt=ff.Adaptive()
     )
-    history = run(ff.PathFollowing(problem, 0.2, tolerance=1e-4), 0.8, tip=ff.CrackTip())
+    history = run(ff.PathFollowing(problem, 0.1, tolerance=1e-4), 0.6, tip=ff.CrackTip())
     return history["load_factor"].max() * 2.826 * (np.pi * a) ** 0.5, history["tip"][0]
 
 
@@ -64,6 +64,14 @@ def test_a_crack_starts_at_the_handbooks_load(kind):
     load, tip = cracked_strip(40, kind != "Precrack", loads)
     assert load == pytest.approx(1, abs=0.03)
     assert kind == "slit" or tip == pytest.approx(40, abs=0.4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nu", [0.0, 0.36, 0.44])
+def test_so_it_does_in_plane_strain_at_any_poissons_ratio(nu):
+    loads = [ff.Traction("top", y=1), ff.Traction("bottom", y=-1)]
+    load, _ = cracked_strip(40, True, loads, ff.Isotropic(1 - nu**2, nu), "strain")
+    assert load == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow
