@@ -30,6 +30,10 @@ PROBLEMS: list[tuple[str, Callable[[], tuple[float, float]], float]] = [
     ("Plastic compact specimen: limit load", solids.limit_load, 0.05),
     ("Pure bending at ν = 0.499: deflection", solids.bending, 0.03),
     ("Hydrogen in a bent sheet: ln(c_top/c_bottom)", solids.hydrogen, 0.01),
+    ("Two edge `Precrack`s in plane strain, ν = 0.33: stress", cracks.double_edge, 0.03),
+    ("Edge slit in bending, plane strain, ν = 0.37: stress", cracks.bent, 0.03),
+    ("Plastic hollow sphere: limit pressure", solids.sphere, 0.05),
+    ("Spherical cavity of 3 chords: pull at the first damage", solids.cavity, 0.05),
 ]
 
 TEXT = """
@@ -38,7 +42,8 @@ TEXT = """
 The first rows of the table are problems whose answer is in a handbook. None has a numerical setting
 beyond `adapt=ff.Adaptive()` and its steps, and each is held against the Gc and the strength that
 were given. `validation/handbook_cracks.py` and `validation/handbook_solids.py` have the set-ups and
-the formulas. A crack is of `AT1` unless the row says otherwise.
+the formulas. A crack is of `AT1` unless the row says otherwise. The corrections for a slit's tip
+were fitted to strips like the edge slits here. The last four problems had no part in any fit.
 """
 
 

@@ -137,3 +137,35 @@ def cantilever() -> tuple[float, float]:
     probes = {"u": ff.PointValue("displacement", (L, 0.5), "y")}
     history = ff.run(ff.QuasiStatic(problem, dt=4e-5), 4e-5, probes=probes, progress=False)
     return history["u"][-1] / 4e-5, 4 * L**3 + 1.2 * 2.6 * L + 2 * quad(release, 0, a)[0]
+
+
+def double_edge() -> tuple[float, float]:
+    """Tada's formula for two edge cracks, in plane strain. Half the strip is meshed."""
+    a, b = 40.0, 100.0
+    shape = np.polyval([-0.19, 0.471, -0.205, -0.561, 1.122], a / b) / (1 - a / b) ** 0.5
+    conditions = [
+        ff.Displacement(2, x=0),
+        ff.Displacement(3, y=0),
+        ff.Traction(4, y=1.0),
+        ff.Precrack((0, 310), (a, 310)),
+    ]
+    material = ff.Material(ff.Isotropic(1 - 0.33**2, 0.33), CRACKS["AT1"])
+    problem = ff.Problem(fd.RectangleMesh(5, 30, b, 600), material, conditions, adapt=ff.Adaptive())
+    return _peak(problem, 0.1), 1 / (shape * (np.pi * a) ** 0.5)
+
+
+def bent() -> tuple[float, float]:
+    """Brown and Srawley's formula for an edge crack under pure bending, in plane strain."""
+    a, W = 35.0, 100.0
+    shape = np.polyval([14.0, -13.08, 7.33, -1.4, 1.122], a / W)
+    mesh = ff.specimens.notched_plate(W, 4 * W, a, size=20)
+    stress = 1 - 2 * fd.SpatialCoordinate(mesh)[0] / W
+    conditions = [
+        ff.Traction("top", y=stress),
+        ff.Traction("bottom", y=-stress),
+        ff.Displacement("bottom_right", x=0, y=0),
+        ff.Displacement("top_right", x=0),
+    ]
+    material = ff.Material(ff.Isotropic(1 - 0.37**2, 0.37), CRACKS["AT1"])
+    problem = ff.Problem(mesh, material, conditions, adapt=ff.Adaptive())
+    return _peak(problem, 0.1), 1 / (shape * (np.pi * a) ** 0.5)

@@ -19,6 +19,12 @@ Curve Loop(1) = {2}; Curve Loop(2) = {1}; Plane Surface(1) = {1, 2};
 Transfinite Curve{1} = 9; Transfinite Curve{2} = 17;
 Physical Curve("rim") = {2}; Physical Surface("body") = {1};
 """
+CAVITY = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {8, 0, 0};
+Point(4) = {8, 8, 0}; Point(5) = {0, 8, 0}; Point(6) = {0, 1, 0};
+Line(1) = {2, 3}; Line(2) = {3, 4}; Line(3) = {4, 5}; Line(4) = {5, 6}; Circle(5) = {6, 1, 2};
+Curve Loop(1) = {1:5}; Plane Surface(1) = {1}; Transfinite Curve{5} = 4;
+Physical Curve("equator") = {1}; Physical Curve("top") = {3}; Physical Surface("body") = {1};
+"""
 
 
 def _first_damage(problem: ff.Problem, dt: float) -> float:
@@ -139,3 +145,27 @@ def hydrogen() -> tuple[float, float]:
     top, bottom = (ff.PointValue("concentration", (0.5, y)) for y in (1, 0))
     ratio = _last(ff.QuasiStatic(problem, 200), 2000, lambda state: top(state) / bottom(state))
     return np.log(ratio), 800 * drift
+
+
+def sphere() -> tuple[float, float]:
+    """Hill's limit pressure of a hollow sphere, 2σ_y ln(b/a)."""
+    mesh = fd.RectangleMesh(4, 12, 2.5, np.pi / 2, originX=1)
+    radius, angle = mesh.coordinates.dat.data.T.copy()
+    mesh.coordinates.dat.data[:] = (radius * np.array([np.cos(angle), np.sin(angle)])).T.round(14)
+    metal = ff.Material(ff.Isotropic(1000.0, 0.3), plasticity=ff.Plasticity(uniaxial_yield=1.0))
+    conditions = [ff.Displacement(3, y=0), ff.Pressure(1, 1.0)]
+    problem = ff.Problem(mesh, metal, conditions, plane="axisymmetric")
+    scheme = ff.PathFollowing(problem, 0.004, ff.PointValue("displacement", (1, 0), "x"))
+    return ff.run(scheme, 0.04, progress=False)["load_factor"][-1], 2 * np.log(2.5)
+
+
+def cavity() -> tuple[float, float]:
+    """A spherical cavity raises a tension by (27 - 15ν)/(14 - 10ν) at its equator."""
+    with TemporaryDirectory() as folder:
+        (file := Path(folder, "cavity.geo")).write_text(CAVITY)
+        mesh = ff.read_mesh(file)
+    crack = ff.Cohesive(1.0, 0.1, strength=1.0, criterion=ff.Rankine())
+    conditions = [ff.Displacement("equator", y=0), ff.Traction("top", y=lambda t: t)]
+    material = ff.Material(SOLID, crack)
+    problem = ff.Problem(mesh, material, conditions, plane="axisymmetric", adapt=ff.Adaptive())
+    return _first_damage(problem, 0.005), 11 / 22.5

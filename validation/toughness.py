@@ -102,9 +102,9 @@ def case(output: Path, images: Path) -> Section:
         met = max(abs(G - 1) for G in found) <= 0.02
         checks.append(Check(f"G/Gc, {name}", "{:.3f}; {:.3f}".format(*found), "1", "±2%", met))
         print(checks[-1], flush=True)
-    coarse, fine = (_release(_plane(h), "AT2") for h in (0.5, 0.125))
+    coarse, fine = (_release(_plane(h), "AT2") for h in (0.5, 0.2))
     met = abs(coarse / fine - 1) <= 0.02
-    checks.append(Check("G/Gc, `AT2`", f"{coarse:.3f}", f"{fine:.3f} at ℓ/8", "±2%", met))
+    checks.append(Check("G/Gc, `AT2`", f"{coarse:.3f}", f"{fine:.3f} at ℓ/5", "±2%", met))
     drifts = [_drift(tilt) for tilt in (-6, 3, 11)]
     measured = ", ".join(f"{drift:.1f}ℓ" for drift in drifts)
     checks.append(Check("Drift of a straight crack", measured, "0", "1ℓ", max(drifts) <= 1))

@@ -52,7 +52,7 @@ def cracked_strip(a, slit, more, solid=SOLID, plane="stress"):
     problem = ff.Problem(
         mesh, ff.Material(solid, CRACKS["AT1"]), [*held, *more], plane=plane, adapt=ff.Adaptive()
     )
-    history = run(ff.PathFollowing(problem, 0.1, tolerance=1e-4), 0.6, tip=ff.CrackTip())
+    history = run(ff.PathFollowing(problem, 0.06, tolerance=1e-4), 0.48, tip=ff.CrackTip())
     return history["load_factor"].max() * 2.826 * (np.pi * a) ** 0.5, history["tip"][0]
 
 
