@@ -49,7 +49,7 @@ class Profile:
         grow stiffer besides.
         """
         bend = 0.57 if degree == 1 else 0.46
-        kept = ufl.max_value(1.1 - 0.2 * ratio - bend * ufl.max_value(ratio, 0) ** 2, _LEAST_KEPT)
+        kept = ufl.max_value(1.12 - (0.2 + bend * ufl.max_value(ratio, 0)) * ratio, _LEAST_KEPT)
         return replace(self, relief=1 - (1 - self.relief) * (1 - self.sensitivity * (1 - kept)))
 
 

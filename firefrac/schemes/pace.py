@@ -271,6 +271,9 @@ class Pace:
         ahead = self._start + float(self._rate) * size
         if step.factor is not None and force - self._start < 0.8 * (ahead - self._start) > 0:
             error = max(error, (ahead - max(force, self._start)) / largest)
+        # Nor may a crack that pops in, since the energy that it loses cancels the area of its peak.
+        elif cracks and ahead > largest and force - self._start < 0.5 * (ahead - self._start) > 0:
+            error = max(error, (ahead - max(force, self._start)) / (2 * largest))
         # A load that bends away from its line takes the force along, the more the stiffer the body.
         if scale := self._scale(self._force_scale, largest):
             change = total(step.grid.comm, np.abs(read(self._internal) - self._before).sum())[0]
