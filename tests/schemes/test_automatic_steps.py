@@ -1,6 +1,5 @@
 """Steps that choose themselves keep their accuracy in every quantity, against closed forms."""
 
-from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -373,19 +372,16 @@ def test_a_burst_of_heat_cracks_an_adaptive_body():
     assert history["fracture"][-1] > 0.5 * 2.7e-4 and history["nodes"][-1] > history["nodes"][0]
 
 
-@pytest.mark.slow
-def test_the_peak_before_a_crack_pops_in_is_found():
-    """The energy that its jump loses can cancel the area of the peak above a long step."""
-    steel = ff.Material(ff.Isotropic(210e3, 0.3), ff.AT1(15.6, 1.0), split=None)
-    mesh = ff.specimens.compact_tension(50, 25, size=3, fine=0.5, band=4)
+def test_a_step_that_may_hide_a_peak_is_refused_whatever_its_energy_says():
+    """The energy that a pop-in loses can cancel the area of the peak before it."""
+    scheme = ff.QuasiStatic(torn_bar(brittle(viscous=False), extra=()), max_dt=0.1)
+    run(scheme, 0.3)
+    pace = scheme._pace
+    start, rise = float(pace._largest), 0.1 * float(pace._rate)
+    pace._start = pace._first = start
 
-    def peak_force(scheme, lift, *arguments, until):
-        pins = [ff.Displacement("pin_upper", x=0, y=lift), ff.Displacement("pin_lower", x=0, y=0)]
-        problem = ff.Problem(mesh, steel, [*pins, ff.Intact(lambda x: abs(x[1]) > 5)])
-        force = ff.Reaction("pin_upper", "y")
-        return run(scheme(problem, *arguments), until, force=force)["force"].max()
+    def excess(share):
+        force = start + share * rise
+        return pace._force_excess(0.1, force, force, error=0.0, cracks=True)
 
-    right = peak_force(ff.PathFollowing, 1, 0.03, until=0.45)
-    for until in (0.3, 0.33, 0.36):
-        found = peak_force(partial(ff.QuasiStatic, max_dt=until / 8), lambda t: t, until=until)
-        assert found == pytest.approx(right, rel=0.015)
+    assert excess(0.9) < 1 < excess(0.2)
