@@ -23,7 +23,8 @@ args = parser.parse_args()
 E, nu, Gc = 20e3, 0.2, 1e-4
 length, steps = (1 / 4, 8) if args.quick else (1 / 16, 30)
 mesh = fd.RectangleMesh(16, 16, 32, 32, originX=-32, originY=-32)
-rock = ff.Material(ff.Isotropic(E, nu), ff.AT1(Gc, length))
+# The crack never closes, so it needs no split, and is faster without one.
+rock = ff.Material(ff.Isotropic(E, nu), ff.AT1(Gc, length), split=None)
 
 # The time is the volume, for each metre of depth. The crack starts 2 m long.
 conditions = [

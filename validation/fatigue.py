@@ -1,6 +1,7 @@
 """Fatigue: a bar against its closed form, and cycle jumps against the run through every cycle."""
 
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 from measure import run_demo
@@ -29,10 +30,13 @@ def case(output: Path, images: Path) -> Section:
         measured = "{}; with jumps {}".format(*counts)
         checks.append(Check(f"Cycles to damage, s = {s}", measured, f"{exact:.0f}", "±2%", met))
 
-    run_demo("fatigue", output / "jumps")  # compiles
-    jumps = run_demo("fatigue", output / "jumps", images=images)
-    long = run_demo("fatigue", output / "long", "--threshold", str(100 * jumps.args.threshold))
-    every = run_demo("fatigue", output / "every", "--every-cycle")
+    def demo(name: str, *options: str, images: Path | None = None) -> Any:
+        return run_demo("fatigue", output / name, "--coarse", *options, images=images)
+
+    demo("jumps", "--quick")  # compiles
+    jumps = demo("jumps", images=images)
+    long = demo("long", "--threshold", str(100 * jumps.args.threshold))
+    every = demo("every", "--every-cycle")
     off, gain = jumps.life / every.life - 1, every.seconds / jumps.seconds
     life, reference = f"{jumps.life:,.0f} cycles ({off:+.2%})", f"{every.life:,.0f}, every cycle"
     times = f"{jumps.seconds:.0f} s, {gain:.0f} times as fast", f"{every.seconds:.0f} s"
@@ -49,8 +53,8 @@ An AT1 bar without a split is strained from zero to s times its critical strain,
 in eight steps a cycle. With α_T
 equal to the critical elastic energy, its damage starts after (2/s − 1)/s² cycles.
 
-`demos/fatigue.py` cycles a compact specimen under a force until it breaks: AT1 with
-ℓ = {jumps.length} mm, cells of ℓ/{jumps.length / jumps.h:.0f} on the path,
+`demos/fatigue.py --coarse` cycles a compact specimen under a force until it breaks: AT1 with
+ℓ = {jumps.length} mm, fixed cells of ℓ/2 on the path so that every cycle can be computed,
 {jumps.mesh.num_vertices():,} nodes and two steps a cycle. `CycleJumps` at its default `error`
 computes {computed[0]:.0f} of the cycles, and `--every-cycle` all of them. The times include the
 output and leave out compilation. Their ratio grows with the life.

@@ -5,7 +5,18 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from bodies import NOTCH, SOLID, adaptive_bar, bar_mesh, run, scalar, taped, taylor_rate
+from bodies import (
+    NOTCH,
+    SOLID,
+    adaptive_bar,
+    bar_mesh,
+    brittle,
+    run,
+    scalar,
+    taped,
+    taylor_rate,
+    torn_bar,
+)
 from scipy.integrate import quad
 from scipy.special import erfc
 
