@@ -69,7 +69,7 @@ def intensity(a: np.ndarray) -> np.ndarray:
 
 
 # The cycles at which the tip passes marks that are two ℓ apart give the slope between them.
-tips, first = np.unique(history["tip"], return_index=True)
+tips, first = np.unique(np.nan_to_num(history["tip"], nan=notch), return_index=True)
 marks = np.arange(notch + 2 * length, tips[-1], 2 * length)
 cycles = np.interp(marks, tips, history["time"][first])
 ranges, rates = intensity((marks[1:] + marks[:-1]) / 2), np.diff(marks) / np.diff(cycles)

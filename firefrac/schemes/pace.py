@@ -55,6 +55,8 @@ ROUNDING = 1e-13
 FAR = 4
 #: It is believed if the force and the parameters miss by at most this many times the accuracy.
 BELIEVED = 10.0
+#: A crack may have popped in if some damage has grown by this much in one step.
+POP = 0.5
 
 
 class TooLong(Exception):
@@ -273,7 +275,9 @@ class Pace:
             error = max(error, (ahead - max(force, self._start)) / largest)
         # Nor may a crack that pops in, since the energy that it loses cancels the area of its peak.
         elif cracks and ahead > largest and force - self._start < 0.5 * (ahead - self._start) > 0:
-            error = max(error, (ahead - max(force, self._start)) / (2 * largest))
+            growth = read(step.new.damage) - read(step.old.damage)
+            if highest(step.grid.comm, growth.max(initial=0.0)) > POP:
+                error = max(error, (ahead - max(force, self._start)) / (2 * largest))
         # A load that bends away from its line takes the force along, the more the stiffer the body.
         if scale := self._scale(self._force_scale, largest):
             change = total(step.grid.comm, np.abs(read(self._internal) - self._before).sum())[0]

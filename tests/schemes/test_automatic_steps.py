@@ -395,4 +395,6 @@ def test_a_step_that_may_hide_a_peak_is_refused_whatever_its_energy_says():
         force = start + share * rise
         return pace._force_excess(0.1, force, force, error=0.0, cracks=True)
 
+    assert excess(0.2) < 1
+    scheme.state.damage.dat.data[0] = 1
     assert excess(0.9) < 1 < excess(0.2)
