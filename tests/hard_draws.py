@@ -70,10 +70,10 @@ class Beam:
             "AT2": ff.AT2(3.5 * toughness, length),
             "Cohesive": ff.Cohesive(4 * toughness, length, strength=STRENGTH),
         }[self.crack]
+        flow = ff.Plasticity(deviatoric_yield=0.6 * STRENGTH, hardening=0.3)
         soft = ff.Material(
             ff.Isotropic(1.0, 0.3), crack, SPLITS[self.split], density=1.0,
-            plasticity=ff.Plasticity(deviatoric_yield=0.6 * STRENGTH,
-            hardening=0.3) if self.plastic else None,
+            plasticity=flow if self.plastic else None,
         )  # fmt: skip
         stiff = ff.Material(ff.Isotropic(self.contrast, 0.3), density=self.contrast)
         return {11: soft, 12: stiff}
@@ -82,7 +82,8 @@ class Beam:
     def dt(self):
         if self.scheme == "QuasiStatic":
             return 1.0
-        return (0.3 if self.scheme == "Explicit" else self.crossings) / self.rows
+        stable = 0.1 if self.adaptive else 0.3
+        return (stable if self.scheme == "Explicit" else self.crossings) / self.rows
 
     @property
     def steps(self):
@@ -126,7 +127,7 @@ class Beam:
             place = 0.4 * self.span + 0.01
             conditions.append(ff.Precrack((place, 0), (place, 0.3)))
         adapt = ff.Adaptive() if self.adaptive else None
-        return ff.Problem(mesh, self.materials(), conditions, adapt=adapt)
+        return ff.Problem(mesh, self.materials(), conditions, degree=1, adapt=adapt)
 
 
 def draw_beam(seed):
