@@ -43,14 +43,15 @@ def _plate(load: str, mesh: object, adapt: ff.Adaptive | None) -> Scheme:
     """As in the demos of notched tension and shear."""
     elasticity, crack = ff.Isotropic(E=210e3, nu=0.3), ff.AT2(Gc=2.7, length=LENGTH)
     held = ff.Displacement("bottom", x=0, y=0)
+    plain = {"adapt": adapt, "corrections": False}
     if load == "tension":
         grips = [held, ff.Displacement("top", x=0, y=lambda t: t)]
-        problem = ff.Problem(mesh, ff.Material(elasticity, crack), grips, adapt=adapt)
+        problem = ff.Problem(mesh, ff.Material(elasticity, crack, None), grips, **plain)
         # The uniform mesh's default. A small mesh has a stricter one.
         return ff.QuasiStatic(problem, dt=lambda t: 5e-4 if t < 0.0049 else 2e-5, tolerance=1e-6)
     sides = ff.Displacement(["left", "right"], y=0)
     grips = [sides, held, ff.Displacement("top", x=lambda t: t, y=0)]
-    problem = ff.Problem(mesh, ff.Material(elasticity, crack, ff.Spectral()), grips, adapt=adapt)
+    problem = ff.Problem(mesh, ff.Material(elasticity, crack, ff.Spectral()), grips, **plain)
 
     def step(time: float) -> float:  # one of the demo's steps would add 2% to the force
         return 1e-3 if time < 0.0079 else 4e-5 if time < 0.00899 else 2e-4
@@ -89,7 +90,7 @@ def _impact(mesh: object, adapt: ff.Adaptive | None, length: float = 2e-4) -> Sc
         ff.Velocity("left_lower", x=[(0, 0), (1e-6, 16.5)]),
         ff.Displacement("bottom", y=0),
     ]
-    return ff.Explicit(ff.Problem(mesh, steel, conditions, adapt=adapt))
+    return ff.Explicit(ff.Problem(mesh, steel, conditions, adapt=adapt, corrections=False))
 
 
 def kalthoff(kind: str) -> dict:

@@ -14,7 +14,7 @@ _INTRODUCTION = """\
 # Validation
 
 ```sh
-make validate                              # all but the large cases, in 40 minutes
+make validate                              # all but the large cases
 make validate ARGS="surfing branching"     # only these; the others keep their results
 make validate ARGS="properties.2"          # one part of a case; `properties` is all four
 make validate ARGS=--large                 # the large cases too, which `--help` lists
