@@ -28,7 +28,7 @@ WITH_INERTIA = 0.015
 AIM = 0.7
 #: A body that only moves or expands has strains of the solver's noise. They are below this share of
 #: the displacement over the body's size.
-NOISE = 1e-4
+NOISE = 1e-5
 
 
 class Averages:

@@ -13,6 +13,8 @@ from firefrac.materials.splits import is_embedded
 
 #: Within this share of the strain, a case is left to its neighbour, where eigenvalues may coincide.
 _MARGIN = 1e-12
+#: The eigenvalues of no strain are not quite zero. Below this they must cause no force.
+_AT_REST = 1e3 * tensors.TINY**0.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def _plane(e: Expr, elasticity: Isotropic, plane: str | None, spring: Expr) -> t
     held = stiffness * spring / (stiffness + spring) * trace**2 / 2
     opening = pull / (lam + 2 * G + spring)
     push = lam * trace + 2 * G * low - (lam + spring) * opening
-    closed, both = ufl.le(pull, 0), ufl.gt(push, -_MARGIN * pull)
+    closed, both = ufl.le(pull, _AT_REST * G), ufl.gt(push, -_MARGIN * pull)
     one = pull * opening / 2
     active = ufl.conditional(closed, 0, ufl.conditional(both, whole - held, one))
     return active, ufl.conditional(closed, whole, ufl.conditional(both, held, whole - one))
@@ -55,7 +57,7 @@ def _solid(e: Expr, elasticity: Isotropic) -> tuple[Expr, Expr]:
     (lam, G), (high, low), trace = elasticity.lame(), ordered(e), tensors.trace(e)
     whole, pull = elasticity.linear_energy(e, None), lam * trace + 2 * G * high
     one, two = pull**2 / (2 * (lam + 2 * G)), elasticity.E / 2 * low**2
-    closed, all_open = ufl.le(pull, 0), ufl.gt(low, -_MARGIN * high)
+    closed, all_open = ufl.le(pull, _AT_REST * G), ufl.gt(low, -_MARGIN * high)
     two_open = ufl.gt(trace - high - low + elasticity.nu * low, _MARGIN * low)
 
     def cases(*energies: Expr) -> Expr:

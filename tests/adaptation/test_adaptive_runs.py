@@ -244,7 +244,7 @@ def test_a_run_resumes_on_its_mesh_and_on_another_number_of_ranks(name, shared_t
 def test_another_mesh_size_or_kind_of_run_is_not_resumed(tmp_path):
     ff.run(stepper("QuasiStatic", adaptive_bar()), 1.2, output=tmp_path, frames=1, progress=False)
     others = {
-        "adaptive size was ℓ/2": adaptive_bar(size=0.02),
+        "adaptive size was default": adaptive_bar(size=0.02),
         "started from another mesh": adaptive_bar(fd.RectangleMesh(5, 3, 1, 0.5)),
         "by a run with `adapt`": torn_bar(brittle(viscous=False)),
     }
@@ -257,7 +257,8 @@ def test_another_mesh_size_or_kind_of_run_is_not_resumed(tmp_path):
 
 
 def test_earlier_meshes_are_freed():
-    scheme, meshes = stepper("QuasiStatic", adaptive_bar(size=H)), []
+    scheme = stepper("QuasiStatic", adaptive_bar(size=H))
+    meshes = [weakref.ref(scheme.problem.mesh.topology)]
     for state in scheme.steps(2.0):
         FORCE(state), ff.CrackLength()(state)
         meshes.append(weakref.ref(state.problem.mesh.topology))

@@ -54,15 +54,12 @@ def test_a_sealed_body_keeps_its_diffusant_and_gathers_it_under_tension(plane):
 
 
 def test_the_drift_carries_a_steady_flow():
-    """Between c = 1 and c = 0 at a uniform drift velocity. The boundary's stress is first order."""
+    """Between c = 1 and c = 0 at a uniform drift velocity."""
     ends = [ff.Concentration(2, 1.0), ff.Concentration(1, 0.0)]
-    errors = []
-    for cells in (40, 640):
-        scheme = ff.QuasiStatic(hanging(ff.Diffusant(1.0, drift=9.0), *ends, cells=cells), 100.0)
-        history = run(scheme, 500.0)
-        x, c = gathered(scheme.state)
-        errors.append(np.abs(c - np.expm1(-5 * x[:, 0]) / np.expm1(-5)).max())
-    assert errors[1] < min(0.01, errors[0] / 12)
+    scheme = ff.QuasiStatic(hanging(ff.Diffusant(1.0, drift=9.0), *ends), 100.0)
+    history = run(scheme, 500.0)
+    x, c = gathered(scheme.state)
+    assert c == pytest.approx(np.expm1(-5 * x[:, 0]) / np.expm1(-5), abs=1e-6)
     assert history["diffusant_gained"] == pytest.approx(history["diffusant_supplied"], rel=1e-9)
 
 

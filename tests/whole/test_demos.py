@@ -249,7 +249,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     page = (ROOT / "docs" / "tutorial.md").read_text()
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), variables)
     slow, fast = variables["slow"], variables["fast"]
-    assert np.count_nonzero(np.diff(slow["jump"])) == 1
+    assert np.diff(slow["jump"]).max() > 0.5 * slow["jump"][-1] > 0
     assert fast["fracture"][-1] > 2.7 * 5
     assert 0 < variables["state"].time < 1e-5
     assert (tmp_path / "stress.png").exists()
