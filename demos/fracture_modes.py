@@ -47,8 +47,9 @@ for kind, threshold in thresholds.items():
     )
     for mode, moving in modes.items():
         conditions = [ff.Displacement("bottom", x=0, y=0), *moving, ff.Intact(["top", "bottom"])]
+        problem = ff.Problem(mesh, material, conditions, corrections=False)  # the paper's model
         histories[kind, mode] = ff.run(
-            ff.QuasiStatic(ff.Problem(mesh, material, conditions), dt=1 / steps, tolerance=1e-5),
+            ff.QuasiStatic(problem, dt=1 / steps, tolerance=1e-5),
             until=1.0,
             output=args.output / f"{kind} {mode}",
             overwrite=args.overwrite,

@@ -21,7 +21,7 @@ glass = ff.Material(ff.Isotropic(E=1.0, nu=0.25), crack, variables=[rust])
 
 mesh = ff.specimens.notched_plate(1.5, 0.6, 0.4, size=0.05, fine=h, band=0.08)
 grips = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", x=0, y=0.024)]
-scheme = ff.QuasiStatic(ff.Problem(mesh, glass, grips), dt=dt)
+scheme = ff.QuasiStatic(ff.Problem(mesh, glass, [*grips, ff.Precrack("notch")]), dt=dt)
 probes = {"tip": ff.CrackTip(), "rust": ff.PointValue("rust", (0.8, 0.3))}
 history = ff.run(scheme, 8.0, output=args.output, overwrite=args.overwrite, probes=probes)
 if mesh.comm.rank == 0:

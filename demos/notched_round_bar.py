@@ -46,7 +46,7 @@ history = ff.run(
 
 # The usual formula for its stress intensity. A running crack acts as a sharp one that ends 1.5ℓ
 # ahead of its broken cells.
-running = history["ligament"] < history["ligament"][0]
+running = (history["ligament"] < history["ligament"][0]) & (history["ligament"] > 4 * length)
 ligament, force = history["ligament"][running] - 1.5 * length, history["force"][running]
 share = ligament / radius
 shape = np.polyval([0.731, -0.363, 3 / 8, 1 / 2, 1], share) * np.sqrt(share) / 2

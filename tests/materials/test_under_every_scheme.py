@@ -64,7 +64,7 @@ CASES = [(k, name) for k in PARTS for name in SCHEMES if (k, name) != ("viscosit
 def torn(kind, name, mesh, x, speed=0.03):
     material, degree = brittle(viscous=False, **PARTS[kind](x)), 1 + (kind == "gradient")
     problem = torn_bar(material, mesh, lambda t: speed * t, degree=degree)
-    dt = 0.05 if name == "Staggered" else 0.1
+    dt = 0.025 if name == "Staggered" else 0.1
     return scheme_for(name, problem, 0.008 if (degree, name) == (2, "Explicit") else dt)
 
 

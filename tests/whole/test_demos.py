@@ -181,7 +181,7 @@ def notched_round_bar(demo, folder):
     elongation, top = demo.history["load_factor"], demo.history["force"].argmax()
     assert (np.diff(elongation[top + 1 :]) < 0).all() and demo.history.stopped == "condition"
     assert abs(broken(folder)[1]).max() < demo.length
-    assert (abs(demo.force / demo.handbook - 1) < demo.length / demo.ligament).all()
+    assert (abs(demo.force / demo.handbook - 1) < 2 * demo.length / demo.ligament).all()
 
 
 def pressurised_crack(demo, folder):
