@@ -22,7 +22,7 @@ args = parser.parse_args()
 
 # The half plate is 100 × 100 mm. The fine zone holds every direction from 60° to 78°, so that it
 # does not choose the crack's path.
-length, h, far = (1e-3, 1e-3, 1e-3) if args.quick else (2e-4, 1e-4, 1e-3)
+length, h, far = (1e-3, 5e-4, 1e-3) if args.quick else (2e-4, 1e-4, 1e-3)
 notch = (0.05, 0.025)
 fan = [(0.0485, 0.024), (0.0515, 0.024), (0.095, 0.1), (0.065, 0.1)]
 mesh = ff.specimens.notched_plate(0.1, 0.1, notch[0], y=notch[1], size=far, fine=h, refine=[fan])

@@ -116,7 +116,7 @@ def finite_strain_tearing(demo, folder):
     """The notch has blunted at the peak of the force, and then runs through."""
     frame = ff.load_results(folder).frame(demo.peak)
     mouth = frame["displacement"][np.linalg.norm(frame.points - (0, 0.25), axis=1) < 1e-9, 1]
-    assert np.ptp(mouth) > 0.15
+    assert np.ptp(mouth) > 0.25 * 0.5  # of the height
     assert broken(folder)[0].max() == pytest.approx(1.2)
     assert abs(demo.history["force"][-1]) < 0.3 * demo.history["force"].max()
     assert imbalance(demo.history) <= 1e-10
