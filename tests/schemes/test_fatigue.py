@@ -132,7 +132,7 @@ def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
     assert every["force"][-1] < 0.9 * every["force"][1]
 
     def jumps(until, **options):
-        scheme = ff.CycleJumps(cracking(bar_mesh()), dt=1.0, error=0.005)
+        scheme = ff.CycleJumps(cracking(bar_mesh()), dt=1.0, error=0.007)
         return ff.run(scheme, until, probes=probes, progress=False, frames=1, **options)
 
     whole = jumps(301)
