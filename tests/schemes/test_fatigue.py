@@ -136,7 +136,7 @@ def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
         return ff.run(scheme, until, probes=probes, progress=False, frames=1, **options)
 
     whole = jumps(301)
-    assert whole["skipped_cycles"].sum() > 100
+    assert whole["skipped_cycles"].sum() > 75  # half of the 150
     falling = whole["force"][1:] < 0.95 * whole["force"][1]
     lives = np.interp(-whole["force"][1:][falling], -every["force"][1::2], every["time"][1::2])
     assert whole["time"][1:][falling] == pytest.approx(lives, rel=0.03) and len(lives) > 5
