@@ -120,7 +120,9 @@ def test_fatigue_lowers_a_cohesive_strength_by_the_root_of_the_law():
 
 def cracking(mesh, threshold=0.006, reach=0.02):
     crack = ff.AT1(Gc=1e-3, length=0.15, fatigue=ff.Fatigue(threshold))
-    return torn_bar(ff.Material(SOLID, crack), mesh, ff.Periodic(reach / 2, reach, period=2.0))
+    cycle = ff.Periodic(reach / 2, reach, period=2.0)
+    # In the plain model the force falls without plateaus, so that it tells the cycle.
+    return torn_bar(ff.Material(SOLID, crack, None), mesh, cycle, corrections=False)
 
 
 @pytest.mark.slow
@@ -132,11 +134,11 @@ def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
     assert every["force"][-1] < 0.9 * every["force"][1]
 
     def jumps(until, **options):
-        scheme = ff.CycleJumps(cracking(bar_mesh()), dt=1.0, error=0.007)
+        scheme = ff.CycleJumps(cracking(bar_mesh()), dt=1.0)
         return ff.run(scheme, until, probes=probes, progress=False, frames=1, **options)
 
     whole = jumps(301)
-    assert whole["skipped_cycles"].sum() > 75  # half of the 150
+    assert whole["skipped_cycles"].sum() > 100
     falling = whole["force"][1:] < 0.95 * whole["force"][1]
     lives = np.interp(-whole["force"][1:][falling], -every["force"][1::2], every["time"][1::2])
     assert whole["time"][1:][falling] == pytest.approx(lives, rel=0.03) and len(lives) > 5
