@@ -128,7 +128,7 @@ def cracking(mesh, threshold=0.006, reach=0.02):
 @pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
-    warnings.filterwarnings("ignore", "A crack has run into cells")
+    warnings.filterwarnings("ignore", ".*A crack has run into cells")
     probes = {"force": ff.Reaction(2, "x")}
     every = run(ff.QuasiStatic(cracking(bar_mesh(comm=MPI.COMM_SELF)), dt=1.0), 301, **probes)
     assert every["force"][-1] < 0.9 * every["force"][1]
