@@ -74,10 +74,8 @@ class Bending:
     def is_angular(self, corners: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Marks those straight parts of some `cells` of which an edge would turn too much."""
         marks, curved = np.zeros(len(cells), dtype=bool), self.is_curved[cells]
-        corners, cells, pairs = corners[curved], cells[curved], _pairs(corners)
-        ends, middles = self(corners, cells)[:, pairs], self(corners[:, pairs].mean(axis=2), cells)
-        chords = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
-        turns = 8 * np.linalg.norm(middles - ends.mean(axis=2), axis=2) / chords
+        _, bulges, lengths = self._edges(corners[curved], cells[curved])
+        turns = 8 * np.linalg.norm(bulges, axis=2) / lengths
         marks[curved] = turns.max(axis=1, initial=0.0) > _TURN[corners.shape[2]]
         return marks
 
@@ -94,12 +92,16 @@ class Bending:
 
     def curved_edges(self, corners: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Like those of a file, for straight parts of some `cells`."""
+        middles, bulges, lengths = self._edges(corners, cells)
+        curved = np.linalg.norm(bulges, axis=2) > _STRAIGHT * lengths
+        return np.stack([middles, bulges], axis=2)[curved]
+
+    def _edges(self, corners: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each edge once it is bent: its chord's middle, its bulge and its chord's length."""
         pairs = _pairs(corners)
-        ends, middles = self(corners, cells)[:, pairs], self(corners[:, pairs].mean(axis=2), cells)
-        chords = ends.mean(axis=2)
-        lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
-        curved = np.linalg.norm(middles - chords, axis=2) > _STRAIGHT * lengths
-        return np.stack([chords, middles - chords], axis=2)[curved]
+        ends, arcs = self(corners, cells)[:, pairs], self(corners[:, pairs].mean(axis=2), cells)
+        middles = ends.mean(axis=2)
+        return middles, arcs - middles, np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
 
     def __call__(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Where some `points` of each of the straight `cells` lie in the true body."""
