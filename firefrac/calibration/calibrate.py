@@ -19,7 +19,7 @@ from firefrac.calibration.fit import Fit
 from firefrac.calibration.folder import Folder
 from firefrac.calibration.misfits import Comparison
 from firefrac.calibration.objective import Objective, Trial
-from firefrac.calibration.ranges import Ranges
+from firefrac.calibration.ranges import End, Ranges
 from firefrac.calibration.search import Search
 from firefrac.calibration.uncertainty import uncertainty
 from firefrac.calibration.unknowns import Unknown
@@ -93,10 +93,19 @@ def calibrate(
             say(f"Resuming from the best of {len(history)} runs.")
         search = Search(objective, max_runs, tolerance, report)
         outcome = search.minimise(objective.scaled(start))
-        fit = _result(objective, search.best, outcome, history, tolerance, ranks.comm)
-        if objective.scalars:
-            ranges = Ranges(objective, search.best, search.runs_left if refit else 0, report_range)
-            fit = _with_ranges(fit, objective, ranges)
+        while True:
+            fit = _result(objective, search.best, outcome, history, tolerance, ranks.comm)
+            if not objective.scalars:
+                break
+            allowed = search.runs_left if refit else 0
+            ranges = Ranges(objective, search.best, allowed, report_range)
+            ends = ranges.ends()
+            search.spend(allowed - ranges.runs_left)
+            if ranges.better is None:
+                fit = _with_ranges(fit, objective, ends)
+                break
+            say("That was a local minimum. The search goes on from the better run.")
+            outcome = search.go_on(ranges.better)
         if folder:
             folder.finish(fit)
         say(fit)
@@ -166,22 +175,15 @@ def _result(
     )
 
 
-def _with_ranges(fit: Fit, objective: Objective, ranges: Ranges) -> Fit:
+def _with_ranges(fit: Fit, objective: Objective, ends: dict[str, tuple[End, End]]) -> Fit:
     def scalars(z: np.ndarray) -> dict[str, float]:
         return {name: float(objective.physical(z)[name][0]) for name in objective.scalars}
 
-    ends = ranges.ends()
     values = {name: [scalars(end.z) for end in pair] for name, pair in ends.items()}
-    doubts = list(fit.warnings)
-    if better := ranges.better:
-        where = _describe(objective, better.z, better)
-        message = f"The fit is not the best one. Start again from this run: {where}."
-        doubts.append(ResultWarning(message, kind="local minimum"))
     return replace(
         fit,
         ranges={name: (low[name], high[name]) for name, (low, high) in values.items()},
         unconfirmed=[name for name, pair in ends.items() if not all(e.confirmed for e in pair)],
-        warnings=doubts,
         _ends=[end for pair in values.values() for end in pair],
         _rig=objective.rig,
     )

@@ -41,16 +41,17 @@ class Ranges:
         runs: int,
         report: Callable[[str, np.ndarray, Trial | Exception], None],
     ) -> None:
-        self._objective, self._best, self._runs, self._report = objective, best, runs, report
+        self._objective, self._best, self._report = objective, best, report
+        self.runs_left = runs
         self._jacobian, self._entries = objective.jacobian(best), objective.scalar_entries
         unknowns = [objective.unknowns[name] for name in objective.scalars]
         #: The change of each entry that is as large as its fitted value.
         self._sizes = np.ravel([abs(x := best.values[v.name]) / v.slope(x) for v in unknowns])
         least, count = best.residuals @ best.residuals, len(best.residuals)
         # The rise that stands for a standard error, which counts a misfit above the stated one too.
-        self._margin = variances(best.comparisons, len(self._entries)).mean()
+        margin = variances(best.comparisons, len(self._entries)).mean()
         stated = all(c.data.error is not None for c in best.comparisons)
-        self._room = max(stated * count - least, self._margin)
+        self._room = max(stated * count - least, margin)
         self._least = least
         #: A run that has fitted clearly better than the best one, if there was any.
         self.better: Trial | None = None
@@ -64,7 +65,7 @@ class Ranges:
         far = FAR * np.maximum(self._sizes, 1)
         estimate = self._towards(best, self._jacobian, k, sign, far, self._least + self._room)
         moves = np.abs(estimate - best.z)[self._entries]
-        if (is_near := (moves <= NEAR * self._sizes).all()) or self._runs <= 0:
+        if (is_near := (moves <= NEAR * self._sizes).all()) or self.runs_left <= 0 or self.better:
             return End(estimate, bool(is_near))
         sizes = np.maximum(self._sizes, np.clip(moves, 1e-9, 1))  # a value may be near zero
 
@@ -76,7 +77,7 @@ class Ranges:
         for left in range(RUNS, -1, -1):
             z = self._towards(here, jacobian, k, sign, step * sizes, self._least + AIM * self._room)
             settled = sign * (z - best.z)[entry] <= (1 + SLACK / 2) * reach(here) + 1e-9
-            if settled or not left or self._runs <= 0:
+            if settled or not left or self.runs_left <= 0:
                 break
             trial, length = self._run(k, z), np.abs((z - here.z)[self._entries] / sizes).max()
             runs_well &= trial is not None
@@ -96,7 +97,7 @@ class Ranges:
     def _drawn_back(self, k: int, outside: Trial) -> End:
         """Where the straight way to a trial meets the limit, by false position."""
         inside = self._best
-        for _ in range(min(RUNS, self._runs)):
+        for _ in range(min(RUNS, self.runs_left)):
             low, high = np.sqrt([self._usage(inside), self._usage(outside)])
             z = inside.z + (np.sqrt(AIM) - low) / (high - low) * (outside.z - inside.z)
             if (trial := self._run(k, z)) is None:
@@ -107,7 +108,7 @@ class Ranges:
         return End(outside.z, False)
 
     def _run(self, k: int, z: np.ndarray) -> Trial | None:
-        self._runs -= 1
+        self.runs_left -= 1
         name = self._objective.scalars[k]
         try:
             trial = self._objective.evaluate(z)
@@ -115,7 +116,7 @@ class Ranges:
             self._report(name, z, error)
             return None
         self._report(name, z, trial)
-        if trial.residuals @ trial.residuals < 0.9 * self._least - self._margin:
+        if trial.residuals @ trial.residuals < 0.9 * self._least - 1:
             self.better = min(self.better or trial, trial, key=lambda t: t.objective)
         return trial
 

@@ -35,15 +35,20 @@ class Search:
 
     def minimise(self, z: np.ndarray) -> tuple[str, str]:
         """Search from z. Return why it stopped: in a word or two, and in a sentence."""
-        objective = self._objective
-        only_scalars = len(objective.scalars) == len(objective.unknowns)
         try:
-            self.best = self._latest = objective.evaluate(z)
+            first = self._objective.evaluate(z)
         except ConvergenceError as error:
             error.add_note("The calibration has not begun: choose a start at which the model runs.")
             raise
         self._runs += 1
-        self._report(z, self.best)
+        return self.go_on(first)
+
+    def go_on(self, start: Trial) -> tuple[str, str]:
+        """The same from a run that has been made."""
+        objective, z = self._objective, start.z
+        only_scalars = len(objective.scalars) == len(objective.unknowns)
+        self.best = self._latest = start
+        self._report(z, start)
         try:
             outcome = self._least_squares(z) if only_scalars else self._quasi_newton(z)
         except _OutOfRuns:
@@ -60,6 +65,10 @@ class Search:
     @property
     def runs_left(self) -> int:
         return self._max_runs - self._runs
+
+    def spend(self, runs: int) -> None:
+        """Count runs that were made elsewhere."""
+        self._runs += runs
 
     def _try(self, z: np.ndarray) -> Trial | None:
         # SciPy moves a start that is on a bound inside by 1e-10.

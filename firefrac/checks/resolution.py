@@ -6,8 +6,6 @@ from firefrac.checks.scene import Finding, Scene, fitted_slopes
 
 #: The widest cell across a crack, in ℓ. A cell's diagonal counts, so this admits sides of about ℓ.
 WIDEST = 1.5
-#: The same under fatigue, where it admits sides of about ℓ/5.
-WIDEST_IN_FATIGUE = 0.3
 #: A cell lies across the crack if the damage changes by this much within it.
 FLANK = 0.2
 
@@ -23,13 +21,11 @@ def coarse_cells(scene: Scene, fresh: np.ndarray) -> Finding | None:
     across = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
     widths = np.ptp(corners @ across, axis=1)[:, 0] / lengths[cells]
     worst = scene.worst(widths, scene.centres(cells))
-    fatigue = any(getattr(model.crack, "fatigue", None) for model in scene.problem.models)
-    if worst is None or worst[0] <= (WIDEST_IN_FATIGUE if fatigue else WIDEST):
+    if worst is None or worst[0] <= WIDEST:
         return None
-    effect = "They make it too tough, and can stop or steer it"
     return Finding(
         f"A crack has run into cells that are too coarse for its length ℓ: one is {worst[0]:.2g}ℓ "
-        f"across. {'Under fatigue they change its life severalfold' if fatigue else effect}",
-        f"Refine the mesh there to h ≤ ℓ/{8 if fatigue else 2}, or take a larger length.",
+        "across. They make it too tough, and can stop or steer it",
+        "Refine the mesh there to h ≤ ℓ/2, or take a larger length.",
         worst[1],
     )

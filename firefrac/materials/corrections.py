@@ -9,6 +9,9 @@ the flanks store the energy of the field s^β d, which depends on s at the core 
 
 At the tip of a slit, a crack must also make the damage that a running one has behind it, and so
 starts late on any mesh. Around such a tip s is lower by that excess.
+
+Fatigue starts a crack in a band that is much narrower than ℓ, and cells average the energy's peak
+there away. Around the tips that were drawn, the material therefore tires faster in wider cells.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +28,9 @@ _FADING = 2.0
 _TIP_ZONE = 1.75
 #: The least share of s that the constraint leaves there.
 _LEAST_KEPT = 0.5
+#: The radius, in ℓ, within which a fatigue crack starts, and how much faster the material there
+#: tires for each h/ℓ: at a bare tip, and at the end of a pre-crack.
+_TIRING_ZONE, _TIRING = 1.5, (3.7, 5.4)
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class Correction:
     size: Expr
     #: One over the distance from the nearest bare tip.
     nearness: Expr
+    #: The same for the stretches in which pre-cracks end.
+    nearness_of_ends: Expr
     #: How much later a crack starts in such cells than in very fine ones, for each h/ℓ.
     delay: Expr
     #: 1 in the broken cells of a pre-crack; None if the body has none.
@@ -72,11 +80,20 @@ class Correction:
     #: That of the displacement.
     degree: int
 
+    def _fading(self, length: Expr) -> Expr:
+        return 1 / (1 + (self.widest / (_FADING * length)) ** 6)
+
+    def haste(self, crack: Any) -> Expr:
+        """The factor on what tires the material, for the peak at a tip that the cells miss."""
+        length, nearness = crack.narrowest, (self.nearness, self.nearness_of_ends)
+        near = [(_TIRING_ZONE * length * x) ** 3 for x in nearness]
+        missed = sum(rate * x / (1 + x) for rate, x in zip(_TIRING, near, strict=True))
+        return 1 + self._fading(length) * self.size / length * missed
+
     def gradient(self, crack: Any, profile: Profile, damage: Expr, gradient: Expr) -> Expr:
         """What stands for ∇d in the energy of a `crack`."""
         length, axes = crack.narrowest, range(len(gradient))
-        fading = 1 / (1 + (self.widest / (_FADING * length)) ** 6)
-        ratio = self.size / length
+        fading, ratio = self._fading(length), self.size / length
         share = fading * (1 + profile.second_order * ratio) / (crack.c_w * crack.scale)
         core = [
             sum(self.widths[i, j] * gradient[j] for j in axes)

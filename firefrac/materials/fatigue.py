@@ -70,7 +70,8 @@ class Fatigue(Checked):
         states = (old, old.towards(new, ufl.min_value(ufl.max_value(vertex, 0), 1)), new)
         drives = ((s if self.degraded else s.undamaged).active_energy for s in states)
         first, middle, last = (ufl.max_value(drive, 0) for drive in drives)
-        return old.fatigue + ufl.max_value(last - ufl.min_value(first, middle), 0)
+        rise = ufl.max_value(last - ufl.min_value(first, middle), 0)
+        return old.fatigue + old._model.haste * rise
 
     def _factor(self, at: LocalState) -> Expr:
         threshold = self.threshold(at) if is_function(self.threshold) else self.threshold

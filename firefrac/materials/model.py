@@ -33,8 +33,8 @@ class Model:
     The inelastic state is one vector, `plastic`. It starts with the plastic strain's components in
     `plastic_basis`, and ends with `lags` entries for the `thickness` of a viscous body in plane
     stress. There, a strain's entries out of the plane hold those lags. In generalised plane strain
-    the last entry is e_zz, and the `plane` is "strain". `at` is the local
-    state that the material's functions have been given, and `mean` is as for `Expansion`.
+    the last entry is e_zz, and the `plane` is "strain". `at` is the local state that the material's
+    functions have been given, and `mean` is as for `Expansion`.
 
     A body of revolution has `rings`. Its strains are those of a solid, so its `plane` is None.
     Without a `correction` for the cells, this is the plain discrete model.
@@ -51,7 +51,8 @@ class Model:
         correction: Correction | None = None,
     ) -> None:
         material, self.correction = material.with_split(), correction
-        self.thickness, self.is_generalised = Thickness(material, plane), plane == "generalised"
+        #: The plane state as the user has named it.
+        self.state, self.thickness = plane, Thickness(material, plane)
         plane = "strain" if self.is_generalised else plane
         #: The size of the total strain.
         self.rank, self.rings = 3 if rings else dimension, rings
@@ -144,6 +145,11 @@ class Model:
             return driving_modulus(self.material, None if self.is_generalised else self.plane)
         return getattr(self.elasticity, "E", None)
 
+    @property
+    def haste(self) -> Expr:
+        """The factor by which fatigue gathers faster, to make up for the size of the cells."""
+        return self.correction.haste(self.crack) if self.correction else 1
+
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
         if self.crack is None:
             return 1.0
@@ -167,15 +173,14 @@ class Model:
         return self.elasticity.energy(self._planar(strain), self.plane, weakening)
 
     @property
+    def is_generalised(self) -> bool:
+        return self.state == "generalised"
+
+    @property
     def is_widened(self) -> bool:
         """Whether the elastic strain of a plane mesh has an entry zz, even without plasticity."""
         held = self.expansion.in_use and self.plane == "strain"
         return bool(self.rings) or self.is_generalised or held
-
-    @property
-    def state(self) -> str | None:
-        """The `plane` that it was made with."""
-        return "generalised" if self.is_generalised else self.plane
 
     def _planar(self, strain: Expr) -> Expr:
         """A strain that has become 3 by 3 without its shears, which spares a split much."""

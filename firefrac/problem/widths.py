@@ -15,6 +15,7 @@ from firefrac.assembly.nodes import (
     on_cells,
     summed,
 )
+from firefrac.exchange import gathered
 from firefrac.materials import tensors
 from firefrac.materials.corrections import Correction
 from firefrac.nearest import search_tree
@@ -43,14 +44,14 @@ class Widths:
     def __init__(self, grid: Discretisation, has_precrack: bool) -> None:
         self._grid, n = grid, grid.dimension
         pairs = tensors.pairs(n)
-        space = fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(pairs) + n + 5)
+        space = fd.VectorFunctionSpace(grid.mesh, "DG", 0, dim=len(pairs) + n + 6)
         self._values = grid.constant_field(space)
-        *values, widest, size, nearness, delay, drawn = self._values
+        *values, widest, size, nearness, of_ends, delay, drawn = self._values
         widths = tensors.symmetric(n, lambda *ij: values[pairs.index(ij)])
         divergence = ufl.as_vector(values[len(pairs) :])
         drawn = drawn if has_precrack else None
         self.correction = Correction(
-            widths, divergence, widest, size, nearness, delay, drawn, grid.degree
+            widths, divergence, widest, size, nearness, of_ends, delay, drawn, grid.degree
         )
 
     def measure(
@@ -72,9 +73,10 @@ class Widths:
             nodal[near, :, axis, axis] *= 2
             delay[near & mirrors.cracked[axis]] += _ON_A_MIRROR
         widths, divergence = nodal.mean(axis=1), np.einsum("cjk,ckij->ci", slopes, nodal)
-        nearness = 1 / _distances(tips, centres, np.inf * size)
+        ends = gathered(grid.comm, grid.vertices[(lower > 0) & (lower < 1)])
+        nearness = [1 / _distances(points, centres, np.inf * size) for points in (tips, ends)]
         entries = widths[:, *np.array(tensors.pairs(n)).T]
-        columns = [entries, divergence, np.linalg.eigvalsh(widths)[:, -1], size, nearness, delay]
+        columns = [entries, divergence, np.linalg.eigvalsh(widths)[:, -1], size, *nearness, delay]
         drawn = (lower[cell_nodes(grid.scalars)] == 1).all(axis=1)
         write(self._values, np.column_stack([*columns, drawn]).ravel())
 

@@ -41,7 +41,7 @@ class Coupled:
         step, problem, mechanics = self._step, self._step.problem, self.mechanics
         first: list[Stage] = []
         if step.axial:
-            aim_at, steering = step.axial.steering(problem, mechanics.axial_force())
+            aim_at, steering = step.axial.steering(step, mechanics)
             first = [aim_at]
         kinks = None if mechanics.linear else step.new.damage
         motion = replace(motion, confined=mechanics.confined(), kinks=kinks)

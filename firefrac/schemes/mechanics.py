@@ -22,7 +22,6 @@ from firefrac.materials.splits import Spectral, StarConvex, VolDev
 from firefrac.problem.expressions import uniform_value
 from firefrac.program.stages import Assemble, Stage
 from firefrac.schemes.step import Step
-from firefrac.solvers.solve import BoundedSolve
 from firefrac.solvers.system import Equation
 
 _FORCES: WeakKeyDictionary[Step, ufl.Form] = WeakKeyDictionary()
@@ -206,34 +205,13 @@ class Mechanics:
 
     def _across(self, model: Model, plastic: Expr) -> list[Expr]:
         """The stresses that plane stress makes zero."""
-        stress = self._total_stress(model, plastic)
+        stress = self.total_stress(model, plastic)
         return [tensors.contract(stress, direction) for direction in model.thickness.directions]
 
-    def axial_force(self) -> ufl.Form:
-        """∫σ_zz at the end of the step, in generalised plane strain."""
-
-        def density(model: Model) -> Expr:
-            new, old = self._strains(model, self.plastic(model))
-            return (self._stored[model].gradient(new) + self._stresses(model, new, old)[1])[2, 2]
-
-        return self._step.problem.integral(density)
-
-    def balanced(self, solve: BoundedSolve) -> list[Stage]:
-        """The `solve` for the displacement, together with any strain along the axis."""
-        if (axial := self._step.axial) is None:
-            return [solve]
-        first, steering = axial.steering(self._step.problem, self.axial_force())
-        return [first, steering.around(solve, solve, None)]
-
-    def axial_work(self) -> list[Stage]:
-        """The axial strain has no inertia. If the step starts with a force on it, work is lost."""
-        step = self._step
-        if step.axial is None:
-            return []
-        new, old = step.new.plastic, step.old.plastic
-        change = new[len(new) - 1] - old[len(old) - 1]
-        work = self._problem.integral(lambda m: -self._total_stress(m, new)[2, 2] * change)
-        return [Assemble({step.ledger.add("numerical"): work})]
+    def final_stress(self, model: Model) -> Expr:
+        """The stress at the end of the step, even where the force takes its mean over the step."""
+        new, old = self._strains(model, self.plastic(model))
+        return self._stored[model].gradient(new) + self._stresses(model, new, old)[1]
 
     def _return(self, model: Model) -> Expr:
         step, old = self._step, self._step.old.plastic
@@ -264,12 +242,12 @@ class Mechanics:
         rest = ufl.zero(model.size, model.size)
         return tensors.contract(sum(self._stresses(model, strain, rest), rest), along)
 
-    def _total_stress(self, model: Model, plastic: Expr) -> Expr:
+    def total_stress(self, model: Model, plastic: Expr) -> Expr:
         elastic, viscous = self._stresses(model, *self._strains(model, plastic))
         return elastic + viscous
 
     def _driving_stress(self, model: Model, plastic: Expr) -> Expr:
-        stress = self._total_stress(model, plastic)
+        stress = self.total_stress(model, plastic)
         return ufl.as_vector([tensors.contract(stress, b) for b in model.flow_directions])
 
     def flow(self, into: fd.Function | None = None) -> list[Stage]:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from firefrac.program.stages import Stage
-from firefrac.schemes import defaults
+from firefrac.schemes import axial, defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.inertia import Inertia, MidpointScheme, kinetic_energy
 from firefrac.schemes.mechanics import Mechanics
@@ -39,10 +39,10 @@ class Staggered(MidpointScheme):
         energies = kinetic_energy(step) | step.energies() | dissipation
         return [
             *inertia.predict(),
-            *mechanics.balanced(solve),
+            *axial.balanced(step, mechanics, solve),
             *step.inversion,
             *mechanics.flow(),
-            *mechanics.axial_work(),
+            *axial.lost_work(step, mechanics),
             *step.surroundings.assembled(*felt),
             *inertia.finish(),
             *damage.stages(),

@@ -6,7 +6,7 @@ import sympy
 
 from firefrac.problem.rigid import require_supports
 from firefrac.program.stages import Assemble, Stage
-from firefrac.schemes import defaults
+from firefrac.schemes import axial, defaults
 from firefrac.schemes.damage import DamageRule
 from firefrac.schemes.mechanics import Mechanics
 from firefrac.schemes.step import Step
@@ -68,7 +68,7 @@ def _prestress(step: Step) -> list[Stage]:
     solvers = defaults.displacement(step.problem, mechanics, None, bool(step.contact))
     return [
         *step.loads(mean=False),
-        *mechanics.balanced(step.solve("displacement", [equation], solvers)),
+        *axial.balanced(step, mechanics, step.solve("displacement", [equation], solvers)),
         *step.inversion,
         *mechanics.flow(),
     ]

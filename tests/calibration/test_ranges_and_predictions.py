@@ -67,6 +67,21 @@ def test_ranges_and_a_band_on_two_ranks(shared_tmp_path):
     test_ranges_end_where_a_refitted_model_leaves_the_band(shared_tmp_path)
 
 
+@pytest.mark.parametrize("refit", [False, True])
+def test_the_search_leaves_a_local_minimum_when_a_range_finds_a_better_run(refit):
+    def pulled(mesh, x):
+        """Its modulus is E at x = 2.1 alone, and comes close to that near x = 1.05."""
+        modulus = E * (1 + ((x - 1) ** 2 + 0.1) * (2.1 - x))
+        conditions = [ff.Displacement(1, x=0, y=0), ff.Traction(2, x=lambda t: 1e6 * t)]
+        problem = ff.Problem(mesh, ff.Material(ff.Isotropic(modulus, 0.0)), conditions)
+        return ff.QuasiStatic(problem, dt=1.0)
+
+    curve = ff.MeasuredCurve([1.0] * 9, [1e6 / E] * 9, STRETCH, error=4e4 / E)
+    experiment = ff.Experiment(pulled, square(), curve, until=1)
+    fit = calibrate(experiment, {"x": ff.Unknown(0.9, 0.3, 2.4)}, refit=refit)
+    assert fit.values["x"] == pytest.approx(2.1 if refit else 1.049, abs=0.01)
+
+
 @pytest.mark.parametrize("start", [50 * E, E / 500])
 def test_a_range_does_not_depend_on_the_start(start):
     """The strain under a force, ±50%, is met by E/1.5 to E/0.5."""
