@@ -22,19 +22,16 @@ parser.add_argument("--quick", action="store_true", help="a coarse run of a few 
 parser.add_argument("--output", type=Path, default=Path("output/fatigue"), metavar="DIR")
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 parser.add_argument("--every-cycle", action="store_true", help="skip no cycle")
-parser.add_argument("--coarse", action="store_true", help="cells of ℓ/2, which overrate the life")
 parser.add_argument("--threshold", type=float, default=500.0, help="α_T, which sets the life")
 parser.add_argument("--error", type=float, default=0.01, help="of the cycle jumps")
 args = parser.parse_args()
 
 width, notch, thickness, peak, ratio = 50.0, 18.0, 10.0, 4500.0, 0.1
-length, is_coarse = 1.2 if args.quick else 0.8, args.quick or args.coarse
-band = {"fine": length / 2, "band": 2.5 * length} if is_coarse else {}
-mesh = ff.specimens.compact_tension(width, notch, size=3.0, **band)
+length, h = (1.2, 0.6) if args.quick else (0.8, 0.4)
+mesh = ff.specimens.compact_tension(width, notch, size=3.0, fine=h, band=2.5 * length)
 
 crack = ff.AT1(Gc=13.0, length=length, fatigue=ff.Fatigue(args.threshold))
-# The crack never closes, so it needs no split, and is faster without one.
-alloy = ff.Material(ff.Isotropic(E=70e3, nu=0.33), crack, split=None)
+alloy = ff.Material(ff.Isotropic(E=70e3, nu=0.33), crack)
 
 # The upper pin pulls and the lower one holds. Only the ligament may break, not the holes.
 conditions = [
@@ -43,13 +40,10 @@ conditions = [
     ff.Displacement("pin_lower", x=0, y=0),
     ff.Intact(lambda x: abs(x[1]) > 0.1 * width),
 ]
-adapt = None if is_coarse else ff.Adaptive()
-problem = ff.Problem(mesh, alloy, conditions, plane="stress", thickness=thickness, adapt=adapt)
+problem = ff.Problem(mesh, alloy, conditions, plane="stress", thickness=thickness)
 
 # The load only rises and falls, so two steps make a cycle. The life ends with a collapse.
 warnings.filterwarnings("ignore", "The body collapses", ff.ResultWarning)
-if is_coarse:
-    warnings.filterwarnings("ignore", "A crack has run into cells", ff.ResultWarning)
 start = time.perf_counter()
 if args.every_cycle:
     scheme = ff.QuasiStatic(problem, dt=0.5)

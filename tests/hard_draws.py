@@ -127,7 +127,9 @@ class Beam:
             place = 0.4 * self.span + 0.01
             conditions.append(ff.Precrack((place, 0), (place, 0.3)))
         adapt = ff.Adaptive() if self.adaptive else None
-        return ff.Problem(mesh, self.materials(), conditions, degree=1, adapt=adapt)
+        # At this contrast, rounding leaves the forces of quadratic cells out of balance by 1e-4.
+        degree = 1 if self.contrast >= 1e6 else None
+        return ff.Problem(mesh, self.materials(), conditions, degree=degree, adapt=adapt)
 
 
 def draw_beam(seed):

@@ -75,7 +75,7 @@ class Correction:
     nearness_of_ends: Expr
     #: How much later a crack starts in such cells than in very fine ones, for each h/ℓ.
     delay: Expr
-    #: 1 in the broken cells of a pre-crack; None if the body has none.
+    #: 1 in the cells that touch a pre-crack; None if the body has none.
     drawn: Expr | None
     #: That of the displacement.
     degree: int

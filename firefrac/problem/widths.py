@@ -77,7 +77,7 @@ class Widths:
         nearness = [1 / _distances(points, centres, np.inf * size) for points in (tips, ends)]
         entries = widths[:, *np.array(tensors.pairs(n)).T]
         columns = [entries, divergence, np.linalg.eigvalsh(widths)[:, -1], size, *nearness, delay]
-        drawn = (lower[cell_nodes(grid.scalars)] == 1).all(axis=1)
+        drawn = (lower[cell_nodes(grid.scalars)] > 0).any(axis=1)
         write(self._values, np.column_stack([*columns, drawn]).ravel())
 
     def _around(self, corners: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from firefrac.schemes.coupled import Coupled
 from firefrac.schemes.defaults import is_large
 from firefrac.schemes.limit_load import RunawayGuard
 from firefrac.schemes.pace import LONGEST, Pace, TooLong
+from firefrac.schemes.reversal import Reversal
 from firefrac.schemes.scheme import Scheme, StepSize
 from firefrac.schemes.state import State
 from firefrac.schemes.timeline import checked_size
@@ -95,7 +96,9 @@ class QuasiStatic(Scheme):
 
         before, steering = self._steering()
         if looks_ahead := steering is None or step.may_level_off:
-            ahead = u0 + (NUDGE if steering else 1) * tau * v0
+            if steering is None:
+                before += [reversal := Reversal(step, applied0)]
+            ahead = u0 + (NUDGE if steering else entries(reversal.onward)[0]) * tau * v0
             before += [entries.assign({guess: contact.following(ahead) if contact else ahead})]
         coupled, guard = Coupled(step), CollapseGuard(step)
         updates = self._evolution.updates

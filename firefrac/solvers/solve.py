@@ -28,7 +28,7 @@ from firefrac.solvers.newton import DEFAULTS, Counts, Goal, Newton, aim_of
 from firefrac.solvers.options import DESCENT, Options, Resolved, merge
 from firefrac.solvers.sensitivity import Sensitivity
 from firefrac.solvers.system import Equation, Scaled, System
-from firefrac.solvers.tether import Unsettled, floating, tethered
+from firefrac.solvers.tether import Backoff, Unsettled, floating, tethered
 from firefrac.solvers.zone import Zone, zone_for
 
 #: How often a fast path may propose a solution before PETSc takes over.
@@ -73,7 +73,7 @@ class BoundedSolve:
         self._capped = int(self._fallback.get("snes_max_it", 50)) < DEFAULTS["snes_max_it"]
         self.aim = aim_of(self._options)
         self._has_warned = self._is_polished = self._is_far = False
-        self._has_tethered = False
+        self._tethers = Backoff()
 
         self.stored: Sequence[Field] = [equation.function for equation in equations]
         reactions = [e.reaction for e in equations if e.reaction is not None]
@@ -237,14 +237,18 @@ class BoundedSolve:
         """The solution, and the solver that found it."""
         errors: list[ConvergenceError] = []
         attempts: list[tuple[bool, Any]] = []
+        order = -1 if (tethers_first := self._tethers.come_first()) else 1
         for is_careful in [True] if goal.steps else [False, True]:  # only a search goes downhill
             ways = [Newton.solve, *[self._tethered] * (self.equations[0].kinks is not None)]
-            attempts += [(is_careful, way) for way in ways[:: -1 if self._has_tethered else 1]]
+            attempts += [(is_careful, way) for way in ways[::order]]
         attempts += [] if self._capped else [(True, Newton.creep)]
         for is_careful, attempt in attempts:
             newton = self._careful if is_careful else self._newton
             try:
-                return attempt(newton, guess, goal), newton
+                found = attempt(newton, guess, goal)
+                if not tethers_first:
+                    self._tethers.note(were_needed=attempt == self._tethered)
+                return found, newton
             except ConvergenceError as error:
                 errors.append(error)
         errors = [error for error in errors if not isinstance(error, Unsettled)]
@@ -258,8 +262,7 @@ class BoundedSolve:
         (first, *_), stiffness = self.equations, np.zeros(len(guess))
         loose = floating(first.function.function_space(), first.kinks)
         stiffness[self._test.stiff] = loose * self._test.least
-        found, self._has_tethered = tethered(newton, guess, goal, stiffness, is_near), True
-        return found
+        return tethered(newton, guess, goal, stiffness, is_near)
 
     def settle(self) -> None:
         """Put the entries at their bound that a Jacobi step would take there.

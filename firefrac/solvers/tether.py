@@ -28,6 +28,22 @@ class Unsettled(ConvergenceError):
     """There is nothing to tether, or that has not helped."""
 
 
+class Backoff:
+    """Tethers slow a solve that needs none, so they come first only for as long as they are due."""
+
+    def __init__(self) -> None:
+        self._span = self._left = 0
+
+    def come_first(self) -> bool:
+        self._left -= 1
+        return self._left >= 0
+
+    def note(self, were_needed: bool) -> None:
+        """The outcome of a solve that has started without them."""
+        self._span = 2 * self._span + 1 if were_needed else self._span // 2
+        self._left = self._span * were_needed
+
+
 def floating(space: fd.FunctionSpace, damage: fd.Function) -> np.ndarray:
     """Marks the owned entries of a space at the nodes that have only broken cells. Collective."""
     held = np.zeros((node_count(space, ghosts=True), 1))

@@ -75,6 +75,31 @@ def test_so_it_does_in_plane_strain_at_any_poissons_ratio(nu):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("drawn", [0, 8], ids=["slit", "Precrack"])
+def test_a_sheared_crack_kinks_and_runs_as_the_hoop_stress_says(drawn):
+    """Williams's field of mode II. Erdogan and Sih have K_II = 0.866 K_Ic."""
+    box, path = (96, 90, 109, 103), [(99 - drawn, 100), (100, 100)]
+    mesh = ff.specimens.notched_plate(
+        200, 200, 100 - drawn, size=15, fine=0.4, band=1, path=path, refine=[box]
+    )
+    field = fd.Function(mesh.coordinates.function_space())
+    points, cells = mesh.coordinates.dat.data_ro - 100, field.cell_node_map().values
+    side = np.zeros(len(points))  # of the slit
+    np.add.at(side, cells, points[cells, 1].mean(axis=1, keepdims=True))
+    angle = np.arctan2(points[:, 1] + 1e-9 * np.sign(side), points[:, 0])
+    size = 1.3 * np.sqrt(np.hypot(*points.T) / (2 * np.pi * 0.91))
+    field.dat.data[:, 0] = size * np.sin(angle / 2) * (3.8 + np.cos(angle))
+    field.dat.data[:, 1] = size * np.cos(angle / 2) * (0.2 - np.cos(angle))
+    conditions = [ff.Displacement(["top", "bottom", "left", "right"], x=field[0], y=field[1])]
+    conditions += [ff.Precrack((92, 100), (100, 100))] if drawn else []
+    problem = ff.Problem(mesh, ff.Material(SOLID, CRACKS["AT1"]), conditions)
+    tip = ff.CrackTip("y", direction=(0, -1))
+    history = run(ff.PathFollowing(problem, 0.5, tolerance=1e-4), 7, tip=tip)
+    assert history["load_factor"][-5:].mean() == pytest.approx(0.866, rel=0.04)
+    assert history["tip"][-1] < 96
+
+
+@pytest.mark.slow
 def test_a_fluid_reaches_the_tip_of_a_slit():
     """A pressure on the faces of a crack gives the K of that tension far away."""
     load, _ = cracked_strip(40, True, [ff.Precrack("notch"), ff.CrackPressure(1)])

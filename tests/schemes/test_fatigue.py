@@ -1,6 +1,5 @@
 """Fatigue, periodic conditions and cycle jumps."""
 
-import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -128,7 +127,6 @@ def cracking(mesh, threshold=0.006, reach=0.02):
 @pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_cycle_jumps_grow_a_crack_resume_and_have_gradients(shared_tmp_path):
-    warnings.filterwarnings("ignore", ".*A crack has run into cells")
     probes = {"force": ff.Reaction(2, "x")}
     every = run(ff.QuasiStatic(cracking(bar_mesh(comm=MPI.COMM_SELF)), dt=1.0), 301, **probes)
     assert every["force"][-1] < 0.9 * every["force"][1]
@@ -224,3 +222,37 @@ def test_what_cannot_be_skipped_is_refused():
     ]:
         with pytest.raises(ff.InputError, match=message):
             mistake()
+
+
+def cycled_strip(cells, drawn=0.0, **options):
+    """An edge crack of 10ℓ, with G = Gc/7 at the peak of the force."""
+    mesh = ff.specimens.notched_plate(25, 60, 10 - drawn, size=4, fine=1 / cells, band=2)
+    stress = 7**-0.5 / (2.11 * (np.pi * 10) ** 0.5)
+    conditions = [
+        ff.Traction("top", y=ff.Periodic(stress / 10, stress)),
+        ff.Displacement("bottom", y=0),
+        ff.Displacement("bottom_right", x=0),
+        *([ff.Precrack((10 - drawn, 30), (10, 30))] if drawn else []),
+    ]
+    material = ff.Material(ff.Isotropic(1.0, 0.3), ff.AT1(1.0, 1.0, fatigue=ff.Fatigue(10.0)))
+    return ff.Problem(mesh, material, conditions, plane="stress", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drawn", [0.0, 4.0])
+def test_a_life_on_coarse_cells_is_close_to_that_on_fine_ones(drawn):
+    def life(cells, **options):
+        problem = cycled_strip(cells, drawn, **options)
+        scheme = ff.CycleJumps(problem, dt=0.5, error=0.03, tolerance=1e-4)
+        probes, stop = {"tip": ff.CrackTip()}, lambda history: history["tip"][-1] > 13
+        return ff.run(scheme, 1e6, probes=probes, stop=stop, progress=False)["time"][-1]
+
+    fine = life(8)
+    assert life(2) == pytest.approx(fine, rel=0.2)
+    assert life(2, corrections=False) > 1.5 * fine
+
+
+def test_a_reversal_does_not_shut_the_crack_on_its_way():
+    """Each step has the solution of the last but one, so it needs next to no iteration."""
+    history = run(ff.QuasiStatic(cycled_strip(2, drawn=4.0), dt=0.5, tolerance=1e-4), 4)
+    assert history["newton_iterations"][5:].max() <= 2

@@ -105,7 +105,7 @@ def ductile_fracture(demo, folder):
 
 def fatigue(demo, folder):
     """The crack runs straight and ever faster, by a power of ΔK, and most cycles are skipped."""
-    assert [warning.kind for warning in demo.history.warnings] == ["coarse cells", "collapse"]
+    assert [warning.kind for warning in demo.history.warnings] == ["collapse"]
     assert abs(broken(folder)[1]).max() < demo.length
     assert len(demo.rates) >= 3 and (np.diff(demo.rates) > 0).all()
     assert demo.rates == pytest.approx(np.exp(demo.offset) * demo.ranges**demo.exponent, rel=0.2)
