@@ -62,11 +62,12 @@ def heated(problem: ff.Problem, conductivity: float, feedback: bool) -> ff.Probl
     return ff.Problem(problem.mesh, material, [*problem.conditions, *warmth], plane="strain")
 
 
-def tension(mesh: fd.MeshGeometry) -> ff.Problem:
+def tension(mesh: fd.MeshGeometry, **split: object) -> ff.Problem:
     """Time is the displacement of the top."""
     material = ff.Material(
         elasticity=ff.Isotropic(E=STEEL["E"], nu=STEEL["nu"]),
         crack=ff.AT2(Gc=STEEL["Gc"], length=STEEL["length"]),
+        **split,
     )
     supports = [ff.Displacement("bottom", x=0, y=0), ff.Displacement("top", y=lambda t: t)]
     return ff.Problem(mesh, material, supports)

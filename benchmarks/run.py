@@ -97,6 +97,22 @@ def fast_paths() -> Iterator[Row]:
         yield f"{label} saves", text, "≥ 20%", ours <= 0.8 * plain
 
 
+def defaults() -> Iterator[Row]:
+    """Each case takes turns with the same in the plain model."""
+    for label, case in {
+        "Explicit branching, AT1": ["branching", "Explicit", "AT1"],
+        "Explicit branching, AT2": ["branching", "Explicit", "AT2"],
+        "Staggered branching, AT1": ["branching", "Staggered", "AT1"],
+        "Monolithic branching, AT1": ["stretch", "Monolithic", "AT1", 120],
+        "Quasi-static notched tension": ["tension", 2],
+        "The same with split=None": ["unsplit", 2],
+    }.items():
+        jobs = (launch("turns.py", c[0], c[1:], 1) for c in (case, ["plainly", *case]))
+        ours, plain = in_turns(*jobs)["steps"]
+        text = f"{ours / plain:.2f} times the plain model: {ours:.3g} against {plain:.3g} s"
+        yield f"{label}, on defaults", text, "", None
+
+
 def heat() -> Iterator[Row]:
     kinds = {
         "the conductivity of glass": (1.0, False),
@@ -289,7 +305,7 @@ def _memory(found: dict[int, dict], moment: str, dimension: int) -> Row:
 _DEFAULT = (explicit, staggered, monolithic, quasistatic, compiling, start, profile)
 _DEFAULT += (reductions, tearing, tables)
 _LARGE = (beam, plates, cubes, endurance, adaptive_plates, adaptive_impact, ranks, heat, fast_paths)
-_LARGE += (adjoint, checks)
+_LARGE += (adjoint, checks, defaults)
 GROUPS = {group.__name__: group for group in (*_DEFAULT, *_LARGE)}
 LARGE = [group.__name__ for group in _LARGE]
 

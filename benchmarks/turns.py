@@ -124,6 +124,21 @@ def without(path: str, case: str, *arguments: object) -> Turns:
     return globals()[case](*arguments)
 
 
+def plainly(case: str, *arguments: object) -> Turns:
+    """A case of branching or tension with the plain model."""
+    for name in ("branching", "tension"):
+        make = getattr(cases, name)
+        setattr(cases, name, lambda *a, make=make, **k: cases.plain(make(*a, **k)))
+    return globals()[case](*arguments)
+
+
+def unsplit(runs: int) -> Turns:
+    """Notched tension with the corrections, but no split."""
+    ours = cases.tension
+    cases.tension = lambda mesh: ours(mesh, split=None)
+    return tension(runs)
+
+
 def _serve(turns: Turns) -> None:
     """Do a turn for each line of input. Between turns, no rank uses the processor."""
     world = fd.COMM_WORLD

@@ -31,7 +31,8 @@ length, h = (1.2, 0.6) if args.quick else (0.8, 0.4)
 mesh = ff.specimens.compact_tension(width, notch, size=3.0, fine=h, band=2.5 * length)
 
 crack = ff.AT1(Gc=13.0, length=length, fatigue=ff.Fatigue(args.threshold))
-alloy = ff.Material(ff.Isotropic(E=70e3, nu=0.33), crack)
+# The crack never closes, so it needs no split, and is faster without one.
+alloy = ff.Material(ff.Isotropic(E=70e3, nu=0.33), crack, split=None)
 
 # The upper pin pulls and the lower one holds. Only the ligament may break, not the holes.
 conditions = [

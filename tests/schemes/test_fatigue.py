@@ -249,7 +249,8 @@ def test_a_life_on_coarse_cells_is_close_to_that_on_fine_ones(drawn):
 
     fine = life(8)
     assert life(2) == pytest.approx(fine, rel=0.2)
-    assert life(2, corrections=False) > 1.5 * fine
+    if not drawn:  # a plain pre-crack is longer, which hides its delay
+        assert life(2, corrections=False) > 1.5 * fine
 
 
 def test_a_reversal_does_not_shut_the_crack_on_its_way():
