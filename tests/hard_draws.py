@@ -128,7 +128,8 @@ class Beam:
             conditions.append(ff.Precrack((place, 0), (place, 0.3)))
         adapt = ff.Adaptive() if self.adaptive else None
         # At this contrast, rounding leaves the forces of quadratic cells out of balance by 1e-4.
-        degree = 1 if self.contrast >= 1e6 else None
+        # And an explicit step is drawn for linear ones.
+        degree = 1 if self.contrast >= 1e6 or self.scheme == "Explicit" else None
         return ff.Problem(mesh, self.materials(), conditions, degree=degree, adapt=adapt)
 
 

@@ -44,7 +44,6 @@ beyond `adapt=ff.Adaptive()` and its steps, and each is held against the Gc and 
 were given. `validation/handbook_cracks.py` and `validation/handbook_solids.py` have the set-ups and
 the formulas. A crack is of `AT1` unless the row says otherwise. The corrections for a slit's tip
 were fitted to the compact specimen and to strips like the edge slits here.
-The last four problems had no part in any fit.
 """
 
 

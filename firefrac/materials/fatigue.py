@@ -71,8 +71,11 @@ class Fatigue(Checked):
         drives = ((s if self.degraded else s.undamaged).active_energy for s in states)
         first, middle, last = (ufl.max_value(drive, 0) for drive in drives)
         rise = ufl.max_value(last - ufl.min_value(first, middle), 0)
-        return old.fatigue + old._model.haste * rise
+        return old.fatigue + old._model.haste(self._ratio(old)) * rise
+
+    def _ratio(self, at: LocalState) -> Expr:
+        threshold = self.threshold(at) if is_function(self.threshold) else self.threshold
+        return at.fatigue / threshold
 
     def _factor(self, at: LocalState) -> Expr:
-        threshold = self.threshold(at) if is_function(self.threshold) else self.threshold
-        return self.law(at.fatigue / threshold)
+        return self.law(self._ratio(at))
