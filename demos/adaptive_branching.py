@@ -2,7 +2,10 @@
 
 A notched plate is loaded suddenly on its long edges, and its crack speeds up until it splits. The
 script says nothing about where the branches will go. It starts from cells of four times the crack's
-length scale ℓ, and `Adaptive` refines them to ℓ/2 ahead of each tip. Units are SI.
+length scale ℓ, and `Adaptive` refines them to ℓ/3 ahead of each tip. Units are SI.
+
+A branch that gets ahead shields the other. So another first mesh gives the same fork, but may give
+a lopsided pattern after it, as another real plate would.
 """
 
 import argparse
@@ -19,11 +22,10 @@ parser.add_argument("--overwrite", action="store_true", help="replace an earlier
 args = parser.parse_args()
 
 length = 1.5e-3 if args.quick else 5e-4
-mesh = ff.specimens.notched_plate(0.1, 0.04, 0.05, size=4 * length)
+mesh = ff.specimens.notched_plate(0.1, 0.04, 0.05, size=4 * length, symmetric=True)
 glass = ff.Material(
     elasticity=ff.Isotropic(E=32e9, nu=0.2),
     crack=ff.AT1(Gc=3.0, length=length),
-    split=ff.Spectral(),
     density=2450,
 )
 loads = [ff.Traction("top", y=1e6), ff.Traction("bottom", y=-1e6)]

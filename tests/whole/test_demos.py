@@ -35,7 +35,7 @@ def broken(folder):
 
 
 def adaptive_branching(demo, folder):
-    """The crack forks in cells of ℓ/2, and away from it the plate keeps its first cells."""
+    """The crack forks in fine cells, and away from it the plate keeps its first cells."""
     x, y = broken(folder)
     assert np.ptp(y[x > 0.095]) > 6 * demo.length > np.ptp(y[abs(x - 0.055) < 0.002])
     frame = ff.load_results(folder).frame()
