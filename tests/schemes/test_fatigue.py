@@ -239,8 +239,8 @@ def cycled_strip(cells, drawn=0.0, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("drawn", [0.0, 4.0])
-def test_a_life_on_coarse_cells_is_close_to_that_on_fine_ones(drawn):
+@pytest.mark.parametrize(("drawn", "coarse"), [(0.0, 2), (4.0, 5)], ids=["slit", "Precrack"])
+def test_a_life_on_coarse_cells_is_that_on_fine_ones(drawn, coarse):
     def life(cells, **options):
         problem = cycled_strip(cells, drawn, **options)
         scheme = ff.CycleJumps(problem, dt=0.5, error=0.03, tolerance=1e-4)
@@ -248,7 +248,7 @@ def test_a_life_on_coarse_cells_is_close_to_that_on_fine_ones(drawn):
         return ff.run(scheme, 1e6, probes=probes, stop=stop, progress=False)["time"][-1]
 
     fine = life(8)
-    assert life(2) == pytest.approx(fine, rel=0.2)
+    assert life(coarse) == pytest.approx(fine, rel=0.1)
     if not drawn:  # a plain pre-crack is longer, which hides its delay
         assert life(2, corrections=False) > 1.5 * fine
 
