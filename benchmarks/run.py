@@ -78,6 +78,11 @@ def compiling() -> Iterator[Row]:
         yield f"Compiling a 3D spectral model, {name}", f"{seconds:.1f} s", "", None
 
 
+def _race(*cases: list) -> list[float]:
+    """The seconds for the steps of two cases of `turns.py`, each a name and its arguments."""
+    return in_turns(*(launch("turns.py", name, rest, 1) for name, *rest in cases))["steps"]
+
+
 def fast_paths() -> Iterator[Row]:
     """Each of the solvers' fast paths on its best case, which takes turns with and without it."""
     explicit, staggered = ["stretch", "Explicit", "AT1", 200], ["stretch", "Staggered", "AT1", 200]
@@ -91,8 +96,7 @@ def fast_paths() -> Iterator[Row]:
         "Their small factorisation of broken cells": ("band", ["beam", 9]),
         "Alternation in place of the coupled solve": ("alternation", monolithic),
     }.items():
-        jobs = (launch("turns.py", c[0], c[1:], 1) for c in (case, ["without", path, *case]))
-        ours, plain = in_turns(*jobs)["steps"]
+        ours, plain = _race(case, ["without", path, *case])
         text = f"{1 - ours / plain:.0%} of the time: {ours:.3g} against {plain:.3g} s"
         yield f"{label} saves", text, "≥ 20%", ours <= 0.8 * plain
 
@@ -105,10 +109,9 @@ def defaults() -> Iterator[Row]:
         "Staggered branching, AT1": ["branching", "Staggered", "AT1"],
         "Monolithic branching, AT1": ["stretch", "Monolithic", "AT1", 120],
         "Quasi-static notched tension": ["tension", 2],
-        "The same with split=None": ["unsplit", 2],
+        "The same with split=None": ["tension", 2, False],
     }.items():
-        jobs = (launch("turns.py", c[0], c[1:], 1) for c in (case, ["plainly", *case]))
-        ours, plain = in_turns(*jobs)["steps"]
+        ours, plain = _race(case, ["plainly", *case])
         text = f"{ours / plain:.2f} times the plain model: {ours:.3g} against {plain:.3g} s"
         yield f"{label}, on defaults", text, "", None
 

@@ -56,8 +56,8 @@ def branching(name: str, crack: str) -> Turns:
     yield from _steps(getattr(ff, name)(problem, dt=dt), round(cases.BRANCHING_END / dt), 20)
 
 
-def tension(runs: int = 5) -> Turns:
-    problem = cases.tension(cases.tension_mesh())
+def tension(runs: int = 5, has_split: bool = True) -> Turns:
+    problem = cases.tension(cases.tension_mesh(), **{} if has_split else {"split": None})
     yield from _steps(ff.QuasiStatic(problem, dt=1e-3), 10, 10, "")
     for _ in range(runs):  # one step is most of a run, so a single run is at the mercy of the drift
         yield from _steps(ff.QuasiStatic(problem, dt=cases.TENSION_STEP), cases.TENSION_STEPS, 1)
@@ -130,13 +130,6 @@ def plainly(case: str, *arguments: object) -> Turns:
         make = getattr(cases, name)
         setattr(cases, name, lambda *a, make=make, **k: cases.plain(make(*a, **k)))
     return globals()[case](*arguments)
-
-
-def unsplit(runs: int) -> Turns:
-    """Notched tension with the corrections, but no split."""
-    ours = cases.tension
-    cases.tension = lambda mesh: ours(mesh, split=None)
-    return tension(runs)
 
 
 def _serve(turns: Turns) -> None:

@@ -90,7 +90,7 @@ def hole(output: Path, images: Path) -> Section:
     text = f"""
 **The plate with a hole** has no notch. It is a quarter of a square of 2 mm with a hole of radius
 20ℓ, in plane stress, with AT1 and ℓ = {length} mm. The uniform mesh has cells of ℓ/2 and follows
-the circle with them, while the adaptive one keeps the 8 chords of its first mesh.
+the circle with them, while the adaptive one starts with 8 chords and puts new nodes on the circle.
 """
     return Section(
         [_against("Cracking load in N", *peaks, "uniform", 0.02), _remeshing(ours)], text

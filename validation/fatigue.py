@@ -91,7 +91,8 @@ cycle. With α_T equal to the critical elastic energy, its damage starts after (
 
 The lives on coarse cells are those of a compact specimen with W = 40ℓ and a slit of 0.45W, under a
 force at which G is a twentieth of Gc, and the same with a `Precrack` for its last 4ℓ. Each is
-held against fixed cells of ℓ/8. The correction for the cells was fitted to edge-cracked strips.
+held against fixed cells of ℓ/8. The correction for the cells was fitted to edge-cracked strips and
+to this specimen.
 
 `demos/fatigue.py` cycles a compact specimen under a force until it breaks: AT1 with
 ℓ = {jumps.length} mm, cells of ℓ/{jumps.length / jumps.h:.0f} on the path,

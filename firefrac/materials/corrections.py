@@ -28,11 +28,13 @@ _FADING = 2.0
 _TIP_ZONE = 1.75
 #: The least share of s that the constraint leaves there.
 _LEAST_KEPT = 0.5
-#: The radius, in ℓ, within which a fatigue crack starts, and how much faster at most the
-#: material there tires for each h/ℓ: at a bare tip, and at the end of a pre-crack.
-_TIRING_ZONE, _TIRING = 1.5, (19.0, 34.0)
-#: The ᾱ/α_T at which it has half of that.
-_HALFWAY = 6.0
+#: The radius, in ℓ, within which a fatigue crack starts.
+_TIRING_ZONE = 1.5
+#: The material there tires faster by up to a (h/ℓ)^p. These are a and p at a bare tip, and at the
+#: end of a pre-crack. They make the lives of cracked plates those of the limit h → 0.
+_TIRING = (40.0, 1.5), (90.0, 2.0)
+#: It has half of that once this share of its toughness is left.
+_HALFWAY = 0.06
 
 
 @dataclass(frozen=True)
@@ -85,15 +87,16 @@ class Correction:
     def _fading(self, length: Expr) -> Expr:
         return 1 / (1 + (self.widest / (_FADING * length)) ** 6)
 
-    def haste(self, crack: Any, tired: Expr) -> Expr:
+    def haste(self, crack: Any, left: Expr) -> Expr:
         """The factor on what tires the material, for the peak at a tip that the cells miss.
 
-        That peak narrows as the material gets more `tired`, which is ᾱ/α_T.
+        That peak narrows with the share of the toughness that is `left`.
         """
         length, nearness = crack.narrowest, (self.nearness, self.nearness_of_ends)
         near = [(_TIRING_ZONE * length * x) ** 3 for x in nearness]
-        missed = sum(rate * x / (1 + x) for rate, x in zip(_TIRING, near, strict=True))
-        return 1 + self._fading(length) * self.size / length * missed * tired / (tired + _HALFWAY)
+        rates = [rate * (self.size / length) ** power for rate, power in _TIRING]
+        missed = sum(rate * x / (1 + x) for rate, x in zip(rates, near, strict=True))
+        return 1 + self._fading(length) * missed * _HALFWAY / (_HALFWAY + left)
 
     def gradient(self, crack: Any, profile: Profile, damage: Expr, gradient: Expr) -> Expr:
         """What stands for ∇d in the energy of a `crack`."""

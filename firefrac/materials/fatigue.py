@@ -9,7 +9,7 @@ from ufl.algorithms import extract_coefficients
 
 from firefrac.errors import InputError
 from firefrac.materials.calculus import placeholders
-from firefrac.materials.local import FullState, LocalState, evaluated
+from firefrac.materials.local import FullState, LocalState, evaluated, haste
 from firefrac.materials.parameters import Checked, Expr, Parameter, is_function, positive
 from firefrac.materials.tensors import TINY
 from firefrac.materials.variables import HistoryVariable
@@ -71,11 +71,8 @@ class Fatigue(Checked):
         drives = ((s if self.degraded else s.undamaged).active_energy for s in states)
         first, middle, last = (ufl.max_value(drive, 0) for drive in drives)
         rise = ufl.max_value(last - ufl.min_value(first, middle), 0)
-        return old.fatigue + old._model.haste(self._ratio(old)) * rise
-
-    def _ratio(self, at: LocalState) -> Expr:
-        threshold = self.threshold(at) if is_function(self.threshold) else self.threshold
-        return at.fatigue / threshold
+        return old.fatigue + haste(old, self._factor(old)) * rise
 
     def _factor(self, at: LocalState) -> Expr:
-        return self.law(self._ratio(at))
+        threshold = self.threshold(at) if is_function(self.threshold) else self.threshold
+        return self.law(at.fatigue / threshold)

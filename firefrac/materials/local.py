@@ -144,6 +144,12 @@ def as_past(model: Any) -> Any:
     return model.uniform_past(model.mechanical_strain(at.displacement), elastic, at.damage)
 
 
+def haste(state: FullState, left: Expr) -> Expr:
+    """How much faster a material with this share of its toughness `left` tires, for its cells."""
+    model = state._model
+    return model.correction.haste(model.crack, left) if model.correction else 1
+
+
 def evaluated(name: str, function: Callable[..., Any], *arguments: Any) -> Expr:
     """What a function of the user's returns for local states, as UFL."""
     try:

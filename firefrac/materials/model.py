@@ -145,10 +145,6 @@ class Model:
             return driving_modulus(self.material, None if self.is_generalised else self.plane)
         return getattr(self.elasticity, "E", None)
 
-    def haste(self, tired: Expr) -> Expr:
-        """The factor by which fatigue gathers faster, to make up for the size of the cells."""
-        return self.correction.haste(self.crack, tired) if self.correction else 1
-
     def degradation(self, damage: Expr, function: Degradation | None = None) -> Expr:
         if self.crack is None:
             return 1.0

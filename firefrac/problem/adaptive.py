@@ -19,7 +19,7 @@ from firefrac.problem.regions import Region, crack_lengths
 class Adaptive:
     """Refine the mesh wherever damage forms, to cells of `size` or less.
 
-    The default is ℓ/3 in 2D, ℓ/2 in 3D and ℓ/5 under fatigue.
+    The default is ℓ/3 in 2D and ℓ/2 in 3D.
     A cell's size is the side of the square or cube of which it could be a corner, as in the report.
     """
 
@@ -66,8 +66,6 @@ def cells_per_length(model: Model) -> int:
     """ℓ over the default size."""
     if model.correction is None:
         return 2
-    if getattr(model.crack, "fatigue", None):
-        return 5  # the start of such a crack is corrected only in part
     # The zigzag of a crack is corrected only on average. Smaller cells cost too much in a solid.
     return 3 if model.dimension == 2 else 2
 

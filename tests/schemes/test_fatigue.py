@@ -224,9 +224,9 @@ def test_what_cannot_be_skipped_is_refused():
             mistake()
 
 
-def cycled_strip(cells, drawn=0.0, **options):
+def cycled_strip(cells, drawn=0.0, threshold=10.0, mesh=None, **options):
     """An edge crack of 10ℓ, with G = Gc/7 at the peak of the force."""
-    mesh = ff.specimens.notched_plate(25, 60, 10 - drawn, size=4, fine=1 / cells, band=2)
+    mesh = mesh or ff.specimens.notched_plate(25, 60, 10 - drawn, size=4, fine=1 / cells, band=2)
     stress = 7**-0.5 / (2.11 * (np.pi * 10) ** 0.5)
     conditions = [
         ff.Traction("top", y=ff.Periodic(stress / 10, stress)),
@@ -234,13 +234,13 @@ def cycled_strip(cells, drawn=0.0, **options):
         ff.Displacement("bottom_right", x=0),
         *([ff.Precrack((10 - drawn, 30), (10, 30))] if drawn else []),
     ]
-    material = ff.Material(ff.Isotropic(1.0, 0.3), ff.AT1(1.0, 1.0, fatigue=ff.Fatigue(10.0)))
+    material = ff.Material(ff.Isotropic(1.0, 0.3), ff.AT1(1.0, 1.0, fatigue=ff.Fatigue(threshold)))
     return ff.Problem(mesh, material, conditions, plane="stress", **options)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("drawn", "coarse"), [(0.0, 2), (4.0, 5)], ids=["slit", "Precrack"])
-def test_a_life_on_coarse_cells_is_that_on_fine_ones(drawn, coarse):
+@pytest.mark.parametrize("drawn", [0.0, 4.0], ids=["slit", "Precrack"])
+def test_a_life_on_coarse_cells_is_that_on_fine_ones(drawn):
     def life(cells, **options):
         problem = cycled_strip(cells, drawn, **options)
         scheme = ff.CycleJumps(problem, dt=0.5, error=0.03, tolerance=1e-4)
@@ -248,9 +248,26 @@ def test_a_life_on_coarse_cells_is_that_on_fine_ones(drawn, coarse):
         return ff.run(scheme, 1e6, probes=probes, stop=stop, progress=False)["time"][-1]
 
     fine = life(8)
-    assert life(coarse) == pytest.approx(fine, rel=0.1)
+    assert life(2) == pytest.approx(fine, rel=0.1)
     if not drawn:  # a plain pre-crack is longer, which hides its delay
         assert life(2, corrections=False) > 1.5 * fine
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("drawn", [0.0, 4.0], ids=["slit", "Precrack"])
+def test_a_tip_tires_alike_on_two_ranks_and_has_gradients(drawn):
+    def meshed(comm):
+        return ff.specimens.notched_plate(25, 60, 10 - drawn, size=4, fine=0.5, band=2, comm=comm)
+
+    def tired(threshold, mesh):
+        *_, state = ff.QuasiStatic(cycled_strip(2, drawn, threshold, mesh), dt=0.5).steps(3.5)
+        return fd.assemble(state.fatigue**2 * fd.dx)
+
+    mesh = meshed(MPI.COMM_WORLD)
+    assert tired(0.05, mesh) == pytest.approx(tired(0.05, meshed(MPI.COMM_SELF)), rel=1e-4)
+    controls = [scalar(mesh, 0.05)]
+    assert taylor_rate(taped(lambda value: tired(value, mesh), controls), controls) >= 1.9
 
 
 def test_a_reversal_does_not_shut_the_crack_on_its_way():
