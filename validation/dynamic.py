@@ -47,6 +47,7 @@ The fine zone is a fan that is wider than the references' angles. Outside it the
 The angles are those of lines from the slit's tip: the mean one to the end of the crack,
 {reach * 1e3:.0f} mm away, and the first one to the crack 10 mm away. The crack has started when a
 node above the slit is broken. The reference for that time is the range of three other codes.
+That node breaks early, and the crack then creeps until it runs, as the picture shows.
 
 ![The crack in the Kalthoff-Winkler test, and its growth](images/kalthoff_winkler.png)
 """

@@ -25,9 +25,9 @@ Energies = dict[tuple[str, str, str, str], tuple[float, float]]
 _TEXT = """
 ## Nodal and Gauss quadrature
 
-This is the branching plate of the [benchmark](performance.md), with the default nodal quadrature
-and with `quadrature=2` (Gauss). The figures are fracture energies in J/m, before the crack branches
-at 30 µs, and at the end.
+This is the branching plate of the [benchmark](performance.md) in the [plain model](corrections.md),
+with the default nodal quadrature and with `quadrature=2` (Gauss).
+The figures are fracture energies in J/m, before the crack branches at 30 µs, and at the end.
 
 | Mesh | Model | Nodal against Gauss, 30 µs | Nodal, end | Gauss, end | Nodal against Gauss, end |
 |---|---|---|---|---|---|
