@@ -34,7 +34,7 @@ def for_survey(problem: Problem, survey: Survey) -> Criterion:
     centres = problem.grid.corners.mean(axis=1)
     vague = survey.coarse & (survey.sizes > VAGUE * lengths)
     with np.errstate(divide="ignore"):
-        own = np.where(survey.hiding(NEARLY), HIDDEN * lengths / (3 * survey.drive), np.inf)
+        own = np.where(survey.hiding(NEARLY), HIDDEN * lengths / (3 * survey.uneven), np.inf)
     own = np.where(survey.damaging(NEARLY), np.where(vague, survey.sizes / 6, 0.0), own)
     targets = np.fmin(np.maximum(own, survey.wanted), survey.accurate)
     breakable = np.isfinite(survey.wanted)

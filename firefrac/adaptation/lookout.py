@@ -12,8 +12,8 @@ import ufl
 from firefrac.adaptation.accuracy import Accuracy
 from firefrac.adaptation.layers import unresolved
 from firefrac.adaptation.profiles import Steepness
-from firefrac.assembly.fields import anywhere, read, read_local
-from firefrac.assembly.nodes import cell_nodes
+from firefrac.assembly.fields import anywhere, read, read_local, write
+from firefrac.assembly.nodes import cell_nodes, mean_over_cells
 from firefrac.assembly.vectors import assembly
 from firefrac.errors import ResultWarning
 from firefrac.materials.model import Model
@@ -32,6 +32,8 @@ from firefrac.program.stages import Stage
 DAMAGE, DRIVE = 0.15, 0.8
 #: A large cell can hide a peak, so its drive times its size must stay below this many lengths ℓ.
 HIDDEN = 1.0
+#: A peak shows as a scatter among the drives around it. At most this multiple of that counts.
+SCATTER = 4.0
 #: The damage at which the drive is measured besides 0, since AT2 has no resistance there.
 PROBE = 0.2
 #: A replay has the meshes that it was given, and warns only at this multiple of the limits.
@@ -50,6 +52,8 @@ class Survey:
 
     damage: np.ndarray
     drive: np.ndarray
+    #: The part of the drive that may be the foot of a peak.
+    uneven: np.ndarray
     sizes: np.ndarray
     #: The most that the damage has grown in the present step.
     growth: np.ndarray
@@ -73,7 +77,7 @@ class Survey:
         return (self.damage > share * DAMAGE) | (self.settled & (self.drive > share * DRIVE))
 
     def hiding(self, share: float = 1.0) -> np.ndarray:
-        return self.settled & (self.drive * self.sizes > share * HIDDEN * self.lengths)
+        return self.settled & (self.uneven * self.sizes > share * HIDDEN * self.lengths)
 
     def calls(self, share: float = 1.0) -> bool:
         """Whether this rank needs a finer mesh."""
@@ -154,9 +158,20 @@ class Lookout(Stage):
                 inaccurate, factors = inaccurate or calls, np.minimum(factors, own)
         accurate = np.maximum(factors * self._sizes, floor)
         return Survey(
-            highest, drive, self._sizes, growth, self._wanted, self._lengths, nodal, accurate,
-            inaccurate, settled,
+            highest, drive, self._uneven(drive), self._sizes, growth, self._wanted, self._lengths,
+            nodal, accurate, inaccurate, settled,
         )  # fmt: skip
+
+    def _uneven(self, drive: np.ndarray) -> np.ndarray:
+        """All of it with inertia, since the elastic error is then seldom judged."""
+        grid = self._grid
+        is_near = drive * self._sizes > HIDDEN * self._lengths / 2
+        if self._clock or not anywhere(grid.comm, is_near.any()):
+            return drive
+        mean, square = mean_over_cells(grid.scalars, drive[:, None, None] ** [1, 2]).T
+        write(scatter := fd.Function(grid.scalars), np.sqrt(np.maximum(square - mean**2, 0)))
+        seen = SCATTER * read_local(scatter)[self._nodes].max(axis=1, initial=0.0)
+        return np.where(self._unresolved, drive, np.minimum(drive, seen))
 
     def forward(self) -> None:
         if self.is_due:

@@ -65,7 +65,7 @@ def as_drawn(
     sketch.thicken()
     places = np.minimum(np.searchsorted(sketch.numbers, sketch.local), len(sketch.numbers) - 1)
     known = sketch.numbers[places] == sketch.local
-    lower[known] = sketch.tapered(ends)[places[known]]
+    lower[known] = sketch.tapered(ends, tips[~bare, 1:])[places[known]]
     return lower, tips[bare, 1 : 1 + n]
 
 
@@ -147,12 +147,12 @@ class _Sketch:
                 side = max(sides, key=lambda side: len(side) > 0 and self._breakable[side].all())
                 self._drawn[side] |= self._breakable[side]
 
-    def tapered(self, ends: Sequence[np.ndarray]) -> np.ndarray:
-        """The least damage of each node."""
+    def tapered(self, ends: Sequence[np.ndarray], slits: np.ndarray) -> np.ndarray:
+        """The least damage of each node. `slits` has the tips from which pre-cracks go on."""
         lower, nodes = 1.0 * self._drawn, np.flatnonzero(self._drawn & (self._lengths > 0))
         count, cracks = connected_components(self._mates[nodes][:, nodes])
         for crack in (nodes[cracks == k] for k in range(count)):
-            if len(front := self._front(crack, ends)):
+            if len(front := self._front(crack, ends, slits)):
                 distances = search_tree(front).query(self._points[crack])[0]
                 reach = (
                     self._overhangs[crack] * self._lengths[crack] + _PER_CELL * self._sizes[crack]
@@ -162,7 +162,9 @@ class _Sketch:
                 lower[crack] = np.minimum(_AT_TIP + (1 - _AT_TIP) * distances / reach, 1)
         return lower
 
-    def _front(self, crack: np.ndarray, ends: Sequence[np.ndarray]) -> np.ndarray:
+    def _front(
+        self, crack: np.ndarray, ends: Sequence[np.ndarray], slits: np.ndarray
+    ) -> np.ndarray:
         """The points at which a thin crack ends inside the body."""
         points, sizes, front = self._points[crack], self._sizes[crack], []
         tree = search_tree(points)
@@ -172,11 +174,20 @@ class _Sketch:
                 continue
             for radius in np.array([3, 6]) * self._lengths[node] + 2 * sizes[k]:
                 way = _way_out(points[tree.query_ball_point(points[k], radius)] - points[k])
-                leads = way is not None and (arms @ way).max() < 0.4 * sizes[k]
-                if leads and self._normals[node] @ way < 0.3:
+                if way is None or (arms @ way).max() >= 0.4 * sizes[k]:
+                    continue
+                is_inside = (self._normals[crack[close]] @ way).max() < 0.3
+                if is_inside and not self._joins(node, way, slits):
                     front.append(_exact(points[k], ends, 2 * sizes[k]))
                     break
         return np.array(front)
+
+    def _joins(self, node: int, way: np.ndarray, slits: np.ndarray) -> bool:
+        """Whether a crack that ends at a node ends at the tip of a slit, or just within it."""
+        n, size = len(way), self._sizes[node]
+        distances = np.linalg.norm(slits[:, :n] - self._points[node], axis=1)
+        reach = self._overhangs[node] * self._lengths[node] * (slits[:, n:] @ way < -0.5)
+        return bool((distances < reach + 1.5 * size).any())
 
 
 def _way_out(arms: np.ndarray) -> np.ndarray | None:
