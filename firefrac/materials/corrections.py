@@ -32,7 +32,7 @@ _LEAST_KEPT = 0.5
 _TIRING_ZONE = 1.5
 #: The material there tires faster by up to a (h/ℓ)^p. These are a and p at a bare tip, and at the
 #: end of a pre-crack. They make the lives of cracked plates those of the limit h → 0.
-_TIRING = (40.0, 1.5), (70.0, 2.0)
+_TIRING = (40.0, 1.5), (18.0, 2.0)
 #: It has half of that once this share of its toughness is left.
 _HALFWAY = 0.06
 

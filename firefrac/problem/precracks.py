@@ -25,6 +25,8 @@ _AT_TIP = 0.3
 _PER_CELL = 0.3
 #: A pre-crack that ends at the tip of a slit is left out within this many lengths ℓ of it.
 _CLEARED = 3.0
+#: Of two equal sides, the one in this direction is broken. Few meshes have rows across it.
+_UP = np.array([0.31, 0.83, 0.47])
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ def as_drawn(
     sketch = _Sketch(grid, drawn, breakable, scales, boundary)
     bare = sketch.clear_around(tips, boundary.is_wet)
     sketch.thicken()
+    sketch.unhinge()
     places = np.minimum(np.searchsorted(sketch.numbers, sketch.local), len(sketch.numbers) - 1)
     known = sketch.numbers[places] == sketch.local
     lower[known] = sketch.tapered(ends, tips[~bare, 1:])[places[known]]
@@ -94,6 +97,8 @@ class _Sketch:
         table = gathered(grid.comm, np.column_stack(columns))
         self.numbers = table[:, 0].astype(int)
         self._drawn, self._breakable, self._mirrored = table[:, 1:4].T > 0
+        #: The nodes of which all cells are known.
+        self._first = self._drawn.copy()
         self._lengths, self._overhangs, self._sizes = table[:, 4:7].T
         self._points, self._normals = table[:, 7 : 7 + n], table[:, 7 + n :]
         self._cells = np.searchsorted(
@@ -140,12 +145,28 @@ class _Sketch:
             spreads, axes = np.linalg.eigh(arms[drawn[mates]].T @ arms[drawn[mates]])
             if not spreads[1] > 0.01 * spreads[-1]:
                 continue  # it is a point, or a line in a solid
-            normal = axes[:, 0] * np.sign(axes[:, 0] @ np.array([0.31, 0.83, 0.47])[:n])
+            normal = axes[:, 0] * np.sign(axes[:, 0] @ _UP[:n])
             heights = arms @ normal / np.linalg.norm(arms, axis=1).max()
             sides = [mates[sign * heights > 0.05] for sign in (1, -1)]
             if all(map(len, sides)) or self._mirrored[node]:
                 side = max(sides, key=lambda side: len(side) > 0 and self._breakable[side].all())
                 self._drawn[side] |= self._breakable[side]
+
+    def unhinge(self) -> None:
+        """A node that touches both faces joins them, so break the cells on its smaller side.
+
+        On a plane of symmetry, the support is one of the faces.
+        """
+        drawn, heights = self._drawn.copy(), self._points @ _UP[: self._points.shape[1]]
+        for node in np.flatnonzero(drawn & self._first).tolist():
+            mates = self._mates_of(node)
+            whole = mates[~drawn[mates]]
+            faces = _pieces({k: set(self._mates_of(k).tolist()) for k in whole.tolist()})
+            faces.sort(key=lambda f: (not self._breakable[f].all(), len(f), -heights[f].max()))
+            if faces and not (self._mirrored[node] and not self._mirrored[whole].any()):
+                faces.pop()
+            for face in faces:
+                self._drawn[face] |= self._breakable[face]
 
     def tapered(self, ends: Sequence[np.ndarray], slits: np.ndarray) -> np.ndarray:
         """The least damage of each node. `slits` has the tips from which pre-cracks go on."""
@@ -188,6 +209,15 @@ class _Sketch:
         distances = np.linalg.norm(slits[:, :n] - self._points[node], axis=1)
         reach = self._overhangs[node] * self._lengths[node] * (slits[:, n:] @ way < -0.5)
         return bool((distances < reach + 1.5 * size).any())
+
+
+def _pieces(mates: dict[int, set[int]]) -> list[list[int]]:
+    """The connected parts of a graph of a few nodes."""
+    pieces: list[list[int]] = []
+    for node, others in mates.items():
+        joined = [node, *(k for piece in pieces if others.intersection(piece) for k in piece)]
+        pieces = [*(piece for piece in pieces if not others.intersection(piece)), joined]
+    return pieces
 
 
 def _way_out(arms: np.ndarray) -> np.ndarray | None:

@@ -119,3 +119,25 @@ def test_a_body_that_only_moves_is_not_refined():
     mesh = fd.RectangleMesh(12, 2, 6, 1)
     problem = ff.Problem(mesh, material, conditions, plane="stress", adapt=ff.Adaptive())
     assert set(run(ff.QuasiStatic(problem, 0.5), 1.0)["nodes"]) == {39}
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_wide_plate_with_a_hole_stays_coarse_where_its_stress_is_even(shared_tmp_path):
+    """Far from the hole the drive is a ninth, at which cells of 3ℓ would have 100,000 nodes."""
+    script = """
+    Point(1) = {20, 0, 0, 6}; Point(2) = {600, 0, 0, 100}; Point(3) = {600, 800, 0, 100};
+    Point(4) = {0, 800, 0, 100}; Point(5) = {0, 20, 0, 6}; Point(6) = {0, 0, 0};
+    Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 5}; Circle(5) = {5, 6, 1};
+    Curve Loop(1) = {1:5}; Plane Surface(1) = {1}; Physical Surface("plate") = {1};
+    Physical Curve("bottom") = {1}; Physical Curve("top") = {3}; Physical Curve("left") = {4};
+    """
+    if fd.COMM_WORLD.rank == 0:
+        (shared_tmp_path / "plate.geo").write_text(script)
+    fd.COMM_WORLD.barrier()
+    held = [ff.Displacement("bottom", y=0), ff.Displacement("left", x=0)]
+    material = ff.Material(ff.Isotropic(1.0, 0.3), ff.AT1(8 / 3, 1.0))
+    mesh, pull = ff.read_mesh(shared_tmp_path / "plate.geo"), ff.Traction("top", y=1)
+    problem = ff.Problem(mesh, material, [*held, pull], plane="stress", adapt=ff.Adaptive())
+    history = ff.run(ff.PathFollowing(problem, 1e-3), 1e-3, progress=False)
+    assert history["load_factor"][-1] == pytest.approx(1 / 3, rel=0.05)
+    assert history["nodes"][-1] < 2000

@@ -106,6 +106,29 @@ def test_a_fluid_reaches_the_tip_of_a_slit():
     assert load == pytest.approx(1, abs=0.06)
 
 
+def ligament(x):
+    return (x[1] < 1e-9) & (x[0] > 5.99)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["from a slit", "kinked", "through nodes", "half", "solid"])
+def test_a_precrack_across_a_body_leaves_no_node_that_holds(kind):
+    """The intact body would carry about 1e-4."""
+    mesh, ends = fd.RectangleMesh(40, 40, 20, 20, diagonal="crossed"), [(0, 5), (20, 15)]
+    if kind in ("from a slit", "kinked"):
+        mesh = ff.specimens.notched_plate(20, 20, 6, size=0.5)
+        ends = [(6, 10), (20, 10 + 6 * (kind == "kinked"))]
+    elif kind == "solid":
+        mesh, ends = fd.BoxMesh(16, 12, 4, 8, 6, 2), [(0, 1), (8, 5)]
+    top, still = "top" if ends[0][0] else 4, [0] * mesh.geometric_dimension
+    held = ff.Displacement(lambda x: x[1] < 1e-9, *still)
+    if kind == "half":
+        held, ends = ff.Displacement(ligament, y=0), [(6, 0), (20, 0)]
+    conditions = [held, ff.Displacement(top, 0, 1e-4, *still[2:]), ff.Precrack(*ends)]
+    problem = ff.Problem(mesh, ff.Material(SOLID, CRACKS["AT1"], split=None), conditions)
+    assert abs(ff.Reaction(top, "y")(ff.QuasiStatic(problem, 1.0).step())) < 1e-9
+
+
 def test_a_single_row_of_nodes_carries_no_load():
     conditions = [
         ff.Displacement(1, x=0, y=0),
