@@ -138,6 +138,6 @@ def test_a_wide_plate_with_a_hole_stays_coarse_where_its_stress_is_even(shared_t
     material = ff.Material(ff.Isotropic(1.0, 0.3), ff.AT1(8 / 3, 1.0))
     mesh, pull = ff.read_mesh(shared_tmp_path / "plate.geo"), ff.Traction("top", y=1)
     problem = ff.Problem(mesh, material, [*held, pull], plane="stress", adapt=ff.Adaptive())
-    history = ff.run(ff.PathFollowing(problem, 1e-3), 1e-3, progress=False)
+    history = ff.run(ff.PathFollowing(problem, 1e-6), 1e-6, progress=False)
     assert history["load_factor"][-1] == pytest.approx(1 / 3, rel=0.05)
     assert history["nodes"][-1] < 2000
