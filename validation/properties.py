@@ -30,7 +30,9 @@ _HARD_TEXT = """
 part that is 1e6 times as stiff and as heavy, have cells down to ℓ/250, be loaded by a force, or be
 adaptive. Each is run by PETSc alone with LU, as a small problem, and as a large one. In every
 step the reactions must balance the loads and the inertia to 1e-5. Up to a jump of the crack,
-the three must agree to 1e-4 in the force, the motion, the damage and the energies.
+the three must agree to 1e-4 in the force, the motion, the damage and the energies. A crack that
+runs unstably can end in one of several solutions, such as another place in a uniform bar. A case
+in which the three find different ones counts as a miss too.
 """
 
 
